@@ -1,0 +1,1 @@
+"""Numerical solvers in plain NumPy."""

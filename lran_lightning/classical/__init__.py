@@ -1,0 +1,1 @@
+"""DMD, EDMD, KDMD and balanced reduction."""

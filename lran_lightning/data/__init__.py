@@ -1,0 +1,1 @@
+"""Trajectories, their preparation and their windows."""

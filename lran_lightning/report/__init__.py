@@ -1,0 +1,1 @@
+"""Verdict, plots and the HTML report."""
