@@ -1,0 +1,167 @@
+"""The time step of a record, from its stamps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ..errors import LRANError
+from .trajectories import Trajectory
+
+JITTER = 0.05  # Steps this close to their mean, relative to it, are one step.
+HOLE = 1.6  # A step this many times the usual one has lost a sample.
+MOST_HOLES = 0.02  # With a larger share of holes, the pieces would be too short to learn from.
+AGREEMENT = 0.01
+_DAY = 86400.0
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How trajectories are sampled.
+
+    Args:
+        dt: The uniform step, the median step if irregular, or None if nothing tells.
+        irregular: Whether the steps differ by more than rounding and a few holes.
+        note: What the user should hear about the stamps.
+        overruled: Whether a given `dt` contradicts the stamps.
+    """
+
+    dt: float | None
+    irregular: bool = False
+    note: str | None = None
+    overruled: bool = False
+
+
+def sampling(trajectories: Sequence[Trajectory], dt: float | None = None) -> Sampling:
+    """Find the step from the stamps, which must increase. A given `dt` wins over them."""
+    if dt is not None and not (np.isfinite(dt) and dt > 0):
+        raise LRANError(f"dt must be a positive number, but is {dt}.")
+    found = _from_stamps(trajectories)
+    if dt is None:
+        return found
+    if found.dt is None or (not found.irregular and abs(found.dt - dt) <= AGREEMENT * dt):
+        return Sampling(float(dt))
+    stamps = "are irregular" if found.irregular else f"are {found.dt:g} apart"
+    note = f"Using the given dt = {dt:g}, although the time stamps {stamps}."
+    return Sampling(float(dt), note=note, overruled=True)
+
+
+def split_at_holes(trajectories: Sequence[Trajectory], dt: float | None) -> list[Trajectory]:
+    """Cut where stamps that are otherwise `dt` apart skip ahead. Other stamps are left alone."""
+    found = _from_stamps(trajectories)
+    if dt is None or found.dt is None or found.irregular or abs(found.dt - dt) > AGREEMENT * dt:
+        return list(trajectories)
+    stamped = [k for k, trajectory in enumerate(trajectories) if trajectory.times is not None]
+    times, starts = _joined([trajectories[k].times for k in stamped])
+    cuts: dict[int, list[int]] = {}
+    for row in np.setdiff1d(np.flatnonzero(np.diff(times) > HOLE * dt) + 1, starts):
+        owner = np.searchsorted(starts, row, side="right") - 1
+        cuts.setdefault(stamped[owner], []).append(int(row - starts[owner]))
+    pieces = []
+    for k, trajectory in enumerate(trajectories):
+        if k in cuts:
+            pieces += [trajectory[a:b] for a, b in pairwise([0, *cuts[k], len(trajectory)])]
+        else:
+            pieces.append(trajectory)
+    return pieces
+
+
+def is_uniform(times: np.ndarray) -> bool:
+    """Whether three or more stamps increase by one step, up to rounding and a few holes."""
+    if len(times) < 3 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+        return False
+    return not _classify(times, np.array([0])).irregular
+
+
+def check_stamps(times: np.ndarray, starts: np.ndarray, place: Callable[[int], str]) -> None:
+    """Raise unless `times` increase from each of `starts` on; `place` describes a position."""
+    bad = ~np.isfinite(times)
+    if bad.any():
+        raise LRANError(f"The time stamp in {place(int(bad.argmax()))} is missing. Fill it in.")
+    bad[1:] = np.diff(times) <= 0
+    bad[starts] = False
+    if bad.any():
+        row = int(bad.argmax())
+        before, now = times[row - 1], times[row]
+        fault = "repeats" if now == before else "goes backward"
+        raise LRANError(
+            f"Time {fault} in {place(row)}: {now:.12g} follows {before:.12g}. "
+            "Sort the rows by time and remove repeats, or separate the trajectories."
+        )
+
+
+def _joined(stamps: Sequence[np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+    """All stamps end to end, and where each trajectory starts, to spare a loop over them."""
+    present = [times for times in stamps if times is not None]
+    starts = np.cumsum([0] + [len(times) for times in present[:-1]])
+    return np.concatenate(present).astype(np.float64), starts
+
+
+def _from_stamps(trajectories: Sequence[Trajectory]) -> Sampling:
+    stamped = [k for k, t in enumerate(trajectories) if t.times is not None and len(t.times)]
+    if not stamped:
+        return Sampling(None)
+    times, starts = _joined([trajectories[k].times for k in stamped])
+
+    def place(row: int) -> str:
+        owner = np.searchsorted(starts, row, side="right") - 1
+        which = f" of trajectory {stamped[owner]}" if len(trajectories) > 1 else ""
+        return f"row {row - starts[owner]}{which} (counting from 0)"
+
+    check_stamps(times, starts, place)
+    return _classify(times, starts)
+
+
+def _classify(times: np.ndarray, starts: np.ndarray) -> Sampling:
+    all_steps = np.diff(times)
+    within = np.ones(len(all_steps), dtype=bool)
+    within[starts[1:] - 1] = False
+    steps = all_steps[within]
+    if not len(steps):
+        return Sampling(None)
+    median = float(np.median(steps))
+    found = _uniform(times, within)
+    holes = within & (all_steps > HOLE * median)
+    if not found and 0 < holes.sum() <= max(MOST_HOLES * len(steps), min(3, len(steps) // 5)):
+        found = _uniform(times, within & ~holes)
+    note = f"The time stamps are irregular, with steps from {steps.min():g} to {steps.max():g}."
+    return found or Sampling(median, irregular=True, note=note)
+
+
+def _uniform(times: np.ndarray, linked: np.ndarray) -> Sampling | None:
+    """The one step between the neighbours that are `linked`, if there is one."""
+    steps = np.diff(times)[linked]
+    dt = float(steps.mean())
+    spread = float(np.abs(steps - dt).max())
+    first = np.flatnonzero(np.r_[True, ~linked])
+    lengths = np.diff(np.r_[first, len(times)])
+    start = np.repeat(first, lengths)
+    drift = float(np.abs(times - times[start] - dt * (np.arange(len(times)) - start)).max())
+    if spread > JITTER * dt:
+        months = steps.min() >= 27.9 * _DAY and steps.max() <= 31.1 * _DAY
+        # Rounding errors never add up, which tells them from truly uneven steps.
+        if not months and not max(spread, drift) <= 1.01 * _resolution(times) <= 0.7 * dt:
+            return None
+    # The shortest decimal that the stamps allow: 0.1, not 0.09999999999999998.
+    doubt = min(2 * spread / (lengths.max() - 1), 1e-4 * dt) + 1e-13 * dt
+    dt = next(
+        short for digits in range(17) if abs((short := float(f"{dt:.{digits}e}")) - dt) <= doubt
+    )
+    note = f"Steps from {steps.min():g} to {steps.max():g} are taken as a uniform dt = {dt:g}."
+    return Sampling(dt, note=note if spread > AGREEMENT * dt else None)
+
+
+def _resolution(times: np.ndarray) -> float:
+    """The unit to which the largest stamps were rounded, as decimals or as float32."""
+    top = np.abs(times).max()
+    single = float(np.spacing(np.float32(top))) if (times.astype(np.float32) == times).all() else 0
+    decade = int(np.floor(np.log10(top * (1 - 1e-9))))
+    largest = times[np.abs(times) >= 10.0**decade]
+    if len(largest) < 10:  # So few could be round by chance.
+        largest = times[np.abs(times) >= 10.0 ** (decade - 1)]
+    for power in range(decade, decade - 14, -1):
+        units = largest / 10.0**power
+        if np.abs(units - units.round()).max() <= 1e-14 * top / 10.0**power:
+            return max(single, 10.0**power)
+    return single

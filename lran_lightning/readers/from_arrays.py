@@ -1,0 +1,289 @@
+"""Trajectories from the variables of a file."""
+
+import re
+from dataclasses import replace
+from datetime import datetime
+from math import prod
+
+import numpy as np
+
+from ..data.sampling import is_uniform, sampling
+from ..data.trajectories import Snapshots, Trajectory
+from ..errors import LRANError
+from . import variables as choose
+from .axes import Axes, find_axes, given_axis
+from .containers import Variables
+from .dates import decode_times
+from .names import some
+from .options import FileOptions, is_none, listed
+from .recording import Expected, Part
+from .stored import Variable, blank_out
+from .streaming import OnDisk, State
+
+
+def from_arrays(
+    found: Variables, options: FileOptions, like: Expected | None, room: float, notes: list[str]
+) -> Part:
+    """Choose the state, its axes, times and inputs. A state above `room` bytes stays on disk."""
+    if not any(name.lstrip("/") in found for name in listed(options.variable)):
+        found = choose.with_series(found)
+    options = _with_hints(found, options, like)
+    input_names = listed(options.inputs, list(found))
+    time_name = None if options.time is None or is_none(options.time) else str(options.time)
+    names = listed(options.variable, list(found))
+    if not names:
+        shape = tuple(like.state_shape) if like else None
+        held_out = listed(options.val_variable) + listed(options.test_variable)
+        names = [choose.state_variable(found, [time_name or "", *input_names, *held_out], shape)]
+        if len(found) > 1:
+            notes.append(f"The state is variable {names[0]!r} {found[names[0]]}.")
+    fields = [choose.require(found, name, "variable") for name in names]
+    # Time, inputs and channels may also be columns of one matrix, given by position.
+    by_position = [e for e in [time_name or "", *input_names] if _is_position(found, e)]
+    whole = like and len(fields) == 1 and options.columns is None and not by_position
+    layout = like if whole else None
+    if like and not whole and options.time_axis is None:
+        options = replace(options, time_axis=like.options.time_axis)
+    time_name, axes = _time_and_axes(found, names[0], fields[0], options, like, layout, notes)
+
+    states = _joined(names, fields, axes, options.missing_value)
+    times: list[np.ndarray] | None = None
+    unit = origin = None
+    if time_name in by_position:
+        times = [row[:, 0].real for row in _columns(states, [time_name], "time")]
+    elif time_name:
+        times, unit, origin = _times(found, time_name, states)
+    inputs = [_input(found, name, states, axes, options) for name in input_names]
+    channels = _channel_names(found, names, states[0])
+    if options.columns is not None or by_position:
+        dropped = _positions(states[0], by_position, "inputs")
+        keep = _positions(states[0], listed(options.columns), "columns")
+        keep = keep or [k for k in range(states[0].shape[2]) if k not in dropped]
+        states = [replace(state, columns=keep) for state in states]
+        channels = channels and [channels[k] for k in keep]
+
+    in_memory = sum(prod(state.shape) * state.dtype.itemsize for state in states) <= room
+    snapshots: list[Snapshots] = []
+    for state in states:
+        on_disk = (OnDisk(state, k) for k in range(state.shape[0]))
+        snapshots.extend(state.read() if in_memory else on_disk)
+    trajectories = [
+        Trajectory(
+            entry,
+            times[k] if times else None,
+            np.hstack([rows[k] for rows in inputs]) if inputs else None,
+        )
+        for k, entry in enumerate(snapshots)
+    ]
+    sampling(trajectories)  # Here, faulty stamps are reported with the name of their file.
+    if options.time is None and not times and not like and _starts_with_ramp(snapshots[0]):
+        notes.append("Channel 0 increases evenly; if it is time, set --data.time 0.")
+
+    resolved = FileOptions(
+        variable=names[0] if len(names) == 1 else names,
+        time=time_name or "none",
+        time_axis=axes.time,
+        trajectory=axes.trajectory,
+    )
+    for split in ("val", "test"):
+        for option, chosen in (("variable", names), ("inputs", input_names)):
+            others = [choose.sibling(found, name, split) for name in chosen]
+            if others and all(others):
+                setattr(resolved, f"{split}_{option}", others if others[1:] else others[0])
+    stated = choose.stated_step(found)
+    if stated and not times:
+        notes.append(f"Variable {stated[0]!r} gives dt = {stated[1]:g}.")
+    labels = [
+        name if rows[0].shape[1] == 1 else f"{name}_{k}"
+        for name, rows in zip(input_names, inputs, strict=True)
+        for k in range(rows[0].shape[1])
+    ]
+    dt = stated[1] if stated else None
+    return Part(trajectories, resolved, channels, labels or None, dt, unit, origin)
+
+
+def _starts_with_ramp(states: Snapshots) -> bool:
+    if not isinstance(states, np.ndarray) or states.ndim != 2 or states.shape[1] < 2:
+        return False
+    return is_uniform(states[:, 0].real.astype(np.float64))
+
+
+def _is_position(found: Variables, entry: str) -> bool:
+    return bool(re.fullmatch(r"-?\d+", entry)) and entry not in found
+
+
+def _with_hints(found: Variables, options: FileOptions, like: Expected | None) -> FileOptions:
+    """Take over the training file's choices where this file has the same variables."""
+    if like is None:
+        return options
+    hints = like.options
+    for names in (listed(hints.variable), like.channel_names):
+        if options.variable is None and names and all(choose.lookup(found, n) for n in names):
+            options = replace(options, variable=names)
+    inputs = listed(hints.inputs)
+    if options.inputs is None and inputs and all(choose.lookup(found, name) for name in inputs):
+        options = replace(options, inputs=list(inputs))
+    # Positions count in the training file's wider matrix, not in an array of states alone.
+    names = listed(options.variable)
+    state = choose.lookup(found, names[0]) if names else None
+    if state and hints.variable is not None and hints.time_axis is not None:
+        shape = state.shapes[0]
+        trajectory = hints.trajectory if isinstance(hints.trajectory, int) else None
+        rest = Axes(hints.time_axis % max(1, len(shape)), trajectory).state_shape(shape)
+        if len(rest) == 1 and rest[0] > like.state_shape[0] != shape[-1]:
+            for name in ("columns", "time", "inputs"):
+                entries = listed(getattr(hints, name))
+                if getattr(options, name) is None and all(_is_position(found, e) for e in entries):
+                    options = replace(options, **{name: getattr(hints, name) if entries else None})
+    return options
+
+
+def _time_and_axes(
+    found: Variables,
+    name: str,
+    variable: Variable,
+    options: FileOptions,
+    like: Expected | None,
+    layout: Expected | None,
+    notes: list[str],
+) -> tuple[str | None, Axes]:
+    stated = choose.scalar(found, "time_axis")
+    wanted = options.time_axis
+    if wanted is None and isinstance(stated, int | float):
+        wanted = int(stated)
+    axis = given_axis(wanted, name, variable, "time_axis")
+    time = None if options.time is None or is_none(options.time) else str(options.time)
+    if options.time is None:
+        hint = str(like.options.time) if like else None
+        time = choose.time_variable(found, name, variable, axis, hint)
+        unfit = {key: entry for key, entry in choose.time_variables(found).items() if entry.rank}
+        if time:
+            notes.append(f"Time is variable {time!r}.")
+        elif unfit:
+            notes.append(f"Not used as time, for its length: {choose.catalogue(unfit)}.")
+    timed = [] if axis is None else [axis]
+    if time and not _is_position(found, time):
+        stamps = choose.require(found, time, "time")
+        timed = [k for k in choose.time_axes(variable, stamps) if axis in (None, k)]
+        if not timed:
+            raise LRANError(
+                f"The times {time!r} {stamps} do not match the time axis of {name!r} {variable}. "
+                "Check --data.time and --data.time_axis."
+            )
+    return time, find_axes(name, variable, options, timed, layout, notes)
+
+
+def _joined(
+    names: list[str], fields: list[Variable], axes: Axes, missing_value: float | None
+) -> list[State]:
+    """One state for each part of the variables."""
+    views = []
+    for field in fields:
+        own = axes
+        if field is not fields[0] and field.rank == 1 and axes.trajectory is None:
+            own = Axes(int(np.argmax(field.shapes[0])))
+        if max(own.time or 0, own.trajectory or 0) < max(1, len(field.shapes[0])):
+            views.append([own.view(part, field.flipped) for part in field.parts])
+    shapes = {view.shape[2:] for parts in views for view in parts}
+    lengths = {tuple(view.shape[:2] for view in parts) for parts in views}
+    uneven = any(len({view.shape[2:] for view in parts}) > 1 for parts in views)
+    mixed = len(shapes) > 1 and max(map(len, shapes)) > 1
+    if len(views) < len(fields) or len(lengths) > 1 or uneven or mixed:
+        listing = some(
+            f"{name} {some(dict.fromkeys(field.shapes), 3)}"
+            for name, field in zip(names, fields, strict=True)
+        )
+        raise LRANError(
+            f"These shapes do not make one state with time on axis {axes.time}: {listing}. "
+            "Check --data.variable and --data.time_axis."
+        )
+    return [State(list(parts), None, missing_value) for parts in zip(*views, strict=True)]
+
+
+def _positions(state: State, entries: list[str], option: str) -> list[int]:
+    count = state.shape[2]
+    for entry in entries:
+        if (
+            len(state.shape) > 3
+            or not re.fullmatch(r"-?\d+", entry)
+            or not -count <= int(entry) < count
+        ):
+            raise LRANError(
+                f"--data.{option} {entry} is not a position in a state of shape {state.shape[2:]}. "
+                "Give positions from 0 in a state with one axis, or use --data.variable."
+            )
+    return [int(entry) % count for entry in entries]
+
+
+def _columns(states: list[State], entries: list[str], option: str) -> list[np.ndarray]:
+    """Some channels of every trajectory, read in pieces."""
+    found = []
+    for state in states:
+        narrow = replace(state, columns=_positions(state, entries, option))
+        step = max(1, 2**23 // (state.shape[0] * state.shape[2]))
+        pieces = [narrow.read(rows=slice(k, k + step)) for k in range(0, state.shape[1], step)]
+        found += list(np.concatenate(pieces, axis=1))
+    return found
+
+
+def _times(
+    found: Variables, name: str, states: list[State]
+) -> tuple[list[np.ndarray], str | None, datetime | None]:
+    time = choose.require(found, name, "time")
+    raw = [time.load(k).ravel() for k in range(len(time.parts))]
+    values, unit, origin = decode_times(
+        np.concatenate(raw), time.attrs.get("units"), time.attrs.get("calendar")
+    )
+    stated = choose.scalar(found, "time_origin")
+    if origin is None and isinstance(stated, str):
+        unit, origin = "s", datetime.fromisoformat(stated)
+    parts = np.split(values, np.cumsum([len(part) for part in raw[:-1]], dtype=int))
+    parts *= len(states) // len(parts)
+    rows = [
+        np.broadcast_to(part.reshape(-1, state.shape[1]), state.shape[:2])
+        for part, state in zip(parts, states, strict=True)
+    ]
+    return [row for block in rows for row in block], unit, origin
+
+
+def _input(
+    found: Variables, name: str, states: list[State], axes: Axes, options: FileOptions
+) -> list[np.ndarray]:
+    """One input variable as `(time, inputs)` for every trajectory."""
+    if _is_position(found, name):
+        return _columns(states, [name], "inputs")
+    variable = choose.require(found, name, "inputs")
+    mismatch = LRANError(
+        f"The inputs {name!r} {variable} do not match the state's "
+        f"{some(dict.fromkeys(state.shape[1] for state in states), 4)} snapshots in "
+        f"{sum(state.shape[0] for state in states)} trajectories. Give one row per snapshot."
+    )
+    if len(variable.parts) != len(states):
+        raise mismatch
+    rows = []
+    for k, state in enumerate(states):
+        values = blank_out(variable.load(k).astype(np.float64), options.missing_value)
+        count, length = state.shape[:2]
+        others = [Axes(j) for j in range(values.ndim)] if count == 1 else [Axes(1, 0), Axes(0, 1)]
+        for own in (axes, *others):
+            if max(own.time or 0, own.trajectory or 0) < values.ndim:
+                view = own.view(values, flipped=False)
+                if view.shape[:2] in ((count, length), (count, length - 1)):
+                    break
+        else:
+            raise mismatch
+        block = view.read(slice(None), slice(None)).reshape(*view.shape[:2], -1)
+        # The last input acts on nothing, so simulations often leave it out.
+        padding = ((0, 0), (0, length - block.shape[1]), (0, 0))
+        rows += list(np.pad(block, padding, constant_values=np.nan))
+    return rows
+
+
+def _channel_names(found: Variables, names: list[str], state: State) -> list[str] | None:
+    if len(names) > 1:
+        return names if len(names) == state.shape[2] else None
+    stated = found.get("channel_names")
+    if stated and stated.kind == "U":
+        labels = [str(v).rstrip() for k in range(len(stated.parts)) for v in stated.load(k).ravel()]
+        return labels if len(labels) == state.shape[2] else None
+    return None

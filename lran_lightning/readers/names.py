@@ -1,0 +1,80 @@
+"""What the names of columns, variables and dimensions say about them."""
+
+import re
+from collections.abc import Iterable
+
+_TIME = {"time", "times", "timestamp", "timestamps", "datetime", "date", "dates", "elapsed"}
+_TIME |= {"tt", "tspan", "tvec", "tout", "zeit", "datum", "temps", "tiempo", "fecha", "tempo"}
+_TIME_QUALIFIERS = {"stamp", "utc", "local", "unix", "epoch", "sim", "valid", "vec", "vector", "in"}
+_COUNTERS = {"step", "timestep", "frame", "index", "sample", "iteration", "iter", "ts", "epoch"}
+_COUNTERS |= {"year", "month", "week", "day", "days", "hour", "hours", "minutes", "seconds", "sec"}
+_UNITS = {"s", "sec", "secs", "seconds", "ms", "us", "µs", "ns", "min", "minutes", "h", "hr"}
+_UNITS |= {"hours", "d", "days", "yr", "years"}
+_TRAJECTORY = {"id", "trajectory", "trajectories", "traj", "run", "trial", "episode", "experiment"}
+_TRAJECTORY |= {"series", "sequence", "seq", "subject", "sim", "simulation", "realization"}
+_TRAJECTORY |= {"member", "ensemble", "batch", "case"}
+_STEP = {"dt", "ts", "deltat", "timestep", "sampletime", "samplingtime", "samplingperiod"}
+SPLIT_WORDS = {
+    "train": ("train", "training"),
+    "val": ("val", "valid", "validation"),
+    "test": ("test", "testing"),
+}
+
+
+def words(name: str) -> list[str]:
+    """`Time_id`, `timeId` and `time (id)` all give `["time", "id"]`."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def leaf(name: str) -> str:
+    """The name of a variable without its groups or structs."""
+    return re.split(r"[/.]", name)[-1]
+
+
+def time_rank(name: str) -> int:
+    """2 for a name that means time, 1 for one that may (`T`, `step`, `time_a`), otherwise 0."""
+    bare = re.sub(r"[(\[].*", "", name).strip()
+    core = [word for word in words(bare) if word not in _UNITS | _TIME_QUALIFIERS]
+    if core and (set(core) <= _TIME or (core == ["t"] and bare.startswith("t"))):
+        return 2
+    return int(bool(set(core) & (_TIME | {"t"})) or "".join(words(bare)) in _COUNTERS)
+
+
+def time_unit(name: str) -> str | None:
+    """The unit in a name such as `time (ms)` or `t_s`."""
+    return next((word for word in reversed(words(name)) if word in _UNITS), None)
+
+
+def names_trajectory(name: str) -> bool:
+    """Whether a name is like `id`, `run`, `trial_no` or `particle_id`."""
+    parts = words(name)
+    core = [word for word in parts if word not in {"no", "nr", "num", "number", "index", "idx"}]
+    return (len(core) == 1 and core[0].removesuffix("id") in _TRAJECTORY | {""}) or (
+        parts[-1:] == ["id"]
+    )
+
+
+def names_step(name: str) -> bool:
+    """Whether a name is like `dt` or `Ts`; `dT` is more likely a temperature difference."""
+    return name != "dT" and "".join(w for w in words(name) if w not in _UNITS) in _STEP
+
+
+def natural(name: str) -> list[str | int]:
+    """A sort key that puts `run2` before `run10`."""
+    return [int(p) if k % 2 else p.lower() for k, p in enumerate(re.split(r"(\d+)", name))]
+
+
+def some(names: Iterable[object], most: int = 12) -> str:
+    """A list for a message, cut short."""
+    texts = [str(name)[:60] for name in names]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
+def escaped(name: str) -> str:
+    """A header cell that a spreadsheet will show as text instead of running it."""
+    return "'" + name if re.match(r"'*[=+\-@\t\r]", name) else name
+
+
+def unescaped(cell: str) -> str:
+    """The inverse of `escaped`."""
+    return cell[1:] if re.match(r"'+[=+\-@\t\r]", cell) else cell

@@ -1,0 +1,261 @@
+"""From a user's files to trajectories."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from ..data.sampling import sampling, split_at_holes
+from ..data.trajectories import Splits
+from ..errors import LRANError
+from . import containers
+from .files import expand, kind_of
+from .from_arrays import from_arrays
+from .from_table import from_table
+from .grid import sheet_grid, text_grid
+from .names import some
+from .options import FileOptions, is_none
+from .recording import Expected, Part, Recording
+from .table import Table, table_from
+
+__all__ = ["Expected", "Recording", "read"]
+
+IN_MEMORY_BYTES = 2**27  # Larger states stay on disk, where the format allows.
+_HELD_OUT = ("val_variable", "test_variable", "val_inputs", "test_inputs")
+
+
+def read(options: FileOptions, like: Expected | None = None) -> Recording:
+    """Read the files that `options` name, inferring what they leave open.
+
+    Args:
+        options: The user's choices, which always win.
+        like: The data that a model was trained on, when reading input for that model.
+
+    Raises:
+        LRANError: If a file is unreadable or ambiguous, or does not match `like`.
+    """
+    if options.path is None:
+        raise LRANError("No data file is given. Name one, or set --data.path.")
+    options = FileOptions(**{f.name: getattr(options, f.name) for f in fields(FileOptions)})
+    if like and options.missing_value is None:
+        options.missing_value = like.options.missing_value
+    reader = _Reader(like)
+    parts = {"train": reader.parts(str(options.path), options)}
+    first = parts["train"][0]
+    resolved = replace(options, path=_absolute(str(options.path)))
+    for split in ("val", "test"):
+        parts[split] = _held_out(reader, split, resolved, first, infer=like is None)
+    _fill_in(resolved, parts)
+
+    everything = [part for split in parts.values() for part in split]
+    origin, unit = _common_origin(everything), first.time_unit
+    splits = {k: [t for part in split for t in part.trajectories] for k, split in parts.items()}
+    trajectories = [trajectory for split in splits.values() for trajectory in split]
+    notes = reader.notes
+    stamps = sampling(trajectories)
+    splits = {key: split_at_holes(split, stamps.dt) for key, split in splits.items()}
+    if holes := sum(map(len, splits.values())) - len(trajectories):
+        notes.append(f"Split at {holes} hole(s) in the time stamps.")
+    dt = options.dt
+    if dt is None and like and like.options.time == first.resolved.time and not stamps.irregular:
+        # The training file's stamps were overruled, so these are in the same wrong unit.
+        dt = like.options.dt if first.dt is None else None
+    if dt is None and stamps.dt is None:
+        dt = _stated_step(everything)
+    found = sampling(trajectories, dt) if dt is not None else stamps
+    if found.note:
+        notes.append(found.note)
+    if found.overruled:
+        origin = unit = None
+        for trajectory in (trajectory for split in splits.values() for trajectory in split):
+            trajectory.times = None
+    if found.dt is None and like is None:
+        notes.append("No times are given, so time counts snapshots; set --data.dt for real units.")
+    if options.missing_value is None:
+        notes += _sentinel_note(first)
+    return Recording(
+        splits=Splits(splits["train"], splits["val"], splits["test"]),
+        dt=None if found.irregular else found.dt,
+        irregular=found.irregular,
+        channel_names=like.channel_names if like else first.channel_names,
+        input_names=first.input_names,
+        time_unit=unit,
+        time_origin=origin.isoformat() if origin else None,
+        notes=list(dict.fromkeys(notes)),
+        resolved=resolved,
+    )
+
+
+class _Reader:
+    """Reads file after file. All have to match the first, or the model if there is one."""
+
+    def __init__(self, like: Expected | None):
+        self.like = like
+        self.notes: list[str] = []
+        self._first: Part | None = None
+        self._last: tuple[Path, Table | containers.Variables] | None = None
+
+    def parts(self, pattern: str, options: FileOptions, time_hint: object = None) -> list[Part]:
+        paths = expand(pattern)
+        if len(paths) > 1:
+            self.notes.append(f"Reading {len(paths)} files: {some((p.name for p in paths), 3)}.")
+        if self.like and isinstance(time_hint, str | int):
+            self.like.options.time = time_hint
+        parts = []
+        for path in paths:
+            with _blamed_on(path):
+                parts.append(self._part(path, options, IN_MEMORY_BYTES / len(paths)))
+        return parts
+
+    def _part(self, path: Path, options: FileOptions, room: float) -> Part:
+        if self._last is None or self._last[0] != path:
+            hints = self.like.options if self.like else FileOptions()
+            self._last = path, _load(path.absolute(), options, hints, self.notes)
+        content = self._last[1]
+        if isinstance(content, Table):
+            part = from_table(content, options, self.like, self.notes)
+        else:
+            part = from_arrays(content, options, self.like, room, self.notes)
+        if not part.trajectories or not all(map(len, part.trajectories)):
+            raise LRANError("The state has no snapshots. Check the export and --data.variable.")
+        shape = part.trajectories[0].states.shape[1:]
+        if self.like is None:
+            hints = replace(part.resolved, inputs=options.inputs)
+            hints.columns = hints.columns or options.columns
+            self.like = Expected(shape, part.channel_names, part.input_names, hints)
+        elif shape != tuple(self.like.state_shape):
+            wanted, got = (
+                f" ({some(names)})" if names else ""
+                for names in (self.like.channel_names, part.channel_names)
+            )
+            raise LRANError(
+                f"Expected snapshots of shape {tuple(self.like.state_shape)}{wanted}, but found "
+                f"{shape}{got}. Check --data.columns, --data.variable and --data.time."
+            )
+        self._first = self._first or part
+        if len(part.input_names or ()) != len(self._first.input_names or ()):
+            raise LRANError(
+                f"Expected the inputs {self._first.input_names}, but found {part.input_names}."
+            )
+        return part
+
+
+def _load(
+    path: Path, options: FileOptions, hints: FileOptions, notes: list[str]
+) -> Table | containers.Variables:
+    kind = kind_of(path)
+    if kind == "text":
+        return table_from(text_grid(path, options, notes), options, hints, notes)
+    if kind == "xlsx":
+        return table_from(sheet_grid(path, options, hints.sheet, notes), options, hints, notes)
+    if kind in ("hdf5", "mat73"):
+        from . import hdf5  # Importing h5py would slow down the reading of tables.
+
+        return hdf5.mat73_variables(path) if kind == "mat73" else hdf5.hdf5_variables(path)
+    loaders: dict[str, Callable[[Path], containers.Variables]] = {
+        "npy": containers.npy_variables,
+        "npz": lambda path: containers.npz_variables(path, notes),
+        "mat": containers.mat_variables,
+        "netcdf3": containers.netcdf3_variables,
+    }
+    return loaders[kind](path)
+
+
+@contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
+    """Name the file in errors. Libraries raise all kinds of exception on damaged files."""
+    try:
+        yield
+    except LRANError as error:
+        raise LRANError(f"{path}: {error}") from None
+    except PermissionError as error:
+        raise LRANError(f"{path}: Permission denied. Make the file readable.") from error
+    except MemoryError as error:
+        raise LRANError(
+            f"{path}: Too large for memory. Save it as HDF5 or .npy, which stream from disk."
+        ) from error
+    except Exception as error:
+        raise LRANError(
+            f"{path}: Cannot read the file ({type(error).__name__}: {str(error)[:150]}). "
+            "It may be damaged or cut short; export or copy it again."
+        ) from error
+
+
+def _absolute(pattern: str) -> str:
+    return str(Path(pattern).expanduser().absolute())
+
+
+def _held_out(
+    reader: _Reader, split: str, options: FileOptions, first: Part, infer: bool
+) -> list[Part]:
+    """Read the validation or test data, and record in `options` where it was found."""
+    keys = [f"{split}_{name}" for name in ("path", "variable", "inputs")]
+    path, variable, inputs = (getattr(options, key) for key in keys)
+    if path is None and variable is None and infer:
+        variable = getattr(first.resolved, keys[1])
+        inputs = getattr(first.resolved, keys[2]) if inputs is None else inputs
+        if variable is not None:
+            reader.notes.append(f"The {split} data is variable {variable!r}.")
+    if path is None and (variable is None or is_none(variable)):
+        if inputs is not None:
+            raise LRANError(f"--data.{keys[2]} needs --data.{keys[1]} or --data.{keys[0]}.")
+        return []
+    for key, value in zip(keys, (path and _absolute(path), variable, inputs), strict=True):
+        setattr(options, key, value)
+    own = replace(options, **dict.fromkeys(_HELD_OUT))
+    own.inputs = options.inputs if inputs is None else inputs
+    if variable is None:
+        return reader.parts(path, own)
+    if path is None and inputs is None and first.input_names and not first.input_names[0].isdigit():
+        raise LRANError(f"The {split} data needs its own inputs. Set --data.{keys[2]}.")
+    own.variable = variable
+    if first.resolved.variable is None:  # In a table, these are the columns.
+        own.columns = None
+    elif not is_none(own.time) and not str(own.time).isdigit():
+        own.time = None  # Another variable may have its own times.
+    return reader.parts(path or str(options.path), own, time_hint=options.time)
+
+
+def _fill_in(options: FileOptions, parts: dict[str, list[Part]]) -> None:
+    """Record the inferred choices that hold for every file, since they will apply to all."""
+    for name in (field.name for field in fields(options) if field.name not in _HELD_OUT):
+        chosen = name in ("variable", "columns")
+        values = [
+            getattr(part.resolved, name)
+            for split, members in parts.items()
+            if not (chosen and getattr(options, f"{split}_variable", None))
+            for part in members
+        ]
+        named = name == "columns" and options.variable is not None
+        if getattr(options, name) is None and not named and all(v == values[0] for v in values):
+            setattr(options, name, values[0])
+
+
+def _common_origin(parts: list[Part]) -> datetime | None:
+    """Count the times of all files from the earliest origin."""
+    origins = {part: part.time_origin for part in parts if part.time_origin}
+    if any(origin.tzinfo for origin in origins.values()):
+        origins = {part: o if o.tzinfo else o.replace(tzinfo=UTC) for part, o in origins.items()}
+    earliest = min(origins.values(), default=None)
+    for part, origin in origins.items():
+        if earliest and origin != earliest:
+            for trajectory in part.trajectories:
+                if trajectory.times is not None:
+                    trajectory.times = trajectory.times + (origin - earliest).total_seconds()
+    return earliest
+
+
+def _stated_step(parts: list[Part]) -> float | None:
+    steps = sorted({part.dt for part in parts if part.dt is not None})
+    if steps and not np.isclose(steps[0], steps[-1], rtol=1e-6, atol=0):
+        raise LRANError(f"The files state different steps: {some(steps)}. Resample them to one dt.")
+    return steps[0] if steps else None
+
+
+def _sentinel_note(part: Part) -> list[str]:
+    states = part.trajectories[0].states
+    found = [v for v in (-999, -9999) if isinstance(states, np.ndarray) and (states == v).any()]
+    return [f"If {v} stands for a missing value, set --data.missing_value {v}." for v in found]

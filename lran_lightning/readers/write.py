@@ -1,0 +1,115 @@
+"""Forecasts as files that `read` understands."""
+
+import csv
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..atomic import atomic_path
+from ..errors import LRANError
+from .files import TEXT_SUFFIXES, times_beside
+from .names import escaped
+
+SUFFIXES = (*TEXT_SUFFIXES, ".npy", ".npz", ".h5", ".hdf5", ".mat")
+
+
+def check_forecast_path(path: str | Path) -> None:
+    """Raise unless a forecast can be written in the format that the suffix names."""
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise LRANError(f"Cannot write a forecast to {path}. End it in {', '.join(SUFFIXES)}.")
+
+
+def write_forecast(
+    path: str | Path,
+    states: np.ndarray,
+    times: np.ndarray,
+    channel_names: Sequence[str] | None = None,
+    time_origin: str | None = None,
+) -> list[Path]:
+    """Write a forecast in the format of the suffix, and return the files written.
+
+    Args:
+        path: Where to write.
+        states: `(time, *state)` or `(trajectory, time, *state)`.
+        times: `(time,)` or `(trajectory, time)`; its shape tells which of the two `states` is.
+        channel_names: Names along the first state axis.
+        time_origin: The ISO date-time of time 0, if the times are seconds from one.
+    """
+    check_forecast_path(path)
+    path, states, times = Path(path), np.asarray(states), np.asarray(times, dtype=np.float64)
+    if times.ndim not in (1, 2) or states.shape[: times.ndim] != times.shape:
+        raise LRANError(f"Expected a time per snapshot, but got {times.shape} for {states.shape}.")
+    suffix = path.suffix.lower()
+    arrays: dict[str, Any] = {"states": states, "time": times, "time_axis": times.ndim - 1}
+    if channel_names:
+        arrays["channel_names"] = list(channel_names)
+    if time_origin:
+        arrays["time_origin"] = time_origin
+    with atomic_path(path) as scratch:
+        if suffix in TEXT_SUFFIXES:
+            _write_table(scratch, states, times, channel_names, time_origin)
+        elif suffix == ".npy":
+            with scratch.open("wb") as file:
+                np.save(file, states)
+            with atomic_path(times_beside(path)) as beside:
+                np.save(beside, _moments(times, time_origin) if time_origin else times)
+            return [path, times_beside(path)]
+        elif suffix == ".npz":
+            with scratch.open("wb") as file:
+                np.savez(file, **arrays)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            if states.nbytes >= 2**31:
+                raise LRANError("A .mat file holds at most 2 GB. Write the forecast as .h5.")
+            with scratch.open("wb") as file:
+                savemat(file, arrays)
+        else:
+            import h5py
+
+            with h5py.File(scratch, "w") as store:
+                store.update(arrays)
+    return [path]
+
+
+def _moments(times: np.ndarray, origin: str) -> np.ndarray:
+    """NumPy date-times, which have no zone: UTC if the origin has one."""
+    start = datetime.fromisoformat(origin)
+    start = start.replace(tzinfo=None) - (start.utcoffset() or timedelta())
+    return np.datetime64(start, "us") + np.round(times * 1e6).astype("timedelta64[us]")
+
+
+def _write_table(
+    path: Path,
+    states: np.ndarray,
+    times: np.ndarray,
+    channel_names: Sequence[str] | None,
+    time_origin: str | None,
+) -> None:
+    shape = states.shape[times.ndim :] or (1,)
+    names = [
+        "_".join([channel_names[first] if channel_names else f"x{first}", *map(str, rest)])
+        for first, *rest in np.ndindex(shape)
+    ]
+    taken = {name.lower() for name in names}
+    choices = [("trajectory", "trajectory_id", "run_id"), ("time", "timestamp", "time_stamp")]
+    leading = [next((n for n in options if n not in taken), options[0]) for options in choices]
+    start = datetime.fromisoformat(time_origin) if time_origin else None
+    with path.open("w", newline="", encoding="utf-8") as file:
+        delimiter = "," if path.suffix.lower() == ".csv" else "\t"
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        writer.writerow([*leading[-times.ndim :], *map(escaped, names)])
+        for index in np.ndindex(times.shape):
+            time = float(times[index])
+            # Fifteen digits drop the noise of 3 * 0.1 and nothing else.
+            stamp = (start + timedelta(seconds=time)).isoformat() if start else _short(time)
+            values = states[index].ravel().tolist()
+            writer.writerow([*index[:-1], stamp, *(str(value).strip("()") for value in values)])
+
+
+def _short(time: float) -> str:
+    short = float(f"{time:.15g}")
+    return repr(short if abs(short - time) <= 2 * np.spacing(abs(time)) else time)
