@@ -78,12 +78,15 @@ class Splits:
         val: What chooses the checkpoint and the baselines' settings.
         test: What the reported errors are measured on.
         extra_tests: Further test sets, by name, scored separately.
+        long_val: Long validation trajectories on which to choose the re-encoding interval,
+            where those of `val` are short.
     """
 
     train: Sequence[Any]
     val: Sequence[Any] = ()
     test: Sequence[Any] = ()
     extra_tests: dict[str, Sequence[Any]] = field(default_factory=dict)
+    long_val: Sequence[Any] = ()
 
 
 def chunks(trajectories: Sequence[Trajectory]) -> Iterator[np.ndarray]:

@@ -1,0 +1,96 @@
+"""Settings chosen from the training data when the user gives none."""
+
+import numpy as np
+
+from .pod import modes_for, pod
+from .windows import Series, Windows
+
+MOST_DELAYS = 12
+
+
+def _change(series: Series, lag: int) -> float:
+    """Mean squared change over `lag` steps: 0 for none, 1 for unrelated snapshots."""
+    windows = Windows(series, lag + 1)
+    rows = windows.rows(windows.spread(max(16, 2**20 // max(lag, series.features.shape[1]))))
+    first, last = series.features[rows[0]], series.features[rows[-1]]
+    spread = np.concatenate([first, last]).var(0).sum()
+    return float(((last - first) ** 2).sum(1).mean() / (2 * spread)) if spread else 1.0
+
+
+def _first_lag(series: Series, change: float, most: int) -> int:
+    """The first lag, on a geometric grid up to `most`, at which the state has changed so much."""
+    lag = 1
+    while lag < most and _change(series, lag) < change:
+        lag = max(lag + 1, round(1.15 * lag))
+    return max(1, min(lag, most))
+
+
+def subsample(series: Series, shortest: int, span: int) -> int:
+    """A step that leaves about 40 samples a period, when the record has over twice as many.
+
+    `shortest` is the length of the shortest split, which must keep a window of `span`.
+    """
+    most = min(len(series.features) // 1000, shortest // max(2 * span, 60))
+    step = _first_lag(series, 1 - np.cos(2 * np.pi / 40), most)
+    return step if step > 2 else 1
+
+
+def horizon(series: Series, room: int) -> int:
+    """About one period, or four times the decorrelation time; 40 to 100 with inputs."""
+    lag = _first_lag(series, 1.0, min(25, int(series.lengths.max()) - 1))
+    wanted = np.clip(8 * lag, 40, 100) if series.inputs is not None else np.clip(4 * lag, 10, 40)
+    return int(max(2, min(wanted, room)))
+
+
+def _unexplained(series: Series, delays: int, nonlinear: bool) -> float:
+    """Share of the next increment that a regression on `delays` snapshots misses, held out."""
+    pairs = Windows(series, 2, delays).sample(3000)
+    width = series.features.shape[1]
+    newest = slice((delays - 1) * width, delays * width)
+    x, target = pairs.x[0].numpy(), (pairs.x[1] - pairs.x[0])[:, newest].numpy()
+    if pairs.inputs is not None:
+        x = np.hstack([x, pairs.inputs[0].numpy()])
+    x = x - x.mean(0)
+    x = x / (np.sqrt((x**2).sum(1).mean()) or 1.0)
+    rng = np.random.default_rng(0)
+    count = min(200, len(x) // 6) if nonlinear else 0
+    waves = np.cos(x @ rng.standard_normal((x.shape[1], count)) + rng.uniform(0, 7, count))
+    design = np.hstack([x, waves, np.ones((len(x), 1))])
+    fit = rng.random(len(x)) < 0.7
+    weights = np.linalg.lstsq(design[fit], target[fit], rcond=1e-7)[0]
+    missed = ((design[~fit] @ weights - target[~fit]) ** 2).sum()
+    return float(missed / ((target**2).sum(1)[~fit].sum() or 1.0))
+
+
+def delays(series: Series, room: int) -> int:
+    """1 if a snapshot determines the next; otherwise as many as still help a regression."""
+    most = min(MOST_DELAYS, room // 3)
+    width = series.features.shape[1]
+    if most < 2 or width > 128 or len(series.features) < 60 or series.times is not None:
+        return 1
+    single = np.linalg.matrix_rank(np.atleast_2d(np.cov(series.features[:100_000].T))) <= 1
+    alone = _unexplained(series, 1, nonlinear=True)
+    if alone < (1e-4 if single else 0.5):
+        return 1
+    counts = [count for count in (2, 3, 4, 6, 8, 12) if count <= most]
+    errors = np.array([_unexplained(series, count, nonlinear=False) for count in counts])
+    if not single and errors.min() > 0.25 * alone:
+        return 1
+    enough = counts[int(np.argmax(errors <= 1.2 * errors.min() + 1e-5))]
+    return max(enough, min(4, most)) if single else enough
+
+
+def latent_dim(windows: Windows) -> int:
+    """The data's rank if they are linear; otherwise their main POD modes and a few more."""
+    pairs = windows.pairs(4000)
+    x, y = pairs.x[0].numpy(), pairs.x[1].numpy()
+    mean = x.mean(0)
+    modes, energy = pod(lambda: [x - mean], x.shape[1], min(*x.shape, 24))
+    rank = modes_for(energy, 1 - 1e-10)
+    design = np.hstack([(x - mean) @ modes[:, :rank], np.ones((len(x), 1))])
+    if pairs.inputs is not None:
+        design = np.hstack([design, pairs.inputs[0].numpy()])
+    missed = y - design @ np.linalg.lstsq(design, y, rcond=None)[0]
+    if len(x) > design.shape[1] and (missed**2).sum() < 1e-9 * ((y - x) ** 2).sum():
+        return rank
+    return min(24, max(modes_for(energy, 0.999) + 4, 8))

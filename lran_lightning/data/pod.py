@@ -1,0 +1,49 @@
+"""Proper orthogonal decomposition of data that arrive in pieces."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.linalg
+
+EXACT_WIDTH = 1024
+
+
+def pod(
+    pieces: Callable[[], Iterable[np.ndarray]], width: int, rank: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading `rank` eigenpairs of X^T X, where `pieces()` yields the rows of X.
+
+    Narrow data take one pass and are exact. Wide data take three passes of randomised subspace
+    iteration, and memory for a few copies of the result.
+
+    Returns:
+        Orthonormal modes `(width, rank)`, and the share of the energy in each.
+    """
+    subspace = None
+    if width > EXACT_WIDTH:
+        subspace = np.random.default_rng(0).standard_normal((width, min(width, rank + 8)))
+        for _ in range(2):
+            image = np.zeros_like(subspace)
+            for piece in pieces():
+                image += piece.T @ (piece @ subspace)
+            del subspace
+            subspace = scipy.linalg.qr(image, mode="economic", overwrite_a=True)[0]
+            del image
+    size = width if subspace is None else subspace.shape[1]
+    gram, total = np.zeros((size, size)), 0.0
+    for piece in pieces():
+        total += float(np.vdot(piece, piece))
+        reduced = piece if subspace is None else piece @ subspace
+        gram += reduced.T @ reduced
+    energy, vectors = np.linalg.eigh(gram)
+    modes = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+    if subspace is not None:
+        modes = subspace @ modes
+    # A fixed sign, so that every process and machine finds the same modes.
+    modes *= np.where(np.random.default_rng(0).standard_normal(width) @ modes < 0, -1, 1)
+    return modes, np.maximum(energy[::-1][:rank], 0) / (total or 1.0)
+
+
+def modes_for(energy: np.ndarray, share: float) -> int:
+    """How many modes hold `share` of the energy; all of them if they do not reach it."""
+    return min(len(energy), int(np.searchsorted(np.cumsum(energy), share)) + 1)

@@ -1,0 +1,133 @@
+"""The fitted map between the user's states and a model's features."""
+
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass
+class Layout:
+    """What the data look like to their owner.
+
+    Attributes:
+        state_shape: Shape of one snapshot.
+        is_complex: Whether states are complex.
+        inputs: Number of control inputs.
+        delays: Snapshots of history that the model needs.
+        dt: Time between the model's snapshots; None if unknown.
+        subsample: Rows of the original record in one step.
+        channel_names: Names along the state's first axis.
+        input_names: Names of the inputs.
+        time_unit: Unit of `dt`.
+        file_options: How the training file was read, as hints for reading others.
+    """
+
+    state_shape: tuple[int, ...]
+    is_complex: bool = False
+    inputs: int = 0
+    delays: int = 1
+    dt: float | None = None
+    subsample: int = 1
+    channel_names: list[str] | None = None
+    input_names: list[str] | None = None
+    time_unit: str | None = None
+    file_options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def values(self) -> int:
+        """Real numbers in one snapshot."""
+        return prod(self.state_shape) * (2 if self.is_complex else 1)
+
+
+class Preprocessor(nn.Module):
+    """features = ((values[keep] - offset) / scale) @ basis, in float64.
+
+    `values` are a snapshot's real numbers in one row. A step whose tensor is None is skipped.
+    """
+
+    TENSORS = ("keep", "offset", "scale", "basis", "input_offset", "input_scale")
+    keep: Tensor | None
+    offset: Tensor | None
+    scale: Tensor | None
+    basis: Tensor | None
+    input_offset: Tensor | None
+    input_scale: Tensor | None
+
+    def __init__(self, layout: Layout, tensors: dict[str, Tensor] | None = None) -> None:
+        super().__init__()
+        self.layout = layout
+        for name in self.TENSORS:
+            self.register_buffer(name, (tensors or {}).get(name))
+
+    @property
+    def features(self) -> int:
+        if self.basis is not None:
+            return self.basis.shape[1]
+        return self.layout.values if self.keep is None else len(self.keep)
+
+    def values(self, states: Tensor) -> Tensor:
+        """`(..., *state)` to `(..., values)`."""
+        axes = len(self.layout.state_shape)
+        if self.layout.is_complex:
+            return torch.view_as_real(states.to(torch.complex128).resolve_conj()).flatten(-axes - 1)
+        return states.double().flatten(-axes)
+
+    def states(self, values: Tensor) -> Tensor:
+        """`(..., values)` to `(..., *state)`."""
+        if self.layout.is_complex:
+            values = values[..., 0::2] + 1j * values[..., 1::2]
+        shape = self.layout.state_shape
+        return values if len(shape) == 1 else values.unflatten(-1, shape)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        """The steps before the projection."""
+        if self.keep is not None:
+            values = values.index_select(-1, self.keep)
+        if self.offset is not None and self.scale is not None:
+            values = (values - self.offset) / self.scale
+        return values
+
+    def forward(self, values: Tensor) -> Tensor:
+        scaled = self.scaled(values)
+        return scaled if self.basis is None else scaled @ self.basis
+
+    def inverse(self, features: Tensor, offset: bool = True) -> Tensor:
+        """Features to values, NaN where the data never had any. Directions take no offset."""
+        values = features.double()
+        if self.basis is not None:
+            values = values @ self.basis.T
+        if self.offset is not None and self.scale is not None:
+            values = values * self.scale + self.offset if offset else values * self.scale
+        if self.keep is not None:
+            source = self.keep.new_full((self.layout.values,), len(self.keep))
+            source[self.keep] = torch.arange(len(self.keep), device=source.device)
+            padded = torch.cat([values, torch.full_like(values[..., :1], torch.nan)], -1)
+            values = padded.index_select(-1, source)
+        return values
+
+    def scale_inputs(self, inputs: Tensor) -> Tensor:
+        if self.input_offset is None or self.input_scale is None:
+            return inputs.double()
+        return (inputs.double() - self.input_offset) / self.input_scale
+
+    def unscale_inputs(self, inputs: Tensor) -> Tensor:
+        if self.input_offset is None or self.input_scale is None:
+            return inputs
+        return inputs * self.input_scale + self.input_offset
+
+
+def embed(features: Tensor, inputs: Tensor | None, delays: int) -> Tensor:
+    """Stack `delays` snapshots, oldest first, then the `delays - 1` inputs between them.
+
+    Time is the first axis, and shortens by `delays - 1`.
+    """
+    if delays == 1:
+        return features
+    steps = features.shape[0] - delays + 1
+    parts = [features[lag : lag + steps] for lag in range(delays)]
+    if inputs is not None:
+        parts += [inputs[lag : lag + steps] for lag in range(delays - 1)]
+    return torch.cat(parts, -1)

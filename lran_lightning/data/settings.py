@@ -1,0 +1,53 @@
+"""How trajectories become windows."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from ..errors import LRANError, at_least
+
+Scaling = Literal["none", "global", "standard", "grouped"]
+
+
+@dataclass(kw_only=True, eq=False)
+class DataSettings:
+    """The options that all data share. Those left at None are chosen from the training data.
+
+    Args:
+        horizon: Snapshots in a window, the paper's sequence length T.
+        delays: Consecutive snapshots stacked into one; 1 means no embedding.
+        scaling: "none"; or centre, then divide by one scale ("global"), one for each channel
+            ("standard") or one for each group of channels of like size ("grouped").
+        pod_rank: POD modes to project on; 0 means no projection.
+        subsample: Keep every k-th snapshot.
+        val_fraction: Share held back for validation, unless validation data are given.
+        test_fraction: Share held back for testing, unless test data are given.
+        score_delays: Measure errors on the whole delay-embedded snapshot, as the paper does,
+            instead of on its newest part.
+        holdout_stride: Steps between the scored snapshots of validation and test windows.
+    """
+
+    horizon: int | None = None
+    delays: int | None = None
+    scaling: Scaling = "grouped"
+    pod_rank: int | None = None
+    subsample: int | None = 1
+    val_fraction: float = 0.15
+    test_fraction: float = 0.15
+    score_delays: bool = False
+    holdout_stride: int = 1
+
+    def _check_settings(self) -> None:
+        at_least(2, horizon=self.horizon)
+        at_least(1, delays=self.delays, subsample=self.subsample)
+        at_least(1, holdout_stride=self.holdout_stride)
+        at_least(0, pod_rank=self.pod_rank)
+        if self.scaling not in ("none", "global", "standard", "grouped"):
+            raise LRANError(
+                f"scaling is {self.scaling!r}. Choose none, global, standard or grouped."
+            )
+        shares = self.val_fraction, self.test_fraction
+        if min(shares) < 0 or sum(shares) >= 1:
+            raise LRANError(
+                f"val_fraction and test_fraction are {shares[0]} and {shares[1]}. "
+                "Neither may be negative, and their sum must stay below 1."
+            )

@@ -1,0 +1,149 @@
+"""Windows of preprocessed snapshots, gathered without per-sample Python."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .preprocessor import embed
+
+BATCH_VALUES = 2**21
+
+Augment = Callable[[Tensor, Tensor | None], tuple[Tensor, Tensor | None]]
+
+
+@dataclass
+class Batch:
+    """Windows side by side. Time is the first axis.
+
+    Attributes:
+        x: Delay-embedded snapshots `(time, batch, encoder_inputs)`.
+        inputs: Scaled inputs `(steps, batch, inputs)`, from the first snapshot on.
+        elapsed: For irregular samples, time since the first snapshot in steps, `(time, batch)`.
+        outside: Squared norm of what the POD dropped from the scored part, `(time, batch)`.
+        stride: Model steps between the snapshots of `x`.
+        weight: Factor that makes the mean over ranks the mean over the global batch.
+    """
+
+    x: Tensor
+    inputs: Tensor | None = None
+    elapsed: Tensor | None = None
+    outside: Tensor | None = None
+    stride: int = 1
+    weight: float = 1.0
+
+    def to(
+        self,
+        device: torch.device | None = None,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+    ) -> "Batch":
+        def move(tensor: Tensor | None) -> Tensor | None:
+            return None if tensor is None else tensor.to(device, dtype, non_blocking)
+
+        x = self.x.to(device, dtype, non_blocking)
+        moved = move(self.inputs), move(self.elapsed), move(self.outside)
+        return Batch(x, *moved, self.stride, self.weight)
+
+
+@dataclass
+class Series:
+    """One split's trajectories, preprocessed and laid end to end."""
+
+    features: np.ndarray
+    lengths: np.ndarray
+    inputs: np.ndarray | None = None
+    times: np.ndarray | None = None
+    outside: np.ndarray | None = None
+
+
+@dataclass
+class Windows:
+    """Every run of `horizon` delay-embedded snapshots that lies within one trajectory.
+
+    With a `stride`, windows start at, and hold, every `stride`-th snapshot only.
+    """
+
+    series: Series
+    horizon: int
+    delays: int = 1
+    stride: int = 1
+    score_delays: bool = False
+
+    def __post_init__(self) -> None:
+        lengths = self.series.lengths
+        self.span = (self.horizon - 1) // self.stride * self.stride + self.delays
+        counts = np.maximum(0, (lengths - self.span) // self.stride + 1)
+        self._ends = np.cumsum(counts)
+        self._shift = np.cumsum(lengths) - lengths - (self._ends - counts) * self.stride
+        self._offsets = np.arange(self.span)[:, None]
+
+    def __len__(self) -> int:
+        return int(self._ends[-1]) if len(self._ends) else 0
+
+    @property
+    def longest(self) -> int:
+        """The longest horizon that leaves a window."""
+        return int(self.series.lengths.max(initial=0)) - self.delays + 1
+
+    def of_length(self, horizon: int) -> "Windows":
+        return replace(self, horizon=horizon)
+
+    def pairs(self, most: int, seed: int = 0) -> Batch:
+        """A `sample` of snapshots with their successors."""
+        return replace(self, horizon=2, stride=1).sample(most, seed)
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        """The rows of the series in these windows, `(span, batch)`."""
+        trajectory = np.searchsorted(self._ends, index, side="right")
+        return self._shift[trajectory] + index * self.stride + self._offsets
+
+    def gather(
+        self,
+        index: np.ndarray,
+        dtype: torch.dtype = torch.float64,
+        augment: Augment | None = None,
+        scored: bool = True,
+    ) -> Batch:
+        rows, series, present = self.rows(index), self.series, self.delays - 1
+
+        def take(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.asarray(array.take(rows, axis=0))).to(dtype)
+
+        features = take(series.features)
+        inputs = None if series.inputs is None else take(series.inputs)
+        if augment is not None:
+            features, inputs = augment(features, inputs)
+        x = embed(features, inputs, self.delays)
+        batch = Batch(x if self.stride == 1 else x[:: self.stride], stride=self.stride)
+        if inputs is not None:
+            batch.inputs = inputs[present:-1]
+        if series.times is not None:
+            times = series.times[rows[present :: self.stride]]
+            batch.elapsed = torch.from_numpy(times - times[0]).to(dtype)
+        if scored and series.outside is not None:
+            lags = embed(take(series.outside)[..., None], None, self.delays)[:: self.stride]
+            batch.outside = lags.sum(-1) if self.score_delays else lags[..., -1]
+        return batch
+
+    def spread(self, most: int, seed: int = 0) -> np.ndarray:
+        """At most `most` windows from all over the split, the same ones every time."""
+        if len(self) <= most:
+            return np.arange(len(self))
+        # Not evenly spaced: that could lock on to a period of the data.
+        return np.sort(np.random.default_rng(seed).choice(len(self), most, replace=False))
+
+    def _fitting(self, values: int) -> int:
+        return values // (self.span * self.delays * max(self.series.features.shape[1], 16))
+
+    def sample(self, most: int, seed: int = 0) -> Batch:
+        """One float64 batch of at most `most` windows; fewer if they are very large."""
+        return self.gather(self.spread(min(most, max(8, self._fitting(8 * BATCH_VALUES))), seed))
+
+    def pieces(self, most: int) -> Iterator[np.ndarray]:
+        """The indices of `spread(most)`, in pieces that are small enough to gather."""
+        index, size = self.spread(most), max(1, self._fitting(BATCH_VALUES // 4))
+        for start in range(0, len(index), size):
+            yield index[start : start + size]
