@@ -1,0 +1,95 @@
+"""A caller's history and inputs, checked and preprocessed."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.arrays import as_array
+from ..data.preprocessor import Preprocessor, embed
+from ..errors import LRANError
+
+
+def to_tensor(value: Any, name: str) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    array = as_array(value, name)
+    dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def like(result: Tensor, given: Any) -> Any:
+    """`result` as the kind of array that the caller gave. Single-precision tensors stay so."""
+    if not isinstance(given, Tensor):
+        return result.detach().cpu().numpy()
+    if given.dtype in (torch.float32, torch.complex64):
+        result = result.to(torch.complex64 if result.is_complex() else torch.float32)
+    return result.to(given.device)
+
+
+class History:
+    """The present embedded snapshot `x`, `(batch, encoder_inputs)`, and the `future` inputs."""
+
+    def __init__(
+        self, preprocessor: Preprocessor, history: Any, inputs: Any, steps: int, device: Any
+    ) -> None:
+        layout = preprocessor.layout
+        shape, delays = tuple(layout.state_shape), layout.delays
+        states = to_tensor(history, "history")
+        if shape == (1,) and states.ndim == 1:
+            states = states[:, None]
+        leading = states.ndim - len(shape)
+        if leading not in (1, 2) or states.shape[leading:] != shape or 0 in states.shape:
+            axes = ", ".join(map(str, shape))
+            raise LRANError(
+                f"Expected a history of shape (time, {axes}) or (batch, time, {axes}), "
+                f"received {tuple(states.shape)}."
+            )
+        self._given, self._batched = history, leading == 2
+        length = states.shape[leading - 1]
+        if length < delays:
+            raise LRANError(
+                f"The model has {delays} delays, so it needs a history of at least {delays} "
+                f"snapshots; received {length}."
+            )
+        if states.is_complex() and not layout.is_complex:
+            raise LRANError("The history is complex, but the model was trained on real data.")
+        recent = states[:, -delays:].transpose(0, 1) if self._batched else states[-delays:, None]
+        features = preprocessor(preprocessor.values(recent.to(device)))
+        if not np.isfinite(features.sum().item()):
+            raise LRANError(
+                f"The last {delays} snapshots of the history have missing or infinite values. "
+                "Fill them, or end the history earlier."
+            )
+        self.future = past = None
+        if layout.inputs and (inputs is not None or steps or delays > 1):
+            acting = self._inputs(inputs, layout.inputs, length, steps, features.shape[1])
+            acting = preprocessor.scale_inputs(acting[length - delays :].to(device))
+            if not acting.isfinite().all():
+                raise LRANError("The inputs have missing or infinite values. Fill them.")
+            past, self.future = acting[: delays - 1], acting[delays - 1 :]
+        elif inputs is not None:
+            raise LRANError("The model was trained without control inputs. Leave inputs out.")
+        self.x = embed(features, past, delays)[0]
+
+    def _inputs(self, inputs: Any, width: int, length: int, steps: int, batch: int) -> Tensor:
+        rows = length - 1 + steps
+        need = (
+            f"inputs of shape ({rows}, {width}): {length - 1} rows within the history, then "
+            f"{steps} for the forecast"
+        )
+        if inputs is None:
+            raise LRANError(f"The model has control inputs. Give {need}.")
+        given = acting = to_tensor(inputs, "inputs")
+        if width == 1 and acting.ndim == 1:
+            acting = acting[:, None]
+        if acting.ndim == 2:
+            acting = acting.expand(batch, -1, -1)
+        if acting.ndim != 3 or acting.shape[::2] != (batch, width) or acting.shape[1] < rows:
+            raise LRANError(f"Expected {need}; received {tuple(given.shape)}.")
+        return acting[:, :rows].transpose(0, 1)
+
+    def result(self, batched: Tensor) -> Any:
+        """A result with the batch first, in the form in which the history came."""
+        return like(batched if self._batched else batched[0], self._given)

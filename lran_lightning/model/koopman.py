@@ -1,0 +1,232 @@
+"""The fitted model that every method returns."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.preprocessor import Preprocessor
+from ..errors import LRANError, at_least
+from .core import Core
+from .history import History, like, to_tensor
+from .networks import LinearDecoder
+from .spectrum import Spectrum
+from .subspace import InvariantSubspace
+
+
+class StateSpace(NamedTuple):
+    """z_next = A z + B u + drift + sum_i u_i N[i] z, for columns z and u in the user's units."""
+
+    A: np.ndarray
+    B: np.ndarray
+    drift: np.ndarray
+    N: np.ndarray | None
+
+
+class KoopmanModel(nn.Module):
+    """x_t = decode(encode(x_0) K^t), in the user's shapes and units.
+
+    `history` is `(time, *state)` or `(batch, time, *state)`; its last `delays` snapshots are
+    used. `inputs` start with the history. NumPy in gives NumPy out, and tensors give tensors.
+
+    Attributes:
+        method: "lran", "dmd", "edmd" or "kdmd".
+        settings: What the method used, given or chosen.
+        reencode_every: The interval that did best on validation data; None for no re-encoding.
+        hankel_singular_values: Those of a balanced model; otherwise None.
+    """
+
+    readout: Tensor | None
+    held_out: Tensor | None
+
+    def __init__(self, method: str, preprocessor: Preprocessor, core: Core) -> None:
+        super().__init__()
+        self.method, self.preprocessor, self.core = method, preprocessor, core
+        core.operator.double()
+        core.settle().requires_grad_(False)
+        self.settings: dict[str, Any] = {}
+        self.reencode_every: int | None = None
+        self.hankel_singular_values: np.ndarray | None = None
+        self.register_buffer("readout", None)  # Regression of x on [z, 1].
+        self.register_buffer("held_out", None)  # See Spectrum.of.
+        self.register_buffer("anchor", torch.zeros((), dtype=torch.int8), persistent=False)
+        self.eval()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "KoopmanModel":
+        super()._apply(fn, recurse)
+        self.core.settle()
+        return self
+
+    @property
+    def dt(self) -> float | None:
+        """Time between the model's snapshots, if known."""
+        return self.preprocessor.layout.dt
+
+    @property
+    def delays(self) -> int:
+        """Snapshots of history that the model needs."""
+        return self.core.sizes.delays
+
+    @property
+    def latent_dim(self) -> int:
+        return self.core.sizes.latent
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return tuple(self.preprocessor.layout.state_shape)
+
+    def _history(self, history: Any, inputs: Any, steps: int) -> History:
+        return History(self.preprocessor, history, inputs, steps, self._buffers["anchor"].device)  # type: ignore[union-attr]
+
+    def _states(self, embedded: Tensor, offset: bool = True) -> Tensor:
+        """The newest snapshot of each decoded row, as the user's state."""
+        sizes, preprocessor = self.core.sizes, self.preprocessor
+        newest = embedded if sizes.delays == 1 else embedded[..., -sizes.features :]
+        return preprocessor.states(preprocessor.inverse(newest, offset))
+
+    def predict(
+        self,
+        history: Any,
+        steps: int | None = None,
+        *,
+        inputs: Any = None,
+        times: Any = None,
+        reencode_every: int | Literal["auto"] | None = None,
+    ) -> Any:
+        """Forecast `(steps, *state)` or `(batch, steps, *state)`, the present excluded.
+
+        Args:
+            history: The snapshots up to the present.
+            steps: How many snapshots to forecast.
+            inputs: Row k acts between snapshots k and k+1, counted from the history's first.
+            times: Instead of `steps`, for continuous-time models: times since the present.
+            reencode_every: Decode and encode again after this many steps. "auto" takes the
+                interval chosen on validation data.
+        """
+        if (steps is None) == (times is None):
+            raise LRANError("Give either steps or times.")
+        every = self.reencode_every if reencode_every == "auto" else reencode_every
+        at_least(1, steps=steps, reencode_every=every)
+        elapsed = None if times is None else self._elapsed(times, every)
+        count = steps if elapsed is None else len(elapsed) - 1
+        given = self._history(history, inputs, count or 0)
+        with torch.set_grad_enabled(given.x.requires_grad):
+            if elapsed is None:
+                embedded = self.core.forecast(given.x, count or 0, given.future, every)
+            else:
+                z = self.core.encode(given.x)
+                elapsed = elapsed.to(z.device)[:, None].expand(-1, len(z))
+                embedded = self.core.decode(self.core.advance(z, 0, given.future, elapsed)[1:])
+            return given.result(self._states(embedded.transpose(0, 1)))
+
+    def _elapsed(self, times: Any, reencode_every: int | None) -> Tensor:
+        if not self.core.operator.continuous:
+            raise LRANError(
+                "This model works in discrete time. Give steps, or train with an operator that "
+                "has continuous=True."
+            )
+        if reencode_every is not None:
+            raise LRANError("reencode_every counts steps. Give steps instead of times.")
+        elapsed = to_tensor(times, "times").double().cpu().flatten() / (self.dt or 1.0)
+        elapsed = torch.cat([elapsed.new_zeros(1), elapsed])
+        ordered = not self.core.sizes.inputs or bool((elapsed.diff() >= 0).all())
+        if len(elapsed) < 2 or not ((elapsed >= 0) & elapsed.isfinite()).all() or not ordered:
+            raise LRANError("times must be finite and not negative; with inputs, increasing too.")
+        return elapsed
+
+    def _latent(self, history: Any, inputs: Any) -> tuple[History, Tensor]:
+        given = self._history(history, inputs, 0)
+        return given, self.core.encode(given.x)
+
+    def encode(self, history: Any, *, inputs: Any = None) -> Any:
+        """The present latent state, `(latent_dim,)` or `(batch, latent_dim)`."""
+        given, z = self._latent(history, inputs)
+        return given.result(z)
+
+    def decode(self, z: Any) -> Any:
+        """States `(..., *state)` from latent states `(..., latent_dim)`."""
+        latent = to_tensor(z, "z").to(self._buffers["anchor"].device)  # type: ignore[union-attr]
+        if latent.shape[-1:] != (self.latent_dim,) or latent.is_complex():
+            raise LRANError(
+                f"Expected real z of shape (..., {self.latent_dim}), "
+                f"received {latent.dtype} of shape {tuple(latent.shape)}."
+            )
+        return like(self._states(self.core.decode(latent[None])[0]), z)
+
+    def spectrum(self) -> Spectrum:
+        """The eigenvalues of K, with their residuals on held-out data."""
+        operator = self.core.operator
+        held_out = None if self.held_out is None else self.held_out.cpu().numpy()
+        matrix = operator.matrix().double().cpu().numpy()
+        return Spectrum.of(matrix, self.dt, operator.continuous, held_out)
+
+    def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
+        """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""
+        given, z = self._latent(history, inputs)
+        vectors = torch.from_numpy(self.spectrum()._vectors).to(z.device)
+        return given.result(z.to(vectors.dtype) @ vectors)
+
+    def _regression(self) -> Tensor:
+        if self.readout is None:
+            raise LRANError("This model was never fitted to data, so it has no modes.")
+        return self.readout
+
+    def modes(self) -> np.ndarray:
+        """Koopman modes `(latent_dim, *state)`, by regression: x ~ offset + sum_k phi_k mode_k.
+
+        The offset is what `linear().decode` gives for z = 0.
+        """
+        readout = self._regression()[:-1]
+        modes = self.spectrum()._dual() @ readout.cpu().numpy()
+        real, imaginary = (
+            self._states(torch.tensor(part).to(readout), offset=False).cpu().numpy()
+            for part in (modes.real, modes.imag)
+        )
+        return real + 1j * imaginary
+
+    def linear(self) -> "KoopmanModel":
+        """The same model, rebuilding the state from Koopman modes instead of its decoder."""
+        core, readout, decoder = self.core, self._regression(), LinearDecoder(bias=True)
+        with torch.random.fork_rng(devices=[]):
+            decoder.build(core.sizes)
+        decoder.to(readout).assign(readout[:-1], readout[-1])
+        parts = Core(core.encoder, core.operator, decoder, core.sizes)
+        model = KoopmanModel(self.method, self.preprocessor, parts).to(readout.device)
+        model.readout, model.held_out, model.settings = readout, self.held_out, self.settings
+        model.hankel_singular_values = self.hankel_singular_values
+        return model
+
+    def subspace(self, indices: int | Sequence[int]) -> InvariantSubspace:
+        """The invariant manifold of these eigenvalues; for one pair, a nonlinear normal mode."""
+        return InvariantSubspace(self, indices)
+
+    def state_space(self) -> StateSpace:
+        """The latent matrices of one step, in the column convention of control design."""
+        K, B, drift, N = (
+            None if part is None else part.cpu().numpy() for part in self.core.operator.transition()
+        )
+        assert K is not None
+        if B is None or drift is None:
+            return StateSpace(K.T.copy(), np.zeros((len(K), 0)), np.zeros(len(K)), None)
+        # Scaled inputs are (u - offset) / scale = at_zero + gain u.
+        probe = torch.tensor([[0.0], [1.0]]).expand(2, len(B)).to(self.core.operator.fixed)
+        at_zero, at_one = self.preprocessor.scale_inputs(probe).cpu().numpy()
+        gain = at_one - at_zero
+        if N is not None:
+            K, N = K + np.tensordot(at_zero, N, 1), (N * gain[:, None, None]).transpose(0, 2, 1)
+        return StateSpace(K.T.copy(), B.T * gain, drift + at_zero @ B, N)
+
+    def save(self, path: str | Path) -> None:
+        """Write a file that `lran.load` opens without the data."""
+        from .storage import save  # Storage builds models, so it imports this module.
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"KoopmanModel({self.method}, state_shape={self.state_shape}, "
+            f"latent_dim={self.latent_dim}, delays={self.delays}, dt={self.dt})"
+        )

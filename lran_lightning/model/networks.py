@@ -1,0 +1,139 @@
+"""Encoders and decoders: the base classes, and the dense ones."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from ..component import Component
+from ..errors import LRANError, at_least, check_memory
+from .sizes import Sizes
+
+Activation = Literal["elu", "silu", "gelu", "tanh", "relu"]
+ACTIVATIONS = {"elu": nn.ELU, "silu": nn.SiLU, "gelu": nn.GELU, "tanh": nn.Tanh, "relu": nn.ReLU}
+DENSE_WEIGHTS = 2**24
+
+
+class Network(Component):
+    """A map between rows, whose layers are made once the sizes are known."""
+
+    needs_grid = False
+    """Whether the network must see the field itself, not POD coefficients."""
+
+    def build(self, sizes: Sizes) -> None:
+        """Create the layers."""
+        raise NotImplementedError
+
+    def output_layer(self) -> nn.Module | None:
+        """The layer whose `weight` and `bias` scale the output; by default the last one made."""
+        layers = [m for m in self.modules() if isinstance(getattr(m, "weight", None), Tensor)]
+        return layers[-1] if layers else None
+
+
+class Encoder(Network):
+    """z = Psi(x), from `(rows, sizes.encoder_inputs)` to `(rows, sizes.latent)`."""
+
+
+class Decoder(Network):
+    """x = Psi~(z), from `(rows, sizes.latent)` to `(rows, sizes.decoder_outputs)`."""
+
+
+def check_dense(inputs: int, outputs: int) -> None:
+    check_memory(
+        f"A dense layer from {inputs:,} to {outputs:,} units",
+        inputs * outputs,
+        "Project on POD modes with pod_rank, or use convolutional networks.",
+        DENSE_WEIGHTS,
+    )
+
+
+def activation_layer(name: str) -> nn.Module:
+    if name not in ACTIVATIONS:
+        raise LRANError(f"activation is {name!r}. Choose one of {', '.join(ACTIVATIONS)}.")
+    return ACTIVATIONS[name]()
+
+
+def perceptron(widths: Sequence[int], activation: str) -> nn.Sequential:
+    """Dense layers with Xavier weights and zero biases; the last one is linear."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        at_least(1, width=outputs)
+        check_dense(inputs, outputs)
+        layer = nn.Linear(inputs, outputs)
+        nn.init.xavier_uniform_(layer.weight)
+        nn.init.zeros_(layer.bias)
+        layers += [layer, activation_layer(activation)]
+    return nn.Sequential(*layers[:-1])
+
+
+class _MLP(Network):
+    def __init__(
+        self, widths: Sequence[int] = (64, 64, 64), activation: Activation = "silu"
+    ) -> None:
+        """
+        Args:
+            widths: The hidden layers, from the network's input to its output.
+            activation: Their nonlinearity; the paper uses "elu".
+        """
+        super().__init__()
+        self.widths, self.activation = list(widths), activation
+
+    def _stack(self, inputs: int, outputs: int) -> None:
+        self.layers = perceptron([inputs, *self.widths, outputs], self.activation)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.layers(rows)
+
+
+class MLPEncoder(_MLP, Encoder):
+    """A fully connected encoder."""
+
+    def build(self, sizes: Sizes) -> None:
+        self._stack(sizes.encoder_inputs, sizes.latent)
+
+
+class MLPDecoder(_MLP, Decoder):
+    """A fully connected decoder."""
+
+    def build(self, sizes: Sizes) -> None:
+        self._stack(sizes.latent, sizes.decoder_outputs)
+
+
+class _Affine(Network):
+    def __init__(self, bias: bool = False) -> None:
+        """
+        Args:
+            bias: Whether a constant is added.
+        """
+        super().__init__()
+        self.has_bias = bias
+
+    def _make(self, inputs: int, outputs: int) -> None:
+        self.layer = nn.Linear(inputs, outputs, bias=self.has_bias)
+        nn.init.xavier_uniform_(self.layer.weight)
+
+    @torch.no_grad()
+    def assign(self, matrix: Tensor, bias: Tensor | None = None) -> None:
+        """Become rows -> rows @ matrix + bias."""
+        self.layer.weight.copy_(matrix.T)
+        if self.has_bias:
+            self.layer.bias.copy_(torch.zeros(()) if bias is None else bias)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.layer(rows)
+
+
+class LinearEncoder(_Affine, Encoder):
+    """z = x W."""
+
+    def build(self, sizes: Sizes) -> None:
+        self._make(sizes.encoder_inputs, sizes.latent)
+
+
+class LinearDecoder(_Affine, Decoder):
+    """x = z B: the state is a sum of Koopman modes."""
+
+    def build(self, sizes: Sizes) -> None:
+        self._make(sizes.latent, sizes.decoder_outputs)

@@ -1,0 +1,43 @@
+"""The sizes that components are built for."""
+
+from dataclasses import dataclass
+
+from ..data.preprocessor import Preprocessor
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What a component learns about the data when it is built.
+
+    Attributes:
+        latent: Width of the encoder's output, or of the operator and the decoder's input.
+        features: Values in one preprocessed snapshot.
+        delays: Snapshots in one delay-embedded snapshot.
+        inputs: Number of control inputs.
+        dt: Time between snapshots, if known.
+        grid: The state's shape, if the features still are its values in order.
+    """
+
+    latent: int
+    features: int
+    delays: int = 1
+    inputs: int = 0
+    dt: float | None = None
+    grid: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, preprocessor: Preprocessor, latent: int) -> "Sizes":
+        layout = preprocessor.layout
+        intact = preprocessor.basis is None and preprocessor.keep is None and not layout.is_complex
+        grid = tuple(layout.state_shape) if intact else None
+        return cls(latent, preprocessor.features, layout.delays, layout.inputs, layout.dt, grid)
+
+    @property
+    def decoder_outputs(self) -> int:
+        """The stacked snapshots, oldest first."""
+        return self.delays * self.features
+
+    @property
+    def encoder_inputs(self) -> int:
+        """The stacked snapshots, then the control inputs between them."""
+        return self.decoder_outputs + (self.delays - 1) * self.inputs
