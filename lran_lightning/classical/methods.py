@@ -1,0 +1,232 @@
+"""DMD, EDMD and KDMD, as objects whose `fit` returns a model."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from ..data.arrays import as_splits
+from ..data.prepared import PreparedData, prepare
+from ..data.preprocessor import Layout
+from ..data.settings import DataSettings, Scaling
+from ..errors import LRANError, at_least
+from ..metrics import pooled_error
+from ..model.calibration import calibrate, choose_reencoding
+from ..model.composite import DictionaryEncoder
+from ..model.core import Core
+from ..model.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
+from ..model.koopman import KoopmanModel
+from ..model.networks import Decoder, LinearDecoder
+from ..model.sizes import Sizes
+from .dmd import MOST_RANK, assemble, best_dmd
+from .dynamics import drive_of
+from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
+
+Settings = dict[str, Any]
+Candidate = TypeVar("Candidate")
+WIDTHS = (0.4, 1.0, 2.5, 8.0)  # Times the data's spread.
+ALL = 2**62
+
+
+def gaussians(points: np.ndarray) -> list[Kernel]:
+    """The kernels to try on these points."""
+    spread = float(np.sqrt(points.var(0).sum())) or 1.0
+    return [GaussianKernel(factor * spread) for factor in WIDTHS]
+
+
+def _ladder(top: int, ratio: float, bottom: int = 1) -> list[int]:
+    """Ranks from about `bottom` up to `top`, each `ratio` times the last."""
+    ranks = [top]
+    while ranks[-1] / ratio >= bottom:
+        ranks.append(int(ranks[-1] / ratio))
+    return ranks[::-1]
+
+
+def best_of(
+    candidates: Iterable[Candidate], core: Callable[[Candidate], Core], data: PreparedData
+) -> Candidate:
+    """The candidate whose model forecasts the validation data best; without any, the last."""
+    best, lowest = None, np.inf
+    for candidate in candidates:
+        error = pooled_error(core(candidate), data.val) if len(data.val) else -np.inf
+        if best is None or error < 0.99 * lowest or not len(data.val):
+            best, lowest = candidate, error
+    assert best is not None
+    return best
+
+
+def feature_core(data: PreparedData, system: FeatureSystem, decoder: Decoder | None = None) -> Core:
+    """The model of a feature system, with its linear output unless a decoder is given."""
+    features, linear = system.features, LinearDecoder()
+    encoder = DictionaryEncoder(features.dictionary, torch.tensor(features.weights))
+    core = assemble(data, encoder, decoder or linear, system.matrix, system.forcing)
+    if decoder is None:
+        linear.assign(torch.from_numpy(system.output))
+    return core
+
+
+class Method:
+    """A way to fit a model by linear algebra, in float64."""
+
+    def _fit(self, data: PreparedData) -> KoopmanModel:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        trajectories: Any,
+        *,
+        dt: float | None = None,
+        times: Any = None,
+        inputs: Any = None,
+        validation: Any = None,
+        val_fraction: float | None = None,
+        horizon: int | None = None,
+        delays: int = 1,
+        scaling: Scaling = "none",
+        pod_rank: int | None = None,
+    ) -> KoopmanModel:
+        """Fit to trajectories; the arguments are those of `lran.fit`.
+
+        Validation data choose what was left open and give the residuals. By default 15% are
+        held back, or none from fewer than 50 snapshots.
+        """
+        splits = as_splits(trajectories, times, inputs, validation, None)
+        if val_fraction is None:
+            val_fraction = 0.15 if sum(map(len, splits.train)) >= 50 else 0.0
+        settings = DataSettings(
+            horizon=horizon,
+            delays=delays,
+            scaling=scaling,
+            pod_rank=pod_rank,
+            val_fraction=val_fraction,
+            test_fraction=0.0,
+        )
+        data = prepare(splits, settings, Layout((), dt=dt))
+        model = self._fit(data)
+        choose_reencoding(model, data)
+        return model
+
+
+def finish(method: str, core: Core, settings: Settings, data: PreparedData) -> KoopmanModel:
+    model = KoopmanModel(method, data.preprocessor, core)
+    model.settings = settings
+    return calibrate(model, data)
+
+
+class DMD(Method):
+    """x_next ~ x K + u B on the leading POD modes."""
+
+    def __init__(self, rank: int | None = None) -> None:
+        """
+        Args:
+            rank: POD modes kept, at most the data's numerical rank. By default, chosen on
+                validation data.
+        """
+        at_least(1, rank=rank)
+        self.rank = rank
+
+    def _fit(self, data: PreparedData, also: Iterable[int] = ()) -> KoopmanModel:
+        width = Sizes.of(data.preprocessor, 0).encoder_inputs
+        top = min(width, MOST_RANK, max(8, 2**24 // width))
+        ranks = {*_ladder(top, 1.6), *also} if len(data.val) else {top}
+        fit = best_dmd(data, [self.rank] if self.rank else ranks)
+        return finish("dmd", fit.core(data), {"rank": len(fit.matrix)}, data)
+
+
+class FeatureMethod(Method):
+    """EDMD on an explicit or an implicit dictionary."""
+
+    name: str
+    pairs: int | None = None
+    landmarks: int | None = None
+    seed = 0
+
+    def __init__(self, rank: int | None, ridge: float) -> None:
+        at_least(1, rank=rank)
+        if ridge < 0:
+            raise LRANError(f"ridge is {ridge}. Give zero or more.")
+        self.rank, self.ridge = rank, ridge
+
+    def _feature_maps(self, x: np.ndarray) -> Iterator[tuple[FeatureMap, Settings]]:
+        raise NotImplementedError
+
+    def _systems(self, data: PreparedData, least: int) -> Iterator[tuple[FeatureSystem, Settings]]:
+        """The systems to choose from; of at least `least` features, where there are so many."""
+        pairs = data.train.pairs(self.pairs or ALL, self.seed)
+        if pairs.elapsed is not None:
+            raise LRANError(f"{self.name.upper()} needs evenly spaced samples. Use DMD or LRAN.")
+        (x, y), drive = pairs.x.numpy(), drive_of(pairs, data.preprocessor.offset is not None)
+        outputs = Sizes.of(data.preprocessor, 0).decoder_outputs
+        for features, settings in self._feature_maps(x):
+            regression = Regression(features, x, y, drive, outputs)
+            top = regression.rank
+            for rank in [top] if self.rank else _ladder(top, 2, max(least, top // 16)):
+                used = {**settings, "rank": rank, "pairs": len(x)}
+                yield regression.system(rank, self.ridge), used
+
+    def _fit(self, data: PreparedData) -> KoopmanModel:
+        cores = ((feature_core(data, system), used) for system, used in self._systems(data, 1))
+        return finish(self.name, *best_of(cores, lambda pair: pair[0], data), data)
+
+
+class EDMD(FeatureMethod):
+    """K = (G + ridge I)^+ A on a dictionary of observables."""
+
+    name = "edmd"
+
+    def __init__(
+        self,
+        dictionary: Dictionary | Callable[[np.ndarray], np.ndarray],
+        rank: int | None = None,
+        ridge: float = 0.0,
+    ) -> None:
+        """
+        Args:
+            dictionary: The observables, or a NumPy function from `(rows, n)` to `(rows, N)`.
+            rank: Principal components kept, at most the numerical rank. By default, chosen on
+                validation data.
+            ridge: Tikhonov regularisation of K.
+        """
+        super().__init__(rank, ridge)
+        self.dictionary = as_dictionary(dictionary)
+
+    def _feature_maps(self, x: np.ndarray) -> Iterator[tuple[FeatureMap, Settings]]:
+        yield dictionary_features(self.dictionary, x, self.rank), {}
+
+
+class KDMD(FeatureMethod):
+    """EDMD on the implicit dictionary of a kernel."""
+
+    name = "kdmd"
+
+    def __init__(
+        self,
+        kernel: Kernel | Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+        rank: int | None = None,
+        ridge: float = 0.0,
+        pairs: int | None = None,
+        landmarks: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            kernel: A kernel, or a NumPy function from `(m, n)` and `(p, n)` to `(m, p)`. By
+                default a Gaussian, whose width is chosen on validation data.
+            rank: The paper's r, at most the numerical rank. By default, chosen likewise.
+            ridge: Tikhonov regularisation of K.
+            pairs: Use this many random snapshot pairs instead of all.
+            landmarks: Expand on this many random snapshots (Nystrom). They alone set the cost of
+                a forecast.
+            seed: For both random choices.
+        """
+        super().__init__(rank, ridge)
+        at_least(1, pairs=pairs, landmarks=landmarks)
+        self.kernel = None if kernel is None else as_kernel(kernel)
+        self.pairs, self.landmarks, self.seed = pairs, landmarks, seed
+
+    def _feature_maps(self, x: np.ndarray) -> Iterator[tuple[FeatureMap, Settings]]:
+        for kernel in [self.kernel] if self.kernel else gaussians(x):
+            settings = {"width": kernel.width} if isinstance(kernel, GaussianKernel) else {}
+            rank = self.rank or MOST_RANK
+            yield kernel_features(kernel, x, rank, self.landmarks, self.seed), settings
