@@ -1,1 +1,19 @@
-"""Systems."""
+"""The paper's systems, some short examples, and users' files."""
+
+from .cylinder import Cylinder
+from .duffing import Duffing
+from .files import FileDataModule
+from .forced_duffing import ForcedDuffing
+from .kuramoto_sivashinsky import KuramotoSivashinsky
+from .lusch import DiscreteSpectrum
+from .pendulum import Pendulum
+
+__all__ = [
+    "Cylinder",
+    "DiscreteSpectrum",
+    "Duffing",
+    "FileDataModule",
+    "ForcedDuffing",
+    "KuramotoSivashinsky",
+    "Pendulum",
+]

@@ -1,8 +1,131 @@
-"""Small, linear, interpretable models of nonlinear dynamical systems, learned from data."""
+"""Small, linear, interpretable models of nonlinear dynamical systems, learned from data.
 
+Only the names in `__all__`, here and in the plugin packages, are public.
+"""
+
+import importlib
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 _checkout = Path(__file__).resolve().parent.parent
 if (_checkout / "setup.cfg").is_file():
     # In a checkout the plugin folders stand beside the package, not inside it.
     __path__.append(str(_checkout))
+
+# Imported on first use, so that `lran --help` and `lran inspect` need no torch.
+_HOMES = {
+    "classical.balanced": ["Balanced"],
+    "classical.methods": ["DMD", "EDMD", "KDMD"],
+    "data.symmetry": ["Reflection", "Shift", "Symmetry"],
+    "data.trajectories": ["Splits", "Trajectory"],
+    "errors": ["LRANError"],
+    "metrics": ["ForecastError"],
+    "model.composite": ["StateDecoder"],
+    "model.convolutional": ["ConvDecoder", "ConvEncoder"],
+    "model.dictionaries": [
+        "Dictionary",
+        "GaussianKernel",
+        "Kernel",
+        "PolynomialKernel",
+        "Polynomials",
+        "RadialFunctions",
+    ],
+    "model.koopman": ["KoopmanModel"],
+    "model.networks": ["Decoder", "Encoder", "LinearDecoder", "MLPDecoder", "MLPEncoder"],
+    "model.operators": ["DenseOperator", "Operator"],
+    "model.sizes": ["Sizes"],
+    "model.spectrum": ["Spectrum"],
+    "model.stable": ["StableOperator"],
+    "model.storage": ["load"],
+    "training.datamodule": ["TrajectoryDataModule"],
+    "training.fit": ["fit"],
+    "training.losses": ["DictionaryLoss", "LRANLoss"],
+    "training.module": ["LRANModule"],
+    "training.schedules": ["CosineSchedule", "GeometricSchedule"],
+    "training.soap": ["SOAP"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = [
+    "Balanced",
+    "ConvDecoder",
+    "ConvEncoder",
+    "CosineSchedule",
+    "DMD",
+    "Decoder",
+    "DenseOperator",
+    "Dictionary",
+    "DictionaryLoss",
+    "EDMD",
+    "Encoder",
+    "ForecastError",
+    "GaussianKernel",
+    "GeometricSchedule",
+    "KDMD",
+    "Kernel",
+    "KoopmanModel",
+    "LRANError",
+    "LRANLoss",
+    "LRANModule",
+    "LinearDecoder",
+    "MLPDecoder",
+    "MLPEncoder",
+    "Operator",
+    "PolynomialKernel",
+    "Polynomials",
+    "RadialFunctions",
+    "Reflection",
+    "SOAP",
+    "Shift",
+    "Sizes",
+    "Spectrum",
+    "Splits",
+    "StableOperator",
+    "StateDecoder",
+    "Symmetry",
+    "Trajectory",
+    "TrajectoryDataModule",
+    "fit",
+    "load",
+]
+
+if TYPE_CHECKING:
+    from .classical.balanced import Balanced
+    from .classical.methods import DMD, EDMD, KDMD
+    from .data.symmetry import Reflection, Shift, Symmetry
+    from .data.trajectories import Splits, Trajectory
+    from .errors import LRANError
+    from .metrics import ForecastError
+    from .model.composite import StateDecoder
+    from .model.convolutional import ConvDecoder, ConvEncoder
+    from .model.dictionaries import (
+        Dictionary,
+        GaussianKernel,
+        Kernel,
+        PolynomialKernel,
+        Polynomials,
+        RadialFunctions,
+    )
+    from .model.koopman import KoopmanModel
+    from .model.networks import Decoder, Encoder, LinearDecoder, MLPDecoder, MLPEncoder
+    from .model.operators import DenseOperator, Operator
+    from .model.sizes import Sizes
+    from .model.spectrum import Spectrum
+    from .model.stable import StableOperator
+    from .model.storage import load
+    from .training.datamodule import TrajectoryDataModule
+    from .training.fit import fit
+    from .training.losses import DictionaryLoss, LRANLoss
+    from .training.module import LRANModule
+    from .training.schedules import CosineSchedule, GeometricSchedule
+    from .training.soap import SOAP
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOME_OF[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

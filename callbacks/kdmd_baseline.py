@@ -1,0 +1,52 @@
+"""The paper's KDMD model, fitted beside the LRAN."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_warn
+
+from lran_lightning import Balanced
+from lran_lightning.metrics import pooled_error
+from lran_lightning.model.calibration import choose_reencoding
+from lran_lightning.training.datamodule import TEST_WINDOWS
+
+
+class KDMDBaseline(Callback):
+    """Fits a balanced KDMD model of the LRAN's size to the same data, and saves `kdmd.ckpt`.
+
+    This happens on one rank after training, when no other waits for it. A failure is reported
+    and costs nothing else.
+    """
+
+    def __init__(self, method: Balanced | None = None) -> None:
+        """
+        Args:
+            method: By default, every setting is chosen on validation data.
+        """
+        self.method = method or Balanced()
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
+        method, data = copy.copy(self.method), module.data
+        method.latent_dim = method.latent_dim or module.latent_dim
+        # A run of ours has a folder, and scores its baselines itself.
+        in_plain_trainer = module.folder is None and bool(trainer.loggers)
+        folder = Path(trainer.log_dir or ".") if in_plain_trainer else module.folder
+        try:
+            model = method._fit(data)
+            choose_reencoding(model, data)
+            module.baselines["kdmd"] = model
+            if folder is not None:
+                model.save(folder / "kdmd.ckpt")
+        except Exception as error:  # Whatever it is, the trained LRAN must survive it.
+            module.warnings.append(f"The KDMD baseline failed: {error or type(error).__name__}")
+            if in_plain_trainer:
+                rank_zero_warn(module.warnings[-1])
+            return
+        for logger in trainer.loggers if in_plain_trainer and len(data.test) else ():
+            error_on_test = pooled_error(model.core, data.test, TEST_WINDOWS)
+            logger.log_metrics({"test/kdmd": error_on_test}, trainer.global_step)
+            logger.save()

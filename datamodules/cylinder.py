@@ -1,0 +1,81 @@
+"""The wake of a cylinder, from its unstable steady state to vortex shedding."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lran_lightning import Splits
+from lran_lightning.data.preprocessor import Layout
+from lran_lightning.data.settings import Scaling
+
+from .simulated import Simulated
+from .solvers import cylinder
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(kw_only=True, eq=False)
+class Cylinder(Simulated):
+    """Velocity fields (u, v) of the two-dimensional Navier-Stokes equations, in units of D and U.
+
+    The simulation records every dt / 2. As in the paper, every other snapshot trains, and the
+    rest alternate between validation and test. That split only interpolates, so a transient
+    from another perturbation is scored too.
+
+    Args:
+        reynolds: From 50 to 100.
+        resolution: Grid points around the cylinder.
+    """
+
+    dt: float = 0.4
+    snapshots: int = 2000
+    horizon: int | None = 20
+    delays: int | None = 2
+    scaling: Scaling = "global"
+    pod_rank: int | None = 200
+    score_delays: bool = True
+    holdout_stride: int = 2
+    reynolds: float = 60.0
+    resolution: int = cylinder.RESOLUTION
+
+    def simulate(self) -> dict[str, np.ndarray]:
+        return cylinder.simulate(
+            self.reynolds, self.snapshots, self.dt / 2, self.resolution, self.seed, progress=True
+        )
+
+    def trajectories(self) -> Splits:
+        arrays = self.arrays()
+        train, rest = arrays["transient"][0::2], arrays["transient"][1::2]
+        # With a holdout stride of 2, these two starts give disjoint sets of embedded snapshots.
+        return Splits([train], [rest], [rest[1:]], {"second transient": [arrays["second"]]})
+
+    def channel_names(self) -> list[str]:
+        return ["u", "v"]
+
+    def _layout(self) -> Layout:
+        return Layout((), dt=self.dt, channel_names=self.channel_names(), time_unit="D/U")
+
+    def draw_state(self, ax: "Axes", state: np.ndarray) -> Any:
+        """The vorticity."""
+        from matplotlib.patches import Circle
+
+        x, y, (u, v) = cylinder.X, cylinder.Y, state
+        vorticity = np.gradient(v, x, axis=1) - np.gradient(u, y, axis=0)
+        limit = (
+            float(np.abs(vorticity[:, x > 1.5]).max()) or 1.0
+        )  # The wall would outshine the wake.
+        image = ax.imshow(
+            vorticity,
+            cmap="RdBu_r",
+            vmin=-limit,
+            vmax=limit,
+            origin="lower",
+            extent=(x[0], x[-1], y[0], y[-1]),
+            interpolation="bicubic",
+            label="vorticity",
+        )
+        ax.add_patch(Circle((0, 0), 0.5, color="0.3"))
+        ax.set(xlabel="x / D", ylabel="y / D")
+        return image

@@ -1,0 +1,40 @@
+"""A user's data files."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from lran_lightning import Splits, TrajectoryDataModule
+from lran_lightning.data.preprocessor import Layout
+from lran_lightning.readers.options import FileOptions
+from lran_lightning.readers.read import read
+
+
+@dataclass(kw_only=True, eq=False)
+class FileDataModule(FileOptions, TrajectoryDataModule):
+    """Trajectories from tables and array files, read as `lran inspect` shows."""
+
+    subsample: int | None = None
+
+    def trajectories(self) -> Splits:
+        options = {field.name: getattr(self, field.name) for field in fields(FileOptions)}
+        self._recording = read(FileOptions(**options))
+        self._notes += self._recording.notes
+        return self._recording.splits
+
+    def channel_names(self) -> list[str] | None:
+        self._loaded()
+        return self._recording.channel_names
+
+    def _inferred(self) -> dict[str, Any]:
+        return asdict(self._recording.resolved)
+
+    def _layout(self) -> Layout:
+        recording = self._recording
+        return Layout(
+            (),
+            dt=recording.dt,
+            channel_names=recording.channel_names,
+            input_names=recording.input_names,
+            time_unit=recording.time_unit,
+            file_options={k: v for k, v in self._inferred().items() if not k.endswith("path")},
+        )

@@ -1,0 +1,47 @@
+"""The Kuramoto-Sivashinsky equation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lran_lightning import Reflection, Shift, Splits, Symmetry
+
+from .simulated import Simulated
+from .solvers.kuramoto_sivashinsky import perturbations, solve
+
+
+@dataclass(kw_only=True, eq=False)
+class KuramotoSivashinsky(Simulated):
+    """u_t + u_xx + u_xxxx + u u_x = 0 on a periodic domain, grown from small perturbations.
+
+    At the paper's length, 8 pi, three Fourier modes are unstable and the flow is just chaotic.
+    Longer domains need about four points for each unit of length, and more latent dimensions.
+
+    Args:
+        count: Simulations in each of the three splits.
+        length: The domain's length L.
+        points: Grid points.
+        amplitude: Standard deviation of the unstable modes' initial coefficients.
+    """
+
+    dt: float = 1.0
+    snapshots: int = 500
+    horizon: int | None = 5
+    delays: int | None = 2
+    score_delays: bool = True
+    count: int = 20
+    length: float = 8 * math.pi
+    points: int = 128
+    amplitude: float = 0.1
+
+    def simulate(self) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng(self.seed)
+        initial = perturbations(rng, 3 * self.count, self.points, self.length, self.amplitude)
+        return {"fields": solve(initial, self.length, self.dt, self.snapshots, progress=True)}
+
+    def trajectories(self) -> Splits:
+        return Splits(*np.split(self.arrays()["fields"], 3))
+
+    def declared_symmetries(self) -> list[Symmetry]:
+        return [Shift(), Reflection(sign=-1.0)]

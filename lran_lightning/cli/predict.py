@@ -1,0 +1,126 @@
+"""`lran predict`: forecast each trajectory of a file."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from ..data.split import subsampled
+from ..data.trajectories import Trajectory
+from ..errors import LRANError, at_least
+from ..model.koopman import KoopmanModel
+from ..model.storage import load
+from ..readers.options import FileOptions
+from ..readers.read import read
+from ..readers.recording import Expected, Recording
+from ..readers.write import check_forecast_path, write_forecast
+from .inspect import add_file_options, file_options
+from .options import add_reencoding, model_parser
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = model_parser("predict", "Forecast each trajectory of a file from its last snapshot.")
+    parser.add_argument("--input", required=True, metavar="FILE", help="the history")
+    parser.add_argument(
+        "--output", required=True, metavar="FILE", help=".csv, .npz, .npy, .h5, .mat"
+    )
+    length = parser.add_mutually_exclusive_group(required=True)
+    length.add_argument("--steps", type=int, metavar="N", help="model steps to forecast")
+    length.add_argument(
+        "--times", type=float, nargs="+", metavar="T", help="times since the last snapshot"
+    )
+    parser.add_argument(
+        "--history",
+        type=int,
+        metavar="ROWS",
+        help="start after this many rows; later rows supply only control inputs. By default, "
+        "after the last row that has a state",
+    )
+    add_reencoding(parser)
+    add_file_options(parser)
+    return parser
+
+
+def _stride(model: KoopmanModel, recording: Recording) -> int:
+    """Rows of the file in one step of the model."""
+    layout = model.preprocessor.layout
+    needs_spacing = model.delays > 1 or layout.inputs
+    if recording.irregular and needs_spacing:
+        raise LRANError("The model needs evenly spaced rows, and these are not. Resample them.")
+    if recording.dt is None or model.dt is None:
+        return layout.subsample
+    ratio = model.dt / recording.dt
+    if needs_spacing and abs(ratio - max(1, round(ratio))) > 1e-3 * ratio:
+        raise LRANError(
+            f"The file's time step is {recording.dt:.6g} and the model's {model.dt:.6g}, which is "
+            "not a multiple of it. Resample the file, or correct --data.dt."
+        )
+    return max(1, round(ratio))
+
+
+def _history_rows(trajectory: Trajectory) -> int:
+    rows = len(trajectory)
+    while trajectory.inputs is not None and rows > 1:
+        if not np.isnan(trajectory.states[rows - 1 : rows]).all():
+            break
+        rows -= 1
+    return rows
+
+
+def _forecast(
+    model: KoopmanModel, recording: Recording, trajectory: Trajectory, arguments: argparse.Namespace
+) -> tuple[np.ndarray, np.ndarray]:
+    stride, rows = _stride(model, recording), arguments.history or _history_rows(trajectory)
+    needed = (model.delays - 1) * stride + 1
+    if not needed <= rows <= len(trajectory):
+        raise LRANError(
+            f"The model needs a history of at least {needed} rows; this one has {rows} of the "
+            f"file's {len(trajectory)}."
+        )
+    recent = subsampled(trajectory[rows - needed :], stride)
+    if model.core.sizes.inputs and recent.inputs is not None:
+        known = np.isfinite(recent.inputs[model.delays - 1 :]).all(1).cumprod().sum()
+        if arguments.times or known < arguments.steps:
+            raise LRANError(
+                f"The file has control inputs for {known} steps after its history. Ask for no more "
+                "--steps, add rows that hold inputs alone, or start earlier with --history."
+            )
+    states = model.predict(
+        recent.states[: model.delays],
+        arguments.steps,
+        inputs=recent.inputs,
+        times=arguments.times,
+        reencode_every=arguments.reencode_every,
+    )
+    step = model.dt or stride * (recording.dt or 1.0)
+    now = (rows - 1) * step / stride if trajectory.times is None else trajectory.times[rows - 1]
+    return states, now + np.asarray(arguments.times or step * np.arange(1, len(states) + 1))
+
+
+def main(argv: list[str]) -> None:
+    arguments = _parser().parse_args(argv)
+    at_least(1, steps=arguments.steps, history=arguments.history)
+    check_forecast_path(arguments.output)
+    if Path(arguments.output).resolve() == Path(arguments.input).resolve():
+        raise LRANError("--output is the input file. Choose another name.")
+    model = load(arguments.run, allow=arguments.allow)
+    layout, options = model.preprocessor.layout, file_options(arguments)
+    options.path = arguments.input
+    names = {field.name for field in fields(FileOptions)}
+    hints = FileOptions(**{k: v for k, v in layout.file_options.items() if k in names})
+    input_names = layout.input_names or None
+    recording = read(options, Expected(model.state_shape, layout.channel_names, input_names, hints))
+    for note in recording.notes:
+        print(note)
+    forecasts = [_forecast(model, recording, t, arguments) for t in recording.splits.train]
+    states, times = map(np.stack, zip(*forecasts, strict=True)) if forecasts[1:] else forecasts[0]
+    channel_names = recording.channel_names or layout.channel_names
+    written = write_forecast(arguments.output, states, times, channel_names, recording.time_origin)
+    print(f"Wrote a forecast of shape {states.shape} to {' and '.join(map(str, written))}.")
+    if (
+        np.isinf(states).any()
+        or np.isnan(states).sum()
+        > np.isnan(model.decode(np.zeros(model.latent_dim))).mean() * states.size + 0.5
+    ):
+        raise LRANError("The forecast overflowed. Use fewer steps, or --reencode_every.")

@@ -1,0 +1,116 @@
+"""`lran train`, built on LightningCLI."""
+
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from ..errors import Interrupted, LRANError
+from ..plugins import GROUPS, registered, resolve
+from ..training.datamodule import TrajectoryDataModule
+from ..training.module import LRANModule
+from ..training.run import TRAINER_DEFAULTS, Output, quiet_lightning, run
+from .recipes import expand
+
+DEFAULT_PARTS = {
+    "encoder": "MLPEncoder",
+    "decoder": "MLPDecoder",
+    "loss": "LRANLoss",
+    "optimizer": "SOAP",
+    "schedule": "CosineSchedule",
+}
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """One message, without the pages of usage."""
+        lines = [line for line in message.splitlines() if "NoneType" not in line]
+        raise LRANError("\n".join(lines[:12]) + "\nSee lran train --help, or --print_config.")
+
+
+class _CLI(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(
+            prog="lran train",
+            usage="lran train [FILE] [--config RECIPE] [--out FOLDER] [--resume] [--any.option VALUE]",
+            description="Train an LRAN. For the options of a data file, see lran inspect --help.",
+        )
+        parser.add_argument(
+            "-c", "--config", action="config", help="A YAML file or a recipe's name."
+        )
+        return parser
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--out", type=str | None, help="The run folder; by default in runs/.")
+        parser.add_argument("--resume", action="store_true", help="Continue the run in --out.")
+        parts = {
+            f"model.{k}": {"class_path": f"lran_lightning.{v}"} for k, v in DEFAULT_PARTS.items()
+        }
+        parser.set_defaults(parts)
+
+    def dump(self) -> str:
+        """The complete config, with what was chosen from the data, and without the folder."""
+        config = self.config.clone()
+        data = config.data.init_args
+        for name, value in (self.datamodule._inferred() | self.model.data.chosen).items():
+            if name in data:
+                data[name] = value
+        config.model.latent_dim, config.out, config.resume = self.model.latent_dim, None, False
+        return self.parser.dump(config, skip_none=False, skip_validation=True)
+
+
+def _import_plugins() -> None:
+    """A class that is imported can be named without its module."""
+    for group in GROUPS:
+        for name, path in registered(group).items():
+            try:
+                resolve(path, object)
+            except Exception as error:  # One broken plugin must not stop every run.
+                print(f"The plugin {name} is left out: {error}", file=sys.stderr)
+
+
+def main(argv: list[str]) -> None:
+    """Train as the arguments say."""
+    arguments, name = expand(argv)
+    _import_plugins()
+    defaults = TRAINER_DEFAULTS | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
+    command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.
+    with quiet_lightning():
+        try:
+            cli = _CLI(
+                LRANModule,
+                TrajectoryDataModule,
+                save_config_callback=None,
+                trainer_defaults=defaults,
+                seed_everything_default=0,
+                subclass_mode_data=True,
+                args=arguments,
+                run=False,
+                auto_configure_optimizers=False,
+            )
+        except (ValueError, MisconfigurationException) as error:
+            raise LRANError(str(error)) from None
+        finally:
+            sys.argv = command_line
+        config = cli.config
+        if config.resume and config.out is None:
+            raise LRANError("--resume needs the run's folder. Give it with --out.")
+        folder = Path(config.out).expanduser() if config.out else Path("runs", name)
+        output = Output(folder, cli.dump, config.resume, numbered=config.out is None)
+        default_logger = config.trainer.logger in (None, True)
+        try:
+            run(cli.trainer, cli.model, cli.datamodule, output, True, default_logger)
+        except MisconfigurationException as error:
+            raise LRANError(str(error)) from None
+        except Interrupted as stop:
+            if not cli.trainer.is_global_zero:  # Failing here would get the first rank killed.
+                return
+            resume = f"lran train --resume --out {shlex.quote(str(stop.folder))}"
+            print(f"{stop}\nTo continue: {resume}", file=sys.stderr)
+            sys.exit(stop.exit_code)
+    if cli.model.diverged and cli.trainer.is_global_zero:
+        raise LRANError(cli.model.warnings[0])

@@ -1,0 +1,125 @@
+"""What a run's numbers mean, in words."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..data.prepared import PreparedData
+from ..model.koopman import KoopmanModel
+
+TRUSTED_ERROR = 0.1
+
+
+def label(name: str) -> str:
+    """A key of `metrics["models"]`, as it is shown."""
+    method, _, variant = name.partition("_")
+    shown = method.upper() if method in ("lran", "kdmd", "edmd", "dmd") else method
+    return f"{shown}, linear output" if variant == "linear" else f"{shown} {variant}".strip()
+
+
+def _comparison(metrics: dict[str, Any]) -> list[str]:
+    errors = {
+        name: float(np.nan_to_num(scores["pooled_error"], nan=np.inf, posinf=np.inf))
+        for name, scores in metrics["models"].items()
+    }
+    own = errors["lran"]
+    if "kdmd" in errors:  # KDMD is judged by its better reconstruction.
+        errors["kdmd"] = min(errors["kdmd"], errors["kdmd_linear"])
+    rivals = {
+        label(name): errors[name] for name in ("kdmd", "dmd", "persistence") if name in errors
+    }
+    ratios = {name: (error + 1e-12) / (own + 1e-12) for name, error in rivals.items()}
+
+    def times(ratio: float) -> str:
+        return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
+
+    sentences = [f"LRAN's pooled error on {metrics['split']} data is {own:.2g}."]
+    sentences += [
+        f"{name} did better than LRAN: its error, {rivals[name]:.2g}, is {times(1 / ratio)} lower."
+        for name, ratio in ratios.items()
+        if ratio < 0.95
+    ]
+    if tied := [name for name, ratio in ratios.items() if 0.95 <= ratio <= 1.05]:
+        sentences.append(f"LRAN did no better than {' or '.join(tied)}.")
+    if beaten := [f"{name} ({times(r)} lower)" for name, r in ratios.items() if r > 1.05]:
+        sentences.append(f"LRAN did better than {', '.join(beaten)}.")
+    return [sentence[0].upper() + sentence[1:] for sentence in sentences]
+
+
+def _reach(metrics: dict[str, Any], time_unit: str | None) -> str:
+    scores = metrics
+    if max(metrics["models"]["lran"]["pooled_by_step"]) <= TRUSTED_ERROR:
+        scores = metrics.get("beyond_horizon", metrics)
+    steps = scores["error_steps"]
+    bad = [not error <= TRUSTED_ERROR for error in scores["models"]["lran"]["pooled_by_step"]]
+    last = steps[-1] if not any(bad) else steps[max(0, bad.index(True) - 1)]
+    if last == 0:
+        return f"Its squared error is above {TRUSTED_ERROR:.0%} from the first step: do not rely on it."
+    span = f" ({last * metrics['dt']:.4g} {time_unit or 'time units'})" if metrics["dt"] else ""
+    end = "" if any(bad) else ", which is as far as was tested"
+    count = f"{last} step{'s' * (last > 1)}"
+    return f"Its squared error stays below {TRUSTED_ERROR:.0%} for {count}{span}{end}."
+
+
+def verdict(metrics: dict[str, Any], time_unit: str | None) -> list[str]:
+    """How LRAN compares, and how far ahead it can be trusted."""
+    return [*_comparison(metrics), _reach(metrics, time_unit)]
+
+
+def _outside_share(data: PreparedData) -> float:
+    """Share of held-out snapshots beyond the training data's range, or far off its POD modes."""
+    held_out = (data.test if len(data.test) else data.val).pairs(20_000)
+    known = data.train.pairs(20_000).x.flatten(0, 1)
+    low, high = known.amin(0), known.amax(0)
+    excess = (held_out.x[0] - high).clamp(min=0) + (low - held_out.x[0]).clamp(min=0)
+    squared = excess.square().sum(1) + (0 if held_out.outside is None else held_out.outside[0] / 25)
+    return float((squared > 0.1**2 * known.var(0).sum()).double().mean())
+
+
+def _latent_rank(model: KoopmanModel, data: PreparedData) -> tuple[int, int]:
+    """In how many directions the latent state varies, and in how many it should at least."""
+    x = data.train.pairs(1000).x[0]
+    z = model.core.encode(x)
+
+    def rank(rows: torch.Tensor, floor: float) -> int:
+        values = torch.linalg.svdvals(rows - rows.mean(0))
+        return int((values > max(floor * float(values[0]), 1e-5 * float(rows.norm()))).sum())
+
+    return rank(z, 1e-4), min(model.latent_dim, rank(x[:, :512], 0.05))
+
+
+def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
+    """What a user should know before relying on the model."""
+    found, radius, horizon = [], model.spectrum().radius, metrics["horizon"]
+    if radius > 2 ** (1 / (10 * horizon)):
+        found.append(
+            f"K is unstable (spectral radius {radius:.4f}): a mode doubles every "
+            f"{np.log(2) / np.log(radius):.0f} steps. For long forecasts, re-encode or train a "
+            "StableOperator."
+        )
+    if radius ** (horizon - 1) < 0.02 and radius < 0.9 and not model.core.sizes.inputs:
+        found.append(
+            f"All of K's modes die within the horizon (spectral radius {radius:.3f}), so forecasts "
+            "fall to a constant. Unless the data do too, shorten the horizon or start from DMD."
+        )
+    rank, expected = _latent_rank(model, data)
+    if rank < (expected + 1) // 2:
+        found.append(
+            f"The latent space has collapsed: it varies in {rank} of {model.latent_dim} "
+            "directions. Lower beta or the learning rate, or start from DMD."
+        )
+    own, train = metrics["models"]["lran"]["pooled_error"], metrics["train_pooled_error"]
+    if (share := _outside_share(data)) > 0.05:
+        found.append(
+            f"{share:.0%} of the {metrics['split']} snapshots lie outside the training data's "
+            "range, so these errors measure extrapolation."
+        )
+    elif own > 3 * train and own > 1e-3:
+        found.append(
+            f"The error on {metrics['split']} data is {own / max(train, 1e-12):.0f} times that on "
+            "training data, a sign of overfitting. Use more data or smaller networks."
+        )
+    if metrics["best_step"] == 0 and metrics["steps"]:
+        found.append("Training never beat its start on validation data, so the start was kept.")
+    return found

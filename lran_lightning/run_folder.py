@@ -1,0 +1,73 @@
+"""The folder of one run."""
+
+import json
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from .atomic import atomic_path
+from .errors import LRANError, check_version
+
+FORMAT_VERSION = 1
+MARKER = "run.json"
+RESULTS = (MARKER, "config.yaml", "model.ckpt", "last.ckpt", "kdmd.ckpt", "metrics.json")
+
+
+def check_free(folder: Path) -> None:
+    if folder.is_file():
+        raise LRANError(f"{folder} is a file. Give a folder for the run.")
+    if taken := [name for name in RESULTS if (folder / name).exists()]:
+        raise LRANError(
+            f"{folder} already holds a run ({taken[0]}). Continue it with --resume, "
+            "or choose another --out."
+        )
+
+
+def claim(folder: Path, numbered: bool) -> Path:
+    """Take `folder`, or if `numbered` the first free one of it, folder-2, folder-3 and so on."""
+    for number in count(1):
+        candidate = folder if number == 1 else folder.with_name(f"{folder.name}-{number}")
+        if numbered and candidate.exists():
+            continue
+        try:
+            candidate.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise LRANError(f"Cannot create {candidate}: {error.strerror}.") from None
+        try:
+            (candidate / MARKER).touch(exist_ok=False)  # Of two runs that race, one wins this.
+        except FileExistsError:
+            if not numbered:
+                check_free(candidate)
+            continue
+        write_json(candidate / MARKER, {"format_version": FORMAT_VERSION})
+        break
+    return candidate
+
+
+def check_run(folder: Path) -> None:
+    """Refuse what is not a run folder that this release can read."""
+    marker = folder / MARKER
+    if not marker.is_file():
+        raise LRANError(f"{folder} is not a run folder: it has no {MARKER}.")
+    if marker.stat().st_size:
+        check_version(folder, read_json(marker).get("format_version"), FORMAT_VERSION)
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_text(encoding="utf-8")))
+    except FileNotFoundError:
+        raise LRANError(f"{path} is missing. Finish the run first, with --resume.") from None
+    except (ValueError, TypeError):
+        raise LRANError(f"{path} is damaged. Copy the run folder again.") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Strict JSON: numbers that are not finite become null."""
+    strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    write_text(path, json.dumps(strict, indent=1) + "\n")

@@ -1,0 +1,123 @@
+"""Training from Python in one call."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from lightning.pytorch import Callback, Trainer
+from torch.optim import Optimizer
+
+from ..data.arrays import as_splits
+from ..data.settings import Scaling
+from ..data.symmetry import Symmetry
+from ..errors import Interrupted, LRANError, at_least
+from ..model.dictionaries import Dictionary, as_dictionary
+from ..model.koopman import KoopmanModel
+from ..model.networks import Decoder, Encoder
+from ..model.operators import Operator
+from .datamodule import ArrayDataModule
+from .losses import Loss
+from .module import LRANModule
+from .resume import run_settings
+from .run import TRAINER_DEFAULTS, Output, quiet_lightning, run
+from .soap import SOAP
+
+
+def fit(
+    trajectories: Any,
+    *,
+    dt: float | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    validation: Any = None,
+    test: Any = None,
+    val_fraction: float = 0.15,
+    latent_dim: int | None = None,
+    horizon: int | None = None,
+    delays: int | None = None,
+    scaling: Scaling = "grouped",
+    pod_rank: int | None = None,
+    subsample: int | None = 1,
+    symmetries: Sequence[Symmetry] = (),
+    encoder: Encoder | None = None,
+    decoder: Decoder | None = None,
+    operator: Operator | None = None,
+    observables: Dictionary | Callable[..., Any] | None = None,
+    loss: Loss | None = None,
+    optimizer: Callable[[Iterable], Optimizer] = SOAP,
+    max_steps: int = TRAINER_DEFAULTS["max_steps"],
+    batch_size: int = ArrayDataModule.batch_size,
+    callbacks: Sequence[Callback] = (),
+    devices: int = 1,
+    precision: Any = "32-true",
+    seed: int = 0,
+    out: str | Path | None = None,
+    resume: bool = False,
+    verbose: bool = True,
+) -> KoopmanModel:
+    """Train an LRAN, and return the model that did best on validation data.
+
+    The other arguments are those of `TrajectoryDataModule`, `LRANModule` and Lightning's Trainer.
+
+    Args:
+        trajectories: `(time, channels)`, `(trajectory, time, *state)` or a list of
+            `(time, *state)`.
+        times: Sample times, laid out alike. Irregular ones give a continuous-time model.
+        inputs: Control inputs, laid out alike; row k acts between snapshots k and k+1.
+        validation: Trajectories to use instead of holding back `val_fraction`. Wrap each in a
+            `Trajectory` to give it times or inputs.
+        test: Trajectories on which the final errors are measured.
+        seed: Decides the initial weights and the batches.
+        out: A run folder to write. Without one, no file is left.
+        resume: Continue the run in `out`.
+        verbose: Show the progress bar and the final table.
+    """
+    at_least(0, max_steps=max_steps, seed=seed)
+    if resume and out is None:
+        raise LRANError("resume needs the run's folder. Give out.")
+    datamodule = ArrayDataModule(
+        data=as_splits(trajectories, times, inputs, validation, test),
+        dt=dt,
+        horizon=horizon,
+        delays=delays,
+        scaling=scaling,
+        pod_rank=pod_rank,
+        subsample=subsample,
+        val_fraction=val_fraction,
+        test_fraction=0.0,
+        batch_size=batch_size,
+        symmetries=list(symmetries),
+    )
+    fixed = None if observables is None else as_dictionary(observables)
+    module = LRANModule(latent_dim, encoder, decoder, operator, fixed, loss, optimizer=optimizer)
+
+    def config() -> str:
+        record = {**run_settings(trainer, module, datamodule), "trainer.max_steps": max_steps}
+        return "# A record of a call to lran.fit, whose arrays are not stored.\n" + yaml.dump(
+            record
+        )
+
+    output = None if out is None else Output(Path(out), config, resume)
+    with quiet_lightning(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        options = {"max_steps": max_steps, "devices": devices, "precision": precision}
+        trainer = Trainer(
+            **(TRAINER_DEFAULTS | options),
+            callbacks=list(callbacks),
+            logger=False,
+            enable_progress_bar=verbose,
+        )
+        try:
+            model = run(trainer, module, datamodule, output, verbose)
+        except Interrupted as stop:
+            hint = "" if out is None else " Call fit again with resume=True to continue."
+            if stop.exit_code == 130:
+                raise KeyboardInterrupt(f"{stop}{hint}") from None
+            print(f"{stop}{hint}")
+            raise SystemExit(stop.exit_code) from None
+    for warning in () if verbose else module.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return model

@@ -1,0 +1,53 @@
+"""A progress bar that counts steps."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+
+class StepProgress(ProgressBar):
+    """Steps done, time remaining and the latest validation error."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar: tqdm | None = None
+        self._enabled = True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._bar = tqdm(
+            desc="Training",
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            disable=not self._enabled,
+            dynamic_ncols=True,
+            smoothing=0.05,
+            mininterval=0.25 if sys.stderr.isatty() else 10,  # A log file keeps every update.
+        )
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if self._bar is not None:
+            self._bar.update(trainer.global_step - self._bar.n)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if self._bar is not None and "val/pooled_error" in trainer.callback_metrics:
+            error = float(trainer.callback_metrics["val/pooled_error"])
+            self._bar.set_postfix_str(f"validation error {error:.3g}", refresh=False)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, module)

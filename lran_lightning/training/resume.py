@@ -1,0 +1,92 @@
+"""Whether a checkpoint belongs to the run that is about to continue from it."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+
+from ..component import describe
+from ..errors import LRANError
+from ..model import storage
+from ..run_folder import MARKER, check_free, check_run
+from .datamodule import TrajectoryDataModule
+from .module import LRANModule
+
+SETTINGS_KEY = "lran_settings"
+SOURCE = "source."  # Options that matter only through the data they produce.
+
+
+def _flat(name: str, value: Any) -> Iterator[tuple[str, str]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _flat(name if key == "init_args" else f"{name}.{key}", item)
+    elif isinstance(value, torch.Tensor):
+        yield name, f"a tensor with checksum {zlib.crc32(value.cpu().numpy().tobytes()):08x}"
+    else:
+        yield name, repr(value)
+
+
+def run_settings(
+    trainer: Trainer, module: LRANModule, datamodule: TrajectoryDataModule
+) -> dict[str, str]:
+    """Everything that decides what a run computes, by option name."""
+    data, layout = module.data, module.data.preprocessor.layout
+    optimizer = module.make_optimizer([torch.zeros(1, requires_grad=True)])
+    shared = {field.name for field in fields(TrajectoryDataModule)}
+    own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
+    settings = {
+        "seed_everything": torch.initial_seed(),
+        "trainer.precision": str(trainer.precision),
+        "trainer.accumulate_grad_batches": trainer.accumulate_grad_batches,
+        "model": {
+            **describe({**module.parts, "loss": module.loss}),
+            "latent_dim": module.latent_dim,
+            "start": module.start,
+            "clip_norm": module.clip_norm,
+            "optimizer": {"class": type(optimizer).__name__, **optimizer.defaults},
+        },
+        "data": {
+            **{name: data.chosen.get(name, own[name]) for name in shared},
+            "dt": layout.dt,
+            "symmetries": describe(datamodule._symmetries()),
+            "checksum": f"{data.checksum:08x}",
+        },
+        SOURCE[:-1]: {name: value for name, value in own.items() if name not in shared},
+    }
+    return dict(item for name, value in settings.items() for item in _flat(name, value))
+
+
+def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
+    """The checkpoint to continue from; None if the run never got as far as writing one."""
+    path = folder / "last.ckpt"
+    if not path.exists():
+        if not (folder / MARKER).exists():
+            check_free(folder)
+        elif (folder / "metrics.json").exists():
+            raise LRANError(
+                f"{folder} holds a finished run without last.ckpt. Choose another --out."
+            )
+        return None
+    check_run(folder)
+    stored = storage.read(path).get(SETTINGS_KEY)
+    if stored is None:
+        raise LRANError(f"{path} is a model, not a training checkpoint. Choose another --out.")
+    # Settings that only one side knows were added by a later release, or follow from a class.
+    changed = [name for name in stored if settings.get(name, stored[name]) != stored[name]]
+    if "data.checksum" not in changed:
+        changed = [name for name in changed if not name.startswith(SOURCE)]
+    if changed:
+        differences = "; ".join(
+            "the data themselves differ"
+            if name == "data.checksum"
+            else f"{name.replace(SOURCE, 'data.')} was {stored[name][:80]}, now {settings[name][:80]}"
+            for name in changed
+        )
+        raise LRANError(
+            f"Cannot resume {folder}: {differences}. Restore this, or start a run in another --out."
+        )
+    return path

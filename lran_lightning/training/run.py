@@ -1,0 +1,178 @@
+"""One run, from a built Trainer to its results. `lran.fit` and `lran train` both end here."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
+from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from .. import run_folder
+from ..errors import LRANError
+from ..model.calibration import choose_reencoding
+from ..model.koopman import KoopmanModel
+from .datamodule import TrajectoryDataModule, training_dtype
+from .keeper import Keeper, SafeCheckpointIO
+from .module import LRANModule
+from .progress import StepProgress
+from .results import conclude
+from .resume import checkpoint_for, run_settings
+from .signals import StopOnSignal
+
+TRAINER_DEFAULTS: dict[str, Any] = {
+    "max_steps": 4000,
+    "max_epochs": -1,
+    "val_check_interval": 250,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 50,
+    # Apple's GPUs have no float64, which the metrics need.
+    "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+    "devices": 1,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "use_distributed_sampler": False,
+}
+MULTIPLY_ADDS_PER_THREAD = 2e7  # In a step's forward pass; with less, a thread costs time.
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's banners, and its advice about DataLoaders, which are not used."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=PossibleUserWarning)
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _threads(module: LRANModule, batch_size: int, trainer: Trainer) -> Iterator[None]:
+    available = torch.get_num_threads()
+    weights = sum(p.numel() * (20 if p.ndim > 2 else 1) for p in module.core.parameters())
+    work = weights * batch_size * module.data.train.horizon / trainer.world_size
+    share = min(available, max(1, (os.cpu_count() or 1) // trainer.num_devices))
+    torch.set_num_threads(max(1, min(share, int(work / MULTIPLY_ADDS_PER_THREAD))))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(available)
+
+
+@dataclass
+class Output:
+    """Where a run writes.
+
+    Attributes:
+        numbered: Whether a taken name gets a number instead of being refused.
+        config: Gives the text of `config.yaml`, once all settings are chosen.
+    """
+
+    folder: Path
+    config: Callable[[], str]
+    resume: bool = False
+    numbered: bool = False
+
+
+class _OpenFolder(Callback):
+    """Once the ranks can talk: one takes the folder and tells the others its name."""
+
+    def __init__(self, output: Output, default_logger: bool) -> None:
+        self.output, self.default_logger = output, default_logger
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        output, folder = self.output, self.output.folder
+        if trainer.is_global_zero:
+            if not (output.resume and (folder / run_folder.MARKER).exists()):
+                folder = run_folder.claim(folder, output.numbered)
+            for leftover in folder.glob(".partial-*"):
+                leftover.unlink()
+            run_folder.write_text(folder / "config.yaml", output.config())
+        module.folder = Path(trainer.strategy.broadcast(str(folder)))
+        if self.default_logger:
+            trainer.logger = TensorBoardLogger(module.folder, "", "", default_hp_metric=False)
+
+
+def _describe(module: LRANModule, trainer: Trainer) -> str:
+    data, layout = module.data, module.data.preprocessor.layout
+    step = "unknown" if layout.dt is None else f"{layout.dt:.6g} {layout.time_unit or ''}".strip()
+    lines = [
+        *data.notes,
+        f"State {layout.state_shape}, time step {step}, {len(data.train):,} training windows of "
+        f"{data.train.horizon}, {module.latent_dim} latent dimensions, "
+        f"{trainer.world_size} x {trainer.strategy.root_device.type}.",
+    ]
+    if data.chosen:
+        chosen = ", ".join(f"{name} {value}" for name, value in data.chosen.items())
+        lines.append(f"Chosen from the training data: {chosen}.")
+    return "\n".join(lines)
+
+
+def run(
+    trainer: Trainer,
+    module: LRANModule,
+    datamodule: TrajectoryDataModule,
+    output: Output | None,
+    verbose: bool,
+    default_logger: bool = True,
+) -> KoopmanModel:
+    """Train, then score, save and report. Returns the best model."""
+    if output and not (output.resume or output.numbered):
+        run_folder.check_free(output.folder)
+    if getattr(trainer.strategy.launcher, "_start_method", None):
+        raise LRANError("Several devices need a script and strategy ddp, not a notebook or spawn.")
+    # Before any other process starts: the data are made once, and bad settings leave no folder.
+    module.build(datamodule, training_dtype(trainer))
+    datamodule.trainer = trainer
+    datamodule.train_dataloader().batch(0)
+    settings = run_settings(trainer, module, datamodule) if output else {}
+    checkpoint = checkpoint_for(output.folder, settings) if output and output.resume else None
+    if verbose and trainer.is_global_zero:
+        print(_describe(module, trainer), flush=True)
+        if output and output.resume:
+            print(f"Resuming from {checkpoint}." if checkpoint else "No checkpoint yet: starting.")
+
+    keeper = Keeper(settings)
+    given = trainer.callbacks  # type: ignore[attr-defined]
+    stock = [c for c in given if isinstance(c, ProgressBar) and _is_stock(c)]
+    trainer.callbacks = [  # type: ignore[attr-defined]
+        *([_OpenFolder(output, default_logger)] if output else []),
+        *(callback for callback in given if callback not in stock),
+        *([StepProgress()] if stock else []),
+        keeper,
+        StopOnSignal(keeper),
+    ]
+    if default_logger:
+        trainer.loggers = [
+            x for x in trainer.loggers if type(x) not in (CSVLogger, TensorBoardLogger)
+        ]
+    trainer.strategy.checkpoint_io = SafeCheckpointIO()
+    with _threads(module, datamodule.batch_size, trainer):
+        trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
+
+    # No collective call follows, so the first rank may take its time.
+    model = keeper.best_model(module)
+    choose_reencoding(model, module.data)
+    if trainer.is_global_zero and (output or verbose):
+        conclude(model, module, datamodule, keeper, verbose)
+    return model
+
+
+def _is_stock(bar: ProgressBar) -> bool:
+    """Lightning's own bars count epochs, of which there is only one."""
+    return type(bar).__module__.rpartition(".")[0] == TQDMProgressBar.__module__.rpartition(".")[0]

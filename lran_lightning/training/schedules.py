@@ -1,0 +1,39 @@
+"""Learning-rate schedules. They have no state, so a resumed run follows them exactly."""
+
+import math
+
+from ..component import Component
+from ..errors import at_least
+
+
+class Schedule(Component):
+    """The factor on the optimizer's learning rate."""
+
+    def forward(self, step: int, total: int) -> float:
+        """The factor at `step`, counted from 0, of `total` steps."""
+        raise NotImplementedError
+
+
+class CosineSchedule(Schedule):
+    """A linear rise over `warmup` steps, then half a cosine down to zero."""
+
+    def __init__(self, warmup: int = 100) -> None:
+        super().__init__()
+        at_least(0, warmup=warmup)
+        self.warmup = warmup
+
+    def forward(self, step: int, total: int) -> float:
+        rise = min(1.0, (step + 1) / max(1, min(self.warmup, total // 4)))
+        return rise * (1 + math.cos(math.pi * step / total)) / 2
+
+
+class GeometricSchedule(Schedule):
+    """factor^(step / steps), as in the paper."""
+
+    def __init__(self, factor: float = 0.01, steps: int = 400_000) -> None:
+        super().__init__()
+        at_least(1, steps=steps)
+        self.factor, self.steps = factor, steps
+
+    def forward(self, step: int, total: int) -> float:
+        return self.factor ** (step / self.steps)

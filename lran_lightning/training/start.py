@@ -1,0 +1,102 @@
+"""Where training starts: the paper's initialisation, or a DMD model."""
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from ..classical.dmd import LinearFit, best_dmd
+from ..classical.dynamics import (
+    drive_of,
+    elapsed_of,
+    fit_dynamics,
+    least_squares,
+    real_modal_basis,
+)
+from ..data.prepared import PreparedData
+from ..model.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
+from ..model.core import Core
+from ..model.networks import Network
+from ..model.operators import Operator, real_logarithm, ring
+
+SPARE_EIGENVALUE = 0.95
+SPARE_OUTPUT = 0.05
+
+
+def paper_start(core: Core) -> None:
+    """K's eigenvalues on a circle of radius 0.8; the networks stay as they were made."""
+    operator = core.operator
+    if operator.learned:
+        block = ring(operator.learned)
+        operator.set_dynamics(real_logarithm(block) if operator.continuous else block)
+
+
+def _placement(fit: LinearFit, operator: Operator, dt: float | None, latent: int) -> np.ndarray:
+    """`(rank, latent)`: where DMD's coordinates go in the latent state.
+
+    A fixed block takes the DMD mode of its kind with the nearest eigenvalue.
+    """
+    rank, blocks = len(fit.matrix), operator.fixed_blocks(dt)
+    if not blocks:
+        return np.eye(rank, latent)
+    free, placed, column = real_modal_basis(fit.matrix), np.zeros((rank, latent)), 0
+    for block in blocks:
+        value = complex(block[0, 0], abs(block[0, -1]) * (len(block) - 1))
+        alike = [i for i, (_, basis) in enumerate(free) if basis.shape[1] == len(block)]
+        if alike:
+            basis = free.pop(min(alike, key=lambda i: abs(free[i][0] - value)))[1]
+            turned = len(block) == 2 and block[0, 1] < 0
+            placed[:, column : column + len(block)] = basis * [1, -1] if turned else basis
+        column += len(block)
+    for _, basis in free:
+        if column + basis.shape[1] <= latent:
+            placed[:, column : column + basis.shape[1]] = basis
+            column += basis.shape[1]
+    return placed
+
+
+def _quieten(network: Network, factors: torch.Tensor) -> None:
+    """Scale the network's outputs, so that the linear path beside it is the model at first."""
+    layer = network.output_layer()
+    for name in ("weight", "bias"):
+        if isinstance(tensor := getattr(layer, name, None), torch.Tensor):
+            each = factors if len(tensor) == len(factors) else factors.max()
+            tensor.mul_(each.to(tensor).view(-1, *[1] * (tensor.ndim - 1)))
+
+
+def dmd_start(core: Core, data: PreparedData) -> None:
+    """Make the model a DMD of the latent size, which the networks then correct.
+
+    Latent coordinates that DMD leaves over are small, decay slowly and do not reach the output.
+    With fixed observables, the start is EDMD on those and the POD coordinates together.
+    """
+    operator, sizes, encoder = core.operator, core.sizes, core.encoder
+    fixed = encoder.fixed if isinstance(encoder, AppendedEncoder) else 0
+    shortcut = encoder.network if isinstance(encoder, AppendedEncoder) else encoder
+    assert isinstance(shortcut, ShortcutEncoder)
+    fit = best_dmd(data, [sizes.latent - fixed], operator.continuous)
+    weights = fit.modes @ _placement(fit, operator, sizes.dt, sizes.latent)
+    weights = weights[:, : sizes.latent - fixed]
+    shortcut.path.assign(torch.from_numpy(weights), torch.from_numpy(-fit.origin @ weights))
+    spare = ~weights.any(0)
+    _quieten(shortcut.network, torch.from_numpy(SPARE_OUTPUT * spare))
+
+    pairs, active = data.train.pairs(20_000), np.r_[np.ones(fixed, dtype=bool), ~spare]
+    x = pairs.x.numpy()
+    z = ((x - fit.origin) @ weights)[..., ~spare]
+    if isinstance(encoder, AppendedEncoder):
+        z = np.concatenate([np.stack([encoder.observables(rows) for rows in pairs.x]), z], -1)
+    rest = np.log(SPARE_EIGENVALUE) if operator.continuous else SPARE_EIGENVALUE
+    matrix = scipy.linalg.block_diag(*[rest] * sizes.latent)
+    drive = drive_of(pairs, drift=data.preprocessor.offset is not None)
+    forcing = np.zeros((drive.shape[1], sizes.latent))
+    output = np.zeros((sizes.latent, sizes.decoder_outputs))
+    if active.any():
+        found = fit_dynamics(z[0], z[1], drive, elapsed_of(pairs), operator.continuous)
+        matrix[np.ix_(active, active)], forcing[:, active] = found
+        output[active] = least_squares(z[0], (x[0] - fit.origin)[:, : sizes.decoder_outputs])
+    first = sizes.latent - operator.learned
+    operator.set_dynamics(matrix[first:, first:], forcing)
+    if isinstance(core.decoder, ShortcutDecoder):
+        origin = fit.origin[: sizes.decoder_outputs]
+        core.decoder.path.assign(torch.from_numpy(output), torch.from_numpy(origin))
+        _quieten(core.decoder.network, torch.zeros(1))
