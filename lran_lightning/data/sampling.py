@@ -78,7 +78,8 @@ def check_stamps(times: np.ndarray, starts: np.ndarray, place: Callable[[int], s
     """Raise unless `times` increase from each of `starts` on; `place` describes a position."""
     bad = ~np.isfinite(times)
     if bad.any():
-        raise LRANError(f"The time stamp in {place(int(bad.argmax()))} is missing. Fill it in.")
+        row = int(bad.argmax())
+        raise LRANError(f"The time stamp in {place(row)} is {times[row]}. Correct it.")
     bad[1:] = np.diff(times) <= 0
     bad[starts] = False
     if bad.any():

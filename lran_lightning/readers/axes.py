@@ -106,6 +106,8 @@ def find_axes(
         notes.append(f"Time is axis {time} of {name!r} {variable}{doubt}.")
     if trajectory is not None and options.trajectory is None:
         notes.append(f"Axis {trajectory} counts trajectories; if not, set --data.trajectory none.")
+    elif may_batch and len(shape) > 2 and time and not any(dims) and not variable.cell:
+        notes.append("The other axes are one field; if one counts runs, set --data.trajectory.")
     return Axes(time, trajectory)
 
 

@@ -29,7 +29,7 @@ def npy_variables(path: Path) -> Variables:
     if array.dtype.names:
         return {name: Variable([np.array(array[name])]) for name in array.dtype.names}
     flipped = not array.flags.c_contiguous
-    stored = Mapped(path, array.shape[::-1] if flipped else array.shape, array.dtype, flipped)
+    stored = Mapped(path, array.shape[::-1] if flipped else array.shape, array.dtype, array.offset)
     found = {"array": Variable([stored], flipped=flipped)}
     if times_beside(path).is_file():
         times = np.load(times_beside(path), allow_pickle=False)

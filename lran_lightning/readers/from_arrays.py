@@ -1,8 +1,6 @@
 """Trajectories from the variables of a file."""
 
-import re
 from dataclasses import replace
-from datetime import datetime
 from math import prod
 
 import numpy as np
@@ -12,12 +10,12 @@ from ..data.trajectories import Snapshots, Trajectory
 from ..errors import LRANError
 from . import variables as choose
 from .axes import Axes, find_axes, given_axis
+from .companions import channel_names_of, columns_of, inputs_of, is_position, positions, times_of
 from .containers import Variables
-from .dates import decode_times
 from .names import some
 from .options import FileOptions, is_none, listed
 from .recording import Expected, Part
-from .stored import Variable, blank_out
+from .stored import Variable
 from .streaming import OnDisk, State
 
 
@@ -36,12 +34,12 @@ def from_arrays(
         held_out = listed(options.val_variable) + listed(options.test_variable)
         names = [choose.state_variable(found, [time_name or "", *input_names, *held_out], shape)]
         if len(found) > 1:
-            notes.append(f"The state is variable {names[0]!r} {found[names[0]]}.")
+            notes.append(f"The state is variable {names[0]!r}, of {choose.catalogue(found)}.")
     fields = [choose.require(found, name, "variable") for name in names]
     # Time, inputs and channels may also be columns of one matrix, given by position.
-    by_position = [e for e in [time_name or "", *input_names] if _is_position(found, e)]
-    whole = like and len(fields) == 1 and options.columns is None and not by_position
-    layout = like if whole else None
+    by_position = [e for e in [time_name or "", *input_names] if is_position(found, e)]
+    whole = len(fields) == 1 and options.columns is None and not by_position
+    layout = like if whole else None  # The model's shape settles the axes of a whole state only.
     if like and not whole and options.time_axis is None:
         options = replace(options, time_axis=like.options.time_axis)
     time_name, axes = _time_and_axes(found, names[0], fields[0], options, like, layout, notes)
@@ -50,14 +48,14 @@ def from_arrays(
     times: list[np.ndarray] | None = None
     unit = origin = None
     if time_name in by_position:
-        times = [row[:, 0].real for row in _columns(states, [time_name], "time")]
+        times = [row[:, 0].real for row in columns_of(states, [time_name], "time")]
     elif time_name:
-        times, unit, origin = _times(found, time_name, states)
-    inputs = [_input(found, name, states, axes, options) for name in input_names]
-    channels = _channel_names(found, names, states[0])
+        times, unit, origin = times_of(found, time_name, states)
+    inputs = [inputs_of(found, name, states, axes, options) for name in input_names]
+    channels = channel_names_of(found, names, states[0])
     if options.columns is not None or by_position:
-        dropped = _positions(states[0], by_position, "inputs")
-        keep = _positions(states[0], listed(options.columns), "columns")
+        dropped = positions(states[0], by_position, "inputs")
+        keep = positions(states[0], listed(options.columns), "columns")
         keep = keep or [k for k in range(states[0].shape[2]) if k not in dropped]
         states = [replace(state, columns=keep) for state in states]
         channels = channels and [channels[k] for k in keep]
@@ -108,10 +106,6 @@ def _starts_with_ramp(states: Snapshots) -> bool:
     return is_uniform(states[:, 0].real.astype(np.float64))
 
 
-def _is_position(found: Variables, entry: str) -> bool:
-    return bool(re.fullmatch(r"-?\d+", entry)) and entry not in found
-
-
 def _with_hints(found: Variables, options: FileOptions, like: Expected | None) -> FileOptions:
     """Take over the training file's choices where this file has the same variables."""
     if like is None:
@@ -133,7 +127,7 @@ def _with_hints(found: Variables, options: FileOptions, like: Expected | None) -
         if len(rest) == 1 and rest[0] > like.state_shape[0] != shape[-1]:
             for name in ("columns", "time", "inputs"):
                 entries = listed(getattr(hints, name))
-                if getattr(options, name) is None and all(_is_position(found, e) for e in entries):
+                if getattr(options, name) is None and all(is_position(found, e) for e in entries):
                     options = replace(options, **{name: getattr(hints, name) if entries else None})
     return options
 
@@ -162,7 +156,7 @@ def _time_and_axes(
         elif unfit:
             notes.append(f"Not used as time, for its length: {choose.catalogue(unfit)}.")
     timed = [] if axis is None else [axis]
-    if time and not _is_position(found, time):
+    if time and not is_position(found, time):
         stamps = choose.require(found, time, "time")
         timed = [k for k in choose.time_axes(variable, stamps) if axis in (None, k)]
         if not timed:
@@ -198,92 +192,3 @@ def _joined(
             "Check --data.variable and --data.time_axis."
         )
     return [State(list(parts), None, missing_value) for parts in zip(*views, strict=True)]
-
-
-def _positions(state: State, entries: list[str], option: str) -> list[int]:
-    count = state.shape[2]
-    for entry in entries:
-        if (
-            len(state.shape) > 3
-            or not re.fullmatch(r"-?\d+", entry)
-            or not -count <= int(entry) < count
-        ):
-            raise LRANError(
-                f"--data.{option} {entry} is not a position in a state of shape {state.shape[2:]}. "
-                "Give positions from 0 in a state with one axis, or use --data.variable."
-            )
-    return [int(entry) % count for entry in entries]
-
-
-def _columns(states: list[State], entries: list[str], option: str) -> list[np.ndarray]:
-    """Some channels of every trajectory, read in pieces."""
-    found = []
-    for state in states:
-        narrow = replace(state, columns=_positions(state, entries, option))
-        step = max(1, 2**23 // (state.shape[0] * state.shape[2]))
-        pieces = [narrow.read(rows=slice(k, k + step)) for k in range(0, state.shape[1], step)]
-        found += list(np.concatenate(pieces, axis=1))
-    return found
-
-
-def _times(
-    found: Variables, name: str, states: list[State]
-) -> tuple[list[np.ndarray], str | None, datetime | None]:
-    time = choose.require(found, name, "time")
-    raw = [time.load(k).ravel() for k in range(len(time.parts))]
-    values, unit, origin = decode_times(
-        np.concatenate(raw), time.attrs.get("units"), time.attrs.get("calendar")
-    )
-    stated = choose.scalar(found, "time_origin")
-    if origin is None and isinstance(stated, str):
-        unit, origin = "s", datetime.fromisoformat(stated)
-    parts = np.split(values, np.cumsum([len(part) for part in raw[:-1]], dtype=int))
-    parts *= len(states) // len(parts)
-    rows = [
-        np.broadcast_to(part.reshape(-1, state.shape[1]), state.shape[:2])
-        for part, state in zip(parts, states, strict=True)
-    ]
-    return [row for block in rows for row in block], unit, origin
-
-
-def _input(
-    found: Variables, name: str, states: list[State], axes: Axes, options: FileOptions
-) -> list[np.ndarray]:
-    """One input variable as `(time, inputs)` for every trajectory."""
-    if _is_position(found, name):
-        return _columns(states, [name], "inputs")
-    variable = choose.require(found, name, "inputs")
-    mismatch = LRANError(
-        f"The inputs {name!r} {variable} do not match the state's "
-        f"{some(dict.fromkeys(state.shape[1] for state in states), 4)} snapshots in "
-        f"{sum(state.shape[0] for state in states)} trajectories. Give one row per snapshot."
-    )
-    if len(variable.parts) != len(states):
-        raise mismatch
-    rows = []
-    for k, state in enumerate(states):
-        values = blank_out(variable.load(k).astype(np.float64), options.missing_value)
-        count, length = state.shape[:2]
-        others = [Axes(j) for j in range(values.ndim)] if count == 1 else [Axes(1, 0), Axes(0, 1)]
-        for own in (axes, *others):
-            if max(own.time or 0, own.trajectory or 0) < values.ndim:
-                view = own.view(values, flipped=False)
-                if view.shape[:2] in ((count, length), (count, length - 1)):
-                    break
-        else:
-            raise mismatch
-        block = view.read(slice(None), slice(None)).reshape(*view.shape[:2], -1)
-        # The last input acts on nothing, so simulations often leave it out.
-        padding = ((0, 0), (0, length - block.shape[1]), (0, 0))
-        rows += list(np.pad(block, padding, constant_values=np.nan))
-    return rows
-
-
-def _channel_names(found: Variables, names: list[str], state: State) -> list[str] | None:
-    if len(names) > 1:
-        return names if len(names) == state.shape[2] else None
-    stated = found.get("channel_names")
-    if stated and stated.kind == "U":
-        labels = [str(v).rstrip() for k in range(len(stated.parts)) for v in stated.load(k).ravel()]
-        return labels if len(labels) == state.shape[2] else None
-    return None

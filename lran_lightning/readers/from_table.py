@@ -12,6 +12,7 @@ from .cells import is_missing
 from .names import some
 from .options import FileOptions, listed
 from .recording import Expected, Part
+from .stamps import Stamps, stamps_of
 from .stored import blank_out
 from .table import UNNAMED, Column, Table
 
@@ -20,8 +21,6 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
     """Give each column its role: state, input, time, trajectory id, or none."""
     if options.columns is not None and options.variable is not None:
         raise LRANError("For a table, set --data.columns or --data.variable, not both.")
-    if options.time_axis not in (None, 0):
-        raise LRANError("In a table time runs down the rows. Transpose it; unset --data.time_axis.")
     hints = like.options if like else FileOptions()
     state = table.select(options.columns, "columns") or table.select(options.variable, "variable")
     inputs = table.select(options.inputs, "inputs")
@@ -52,19 +51,24 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
         ids = layout.id_columns(free())
     if options.time is None and not time and not bare:
         first = next((column for column in table.columns if column not in ids), None)
-        pool = free() + state  # A first column is time only if it leaves a state.
-        lone = first if first in free() and len(pool) > 1 else None
+        # A first column is time only if it leaves a state.
+        lone = first if first in free() and len(free() + state) > 1 else None
         time = layout.time_columns(free(), layout.group_rows(ids, rows), lone, notes)
-        if like and not state and not time and not table.named:
-            time = free()[:1] if len(free()) == prod(like.state_shape) + 1 > 1 == len(rows) else []
-    stamps = layout.stamps_of(time, options, hints) if time else None
+        if like and not (state or time or table.named) and len(rows) < 3:
+            # Too short to show even steps, but one column too wide.
+            time = free()[:1] if len(free()) == prod(like.state_shape) + 1 else []
+    stamps = stamps_of(time, options, hints, notes) if time else None
     rows = _placed_rows(table, stamps, ids, notes)
-    if stamps and not ids and options.trajectory is None:
-        restarts = not layout.increases(stamps.values, [rows])
-        ids = layout.separating_column(free(), stamps.values, rows) if restarts else []
-    groups = layout.group_rows(ids, rows)
+    if stamps and options.trajectory is None:
+        if not layout.increases(stamps.values, [rows]):
+            ids = ids or layout.separating_column(free(), stamps.values, rows)
+        elif ids and ids[0].kind == "number":
+            groups = layout.group_rows(ids, rows)
+            # Scattered along one clock, `id` is a measurement, such as a motor's current.
+            ids = ids if layout.is_orderly([g for g in groups if len(g) > 1]) else []
+    groups = layout.trajectory_rows(ids, rows, stamps, notes)
     if time and options.time is None:
-        notes.append(f"Time is column {' with '.join(repr(column.name) for column in time)}.")
+        notes.append(f"Time is column {' + '.join(repr(column.name) for column in time)}.")
     if ids and options.trajectory is None:
         notes.append(f"Column {some(repr(column.name) for column in ids)} separates trajectories.")
 
@@ -75,6 +79,8 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             held_out.append(column)
             notes.append(f"Column {column.name!r} gives dt = {dt:g}.")
     state = state or _state_columns(free(), groups, like, bare, notes)
+    if not (time or like or options.time_axis is not None) and len(state) > len(rows):
+        notes.append("Each row is a snapshot; if each column is one, set --data.time_axis 1.")
     states = _matrix(state, options.missing_value)
     names: list[str] | None = [column.name for column in state]
     if like and len(like.state_shape) > 1 and len(state) == prod(like.state_shape):
@@ -135,7 +141,7 @@ def _by_name(table: Table, like: Expected) -> list[Column]:
 
 
 def _placed_rows(
-    table: Table, stamps: layout.Stamps | None, ids: list[Column], notes: list[str]
+    table: Table, stamps: Stamps | None, ids: list[Column], notes: list[str]
 ) -> np.ndarray:
     """The rows that have their time and id. Without either column, an empty row is a gap."""
     placed = np.ones(len(table.lines), dtype=bool) if stamps is None else ~np.isnan(stamps.values)

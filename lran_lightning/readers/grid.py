@@ -21,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)|%|//|```)+")
+_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?|NULL!)|%|@\s|//|```)+")
 # Between spaces, these stay one cell: "a b", a date with its time, and a name with its (unit).
 _WORD = re.compile(
     r'"([^"]*)"|((?i:date\stime)\b|\d+[-/.]\d+[-/.]\d+\s\d+:\S+|[^\W\d]\S*\s[(\[][^\d)\]]\S*|\S+)'
@@ -50,7 +50,8 @@ def text_grid(path: Path, options: FileOptions, notes: list[str]) -> Grid:
     remarks = {}
     for k, line in enumerate(lines):
         if mark := _COMMENT.match(line):
-            remarks[k + 1], lines[k] = line[mark.end() :], "#"
+            remarks[k + 1] = "" if "@" in mark[0] else line[mark.end() :]  # @ is for plot settings.
+            lines[k] = "#"
     filled = [line for line in lines if line.strip() and line != "#"]
     if filled and re.match(r"\s*(\{|\[\s*([\[{]|$)|<[!?a-z])", filled[0]):
         raise LRANError("This is JSON, XML or a web page, not a table. Save the data as CSV.")

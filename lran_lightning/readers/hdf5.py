@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import LRANError
 from .containers import Variables, described, mark_coordinates
+from .names import names_step
 from .stored import Stored, Variable
 
 _SMALL = 2**16  # Up to this many bytes, reading at once is cheaper than opening the file again.
@@ -50,7 +51,7 @@ def _stored(path: Path, dataset: h5py.Dataset, field: str | None = None) -> Stor
 
 
 def hdf5_variables(path: Path) -> Variables:
-    """Every dataset by its path, and each field of a table as `table.field`."""
+    """Every dataset by its path, and a table's fields as `table.field`, and a `dt` attribute."""
     found: Variables = {}
 
     def visit(name: str, entry: Any) -> None:
@@ -74,6 +75,9 @@ def hdf5_variables(path: Path) -> Variables:
             )
         netcdf = "_NCProperties" in file.attrs or path.suffix.lower().startswith(".nc")
         file.visititems(visit)
+        for owner in (file, *(file[name] for name in list(found)[:100] if name in file)):
+            for key in filter(names_step, owner.attrs):
+                found.setdefault(key, Variable([np.asarray(owner.attrs[key])]))
     return mark_coordinates(found)
 
 

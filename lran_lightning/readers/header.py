@@ -44,7 +44,8 @@ def header_and_body(
         if header is None:
             above = [row for row in grid.comments if row[0] < rows[start][0]]
             above = [row for row in above if not re.search(r"[:=]", "".join(row[1]))]
-            header = _best_header(above[-2:], dense, width, " ")
+            if header := _best_header(above[-2:], dense, width, " "):
+                notes.append(f"The names are from the comment in line {header[0]}.")
         if header and any(map(is_value, header[1])):
             notes.append(f"Line {header[0]} is taken as names; if it is data, set --data.header 0.")
     skipped = [row[0] for row in rows[:start] + rows[end:] if row is not header]

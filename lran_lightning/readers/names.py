@@ -8,6 +8,7 @@ _TIME |= {"tt", "tspan", "tvec", "tout", "zeit", "datum", "temps", "tiempo", "fe
 _TIME_QUALIFIERS = {"stamp", "utc", "local", "unix", "epoch", "sim", "valid", "vec", "vector", "in"}
 _COUNTERS = {"step", "timestep", "frame", "index", "sample", "iteration", "iter", "ts", "epoch"}
 _COUNTERS |= {"year", "month", "week", "day", "days", "hour", "hours", "minutes", "seconds", "sec"}
+_COUNTERS |= {"record", "row", "no"}
 _UNITS = {"s", "sec", "secs", "seconds", "ms", "us", "µs", "ns", "min", "minutes", "h", "hr"}
 _UNITS |= {"hours", "d", "days", "yr", "years"}
 _TRAJECTORY = {"id", "trajectory", "trajectories", "traj", "run", "trial", "episode", "experiment"}

@@ -1,7 +1,5 @@
 """From a user's files to trajectories."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,14 +10,14 @@ from ..data.sampling import sampling, split_at_holes
 from ..data.trajectories import Splits
 from ..errors import LRANError
 from . import containers
-from .files import expand, kind_of
+from .files import expand
 from .from_arrays import from_arrays
 from .from_table import from_table
-from .grid import sheet_grid, text_grid
+from .load import blamed_on, load
 from .names import some
 from .options import FileOptions, is_none
 from .recording import Expected, Part, Recording
-from .table import Table, table_from
+from .table import Table
 
 __all__ = ["Expected", "Recording", "read"]
 
@@ -103,23 +101,23 @@ class _Reader:
         if len(paths) > 1:
             self.notes.append(f"Reading {len(paths)} files: {some((p.name for p in paths), 3)}.")
         if self.like and isinstance(time_hint, str | int):
-            self.like.options.time = time_hint
+            self.like = replace(self.like, options=replace(self.like.options, time=time_hint))
         parts = []
         for path in paths:
-            with _blamed_on(path):
+            with blamed_on(path):
                 parts.append(self._part(path, options, IN_MEMORY_BYTES / len(paths)))
         return parts
 
     def _part(self, path: Path, options: FileOptions, room: float) -> Part:
         if self._last is None or self._last[0] != path:
             hints = self.like.options if self.like else FileOptions()
-            self._last = path, _load(path.absolute(), options, hints, self.notes)
+            self._last = path, load(path.absolute(), options, hints, self.notes)
         content = self._last[1]
         if isinstance(content, Table):
             part = from_table(content, options, self.like, self.notes)
         else:
             part = from_arrays(content, options, self.like, room, self.notes)
-        if not part.trajectories or not all(map(len, part.trajectories)):
+        if not part.trajectories or any(0 in t.states.shape for t in part.trajectories):
             raise LRANError("The state has no snapshots. Check the export and --data.variable.")
         shape = part.trajectories[0].states.shape[1:]
         if self.like is None:
@@ -143,47 +141,6 @@ class _Reader:
         return part
 
 
-def _load(
-    path: Path, options: FileOptions, hints: FileOptions, notes: list[str]
-) -> Table | containers.Variables:
-    kind = kind_of(path)
-    if kind == "text":
-        return table_from(text_grid(path, options, notes), options, hints, notes)
-    if kind == "xlsx":
-        return table_from(sheet_grid(path, options, hints.sheet, notes), options, hints, notes)
-    if kind in ("hdf5", "mat73"):
-        from . import hdf5  # Importing h5py would slow down the reading of tables.
-
-        return hdf5.mat73_variables(path) if kind == "mat73" else hdf5.hdf5_variables(path)
-    loaders: dict[str, Callable[[Path], containers.Variables]] = {
-        "npy": containers.npy_variables,
-        "npz": lambda path: containers.npz_variables(path, notes),
-        "mat": containers.mat_variables,
-        "netcdf3": containers.netcdf3_variables,
-    }
-    return loaders[kind](path)
-
-
-@contextmanager
-def _blamed_on(path: Path) -> Iterator[None]:
-    """Name the file in errors. Libraries raise all kinds of exception on damaged files."""
-    try:
-        yield
-    except LRANError as error:
-        raise LRANError(f"{path}: {error}") from None
-    except PermissionError as error:
-        raise LRANError(f"{path}: Permission denied. Make the file readable.") from error
-    except MemoryError as error:
-        raise LRANError(
-            f"{path}: Too large for memory. Save it as HDF5 or .npy, which stream from disk."
-        ) from error
-    except Exception as error:
-        raise LRANError(
-            f"{path}: Cannot read the file ({type(error).__name__}: {str(error)[:150]}). "
-            "It may be damaged or cut short; export or copy it again."
-        ) from error
-
-
 def _absolute(pattern: str) -> str:
     return str(Path(pattern).expanduser().absolute())
 
@@ -198,7 +155,7 @@ def _held_out(
         variable = getattr(first.resolved, keys[1])
         inputs = getattr(first.resolved, keys[2]) if inputs is None else inputs
         if variable is not None:
-            reader.notes.append(f"The {split} data is variable {variable!r}.")
+            reader.notes.append(f"Variable {variable!r} is held out as {split} data.")
     if path is None and (variable is None or is_none(variable)):
         if inputs is not None:
             raise LRANError(f"--data.{keys[2]} needs --data.{keys[1]} or --data.{keys[0]}.")

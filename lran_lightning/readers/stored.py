@@ -83,14 +83,15 @@ class Mapped:
     path: Path
     shape: tuple[int, ...]
     dtype: np.dtype
-    flipped: bool
+    offset: int
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         try:
-            array = np.load(self.path, mmap_mode="r", allow_pickle=False)
+            with self.path.open("rb") as file:
+                array = np.memmap(file, self.dtype, "r", self.offset, self.shape)
         except (OSError, ValueError) as error:
             raise LRANError(f"Cannot read {self.path} any more: {error}") from error
-        return np.array((array.T if self.flipped else array)[index])
+        return np.array(array[index])
 
 
 @dataclass(eq=False)

@@ -55,6 +55,8 @@ class Reordered:
     def _is_scattered(self) -> bool:
         if isinstance(self.stored, np.ndarray):
             return False
+        if hasattr(self.stored, "chunks") and self.shape[0] > 1000:
+            return True  # HDF5 takes a millisecond per read, however short the trajectory.
         leading = [axis for axis in self.axes[:2] if axis is not None]
         if chunks := getattr(self.stored, "chunks", None):
             together = prod(chunks[axis] for axis in leading)

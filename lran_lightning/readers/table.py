@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import LRANError
-from .cells import CLOCK, DATE, decimal_mark, has_unit, is_missing, numbers
+from .cells import CLOCK, DATE, decimal_mark, has_unit, is_missing, is_value, numbers
 from .grid import Grid
 from .header import header_and_body
 from .names import some, unescaped
 from .options import FileOptions, Selection, listed
 
 UNNAMED = re.compile(r"column_\d+")
+_FLAGS = {"true": 1.0, "false": 0.0, "": np.nan}
 
 
 @dataclass(eq=False)
@@ -53,11 +54,13 @@ class Column:
     def values(self) -> np.ndarray:
         """The numbers, with NaN where they are missing. Text is an error."""
         values, text = self._parsed
+        if text.any() and {cell.lower() for cell in self.cells} <= _FLAGS.keys():
+            return np.array([_FLAGS[cell.lower()] for cell in self.cells])
         if text.any():
             row = int(text.argmax())
             raise LRANError(
                 f"Column {self.name!r} has {self.cells[row][:40]!r} in line {self.lines[row]}, "
-                "which is not a number. Correct or empty the cell, or choose other --data.columns."
+                "which is not a number. Correct or empty the cell, or choose another column."
             )
         return values
 
@@ -99,8 +102,32 @@ class Table:
         return chosen
 
 
+def _runs_across(grid: Grid, options: FileOptions, hints: FileOptions) -> bool:
+    """Whether each column is a snapshot, as given or as in the training table."""
+    if options.time_axis not in (None, -2, -1, 0, 1):
+        raise LRANError("For a table, --data.time_axis is 0 (down the rows) or 1 (across).")
+    if options.time_axis is not None or hints.variable is not None:
+        return options.time_axis in (1, -1)
+    top = next((cells for _, cells in grid.rows if any(cells)), [""])
+    return hints.time_axis in (1, -1) and is_value(top[-1])
+
+
+def _transposed(grid: Grid) -> Grid:
+    rows = [row for row in grid.rows if any(row[1])]
+    for line, cells in rows:
+        if len(cells) != len(rows[-1][1]):
+            raise LRANError(
+                f"Line {line} has {len(cells)} cell(s), but line {rows[-1][0]} has "
+                f"{len(rows[-1][1])}. With time across the columns, all have to be equally long."
+            )
+    columns = zip(*(cells for _, cells in rows), strict=True)
+    return Grid([(k, list(cells)) for k, cells in enumerate(columns, 1)], sheet=grid.sheet)
+
+
 def table_from(grid: Grid, options: FileOptions, hints: FileOptions, notes: list[str]) -> Table:
     """Find the header and the decimal mark, and name every column."""
+    if _runs_across(grid, options, hints):
+        grid = _transposed(grid)
     header, body = header_and_body(grid, options.header, notes)
     lines = np.array([line for line, _ in body])
     cells = list(zip(*(row for _, row in body), strict=True))

@@ -1,28 +1,18 @@
 """Which columns of a table hold time, and which tell trajectories apart."""
 
 import re
-from dataclasses import dataclass
-from datetime import datetime
+import unicodedata
+from itertools import takewhile
 
 import numpy as np
 
 from ..data.sampling import is_uniform
 from ..errors import LRANError
-from .cells import is_missing
-from .dates import parse_dates
-from .names import names_step, names_trajectory, some, time_rank, time_unit, words
-from .options import FileOptions
+from .names import names_step, names_trajectory, some, time_rank, words
+from .stamps import Stamps
 from .table import UNNAMED, Column
 
-
-@dataclass
-class Stamps:
-    """A table's times, NaN where a row has none."""
-
-    values: np.ndarray
-    unit: str | None = None
-    origin: datetime | None = None
-    date_format: str | None = None
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 def id_columns(free: list[Column]) -> list[Column]:
@@ -36,15 +26,44 @@ def id_columns(free: list[Column]) -> list[Column]:
     return [c for c in found if len(set(c.cells)) < len(c.cells) or len(c.cells) == 1]
 
 
-def group_rows(ids: list[Column], rows: np.ndarray) -> list[np.ndarray]:
-    """The rows of each trajectory, in the order of first appearance."""
+def group_rows(ids: list[Column], rows: np.ndarray, loosely: bool = False) -> list[np.ndarray]:
+    """The rows of each trajectory, in the order of first appearance.
+
+    Read `loosely`, labels are the same whatever their case or final full stop.
+    """
     if not ids:
         return [rows]
     groups: dict[tuple[str, ...], list[int]] = {}
-    keys = list(zip(*(column.cells for column in ids), strict=True))
+    keys = list(zip(*(_labels(column, loosely) for column in ids), strict=True))
     for row in rows.tolist():
         groups.setdefault(keys[row], []).append(row)
     return [np.array(group) for group in groups.values()]
+
+
+def _labels(column: Column, loosely: bool) -> list[str]:
+    spelled = {}
+    for cell in set(column.cells):
+        label = re.sub(r"(?<=\d)[.,]0$", "", unicodedata.normalize("NFKC", cell))
+        spelled[cell] = label.casefold().rstrip(".") if loosely else label
+    return [spelled[cell] for cell in column.cells]
+
+
+def trajectory_rows(
+    ids: list[Column], rows: np.ndarray, stamps: Stamps | None, notes: list[str]
+) -> list[np.ndarray]:
+    """Group the rows, joining labels that are spelled two ways if their times run on."""
+    groups = group_rows(ids, rows)
+    if any(column.kind == "text" for column in ids):
+        joined = group_rows(ids, rows, loosely=True)
+        if len(joined) < len(groups):
+            same = stamps is not None and increases(stamps.values, joined)
+            verdict = "one trajectory" if same else "separate trajectories"
+            notes.append(f"Labels that differ only in case or a full stop are {verdict}.")
+            groups = joined if same else groups
+    if len(groups) > 1 and 0 < sum(len(group) == 1 for group in groups) < len(groups):
+        lone = some(ids[0].lines[group[0]] for group in groups if len(group) == 1)
+        notes.append(f"Line(s) {lone} are trajectories of one row; check their labels.")
+    return groups
 
 
 def increases(values: np.ndarray, groups: list[np.ndarray]) -> bool:
@@ -59,7 +78,7 @@ def increases(values: np.ndarray, groups: list[np.ndarray]) -> bool:
 def time_columns(
     free: list[Column], groups: list[np.ndarray], first: Column | None, notes: list[str]
 ) -> list[Column]:
-    """The time column, a date and a clock column, or nothing. `first` may be time by its values."""
+    """The columns that together give the time, if any. `first` may be time by its values alone."""
     dates = [column for column in free if column.kind == "date"]
     clocks = [column for column in free if column.kind == "clock"]
     if len(dates) == len(clocks) == 1 and ":" not in "".join(dates[0].cells[:9]).replace(
@@ -67,6 +86,8 @@ def time_columns(
     ):
         return dates + clocks
     numeric = [column for column in free if column.kind == "number"]
+    by_name = {column.name.lower(): column for column in numeric}
+    calendar = [by_name[name] for name in takewhile(by_name.__contains__, _CALENDAR)]
     stamped = dates + clocks
     named = [c for c in free if time_rank(c.name) == 2 and c.kind != "empty"]
     named = [c for c in named if c.kind != "text" or re.search(r"\d", "".join(c.cells[:9]))]
@@ -80,6 +101,8 @@ def time_columns(
                 "Choose one with --data.time."
             )
         return found
+    if len(calendar) > 1:
+        return calendar
     longest = max(groups, key=len)
     rising = [column for column in numeric if increases(column.loose, groups)]
 
@@ -88,9 +111,12 @@ def time_columns(
         return is_uniform(values[np.isfinite(values)])
 
     for column in sorted(rising, key=is_counter):
-        if time_rank(column.name) and (column is first or even(column)):
+        # One word in the first column is enough, but T_1 may be a rising temperature.
+        if time_rank(column.name) and (
+            (column is first and len(words(column.name)) == 1) or even(column)
+        ):
             return [column]
-    if first in rising and first is not None and len(free) > 1:
+    if first in rising and first is not None:
         if even(first):
             return [first]
         if len(longest) > 9:
@@ -128,36 +154,10 @@ def stated_step(column: Column) -> float | None:
     return float(values[0]) if len(values) == 1 and values[0] > 0 else None
 
 
-def stamps_of(columns: list[Column], options: FileOptions, hints: FileOptions) -> Stamps:
-    """Parse a time column, or a date and a clock column."""
-    column = columns[0]
-    compact = "date" in words(column.name) and all(
-        re.fullmatch(r"((19|20)\d\d[01]\d[0-3]\d)?", cell) for cell in column.cells
-    )
-    if column.kind == "number" and not compact and "%" not in (options.date_format or ""):
-        if column.values().dtype.kind == "c":
-            raise LRANError(f"The time column {column.name!r} is complex. Set --data.time.")
-        return Stamps(column.values(), time_unit(column.name))
-    cells = list(column.cells)
-    if len(columns) == 2:
-        cells = [
-            ""
-            if is_missing(day) or is_missing(clock)
-            else f"{day.removesuffix(' 00:00:00')} {clock}"
-            for day, clock in zip(cells, columns[1].cells, strict=True)
-        ]
-    rows = [k for k, cell in enumerate(cells) if not is_missing(cell)]
-    if not rows:
-        raise LRANError(f"The time column {column.name!r} is empty. Set --data.time none.")
-    values = np.full(len(cells), np.nan)
-    values[rows], origin, order = parse_dates(
-        [cells[k] for k in rows], column.lines[rows], options.date_format, hints.date_format
-    )
-    return Stamps(values, "s", origin, order)
-
-
 def separating_column(free: list[Column], times: np.ndarray, rows: np.ndarray) -> list[Column]:
     """The column of labels within which time increases, when over all rows it does not."""
+    if np.ptp(times[rows]) == 0:  # One snapshot of each trajectory, so no label repeats.
+        return [column for column in free if names_trajectory(column.name)]
     found = []
     for column in free:
         labels = len(set(column.cells))
@@ -167,7 +167,7 @@ def separating_column(free: list[Column], times: np.ndarray, rows: np.ndarray) -
     if len(texts) == 1:
         return texts
     # A channel with few distinct values can pass by chance, but not in runs or in turns.
-    found = [c for c in found if c in texts or _is_orderly(group_rows([c], rows))]
+    found = [c for c in found if c in texts or is_orderly(group_rows([c], rows))]
     if found:
         raise LRANError(
             f"Time starts again within the table. If {some(repr(c.name) for c in found)} tells "
@@ -176,5 +176,6 @@ def separating_column(free: list[Column], times: np.ndarray, rows: np.ndarray) -
     return []
 
 
-def _is_orderly(groups: list[np.ndarray]) -> bool:
+def is_orderly(groups: list[np.ndarray]) -> bool:
+    """Whether the groups follow each other, or take turns."""
     return all(len(group) > 1 and np.ptp(np.diff(group)) == 0 for group in groups)

@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from ..data.sampling import is_uniform
 from ..errors import LRANError
 from .containers import Variables
 from .names import SPLIT_WORDS, leaf, names_step, names_trajectory, natural, some, time_rank, words
@@ -62,22 +63,25 @@ def with_series(found: Variables) -> Variables:
     return merged
 
 
+def _is_setting(name: str, variable: Variable) -> bool:
+    return variable.rank == 0 and (names_step(leaf(name)) or name == "time_axis")
+
+
 def time_variables(found: Variables) -> Variables:
     """The variables that are marked or named as time."""
     times = {}
     for name, variable in found.items():
         attrs = variable.attrs
-        if variable.kind not in "iufMm" or variable.rank > 2 or name == "time_axis":
+        if variable.kind not in "iufMm" or variable.rank > 2:
             continue
-        if variable.rank == 0 and names_step(leaf(name)):
+        if _is_setting(name, variable):
             continue
         marked = " since " in attrs.get("units", "") or attrs.get("axis") == "T"
         rank = 2 if marked or variable.kind in "Mm" else time_rank(leaf(name))
-        if rank == 1 and variable.rank == 1 and words(leaf(name)) != ["t"]:
-            rank += bool((np.diff(variable.load().ravel().astype(float)) > 0).all())
-        elif rank == 1 and variable.rank == 1:  # T is as often a temperature.
-            steps = np.diff(variable.load().ravel().astype(float))
-            rank += bool(len(steps) and steps.min() > 0.9 * steps.max() > 0)
+        if rank == 1 and variable.rank == 1:
+            values = variable.load().ravel().astype(np.float64)
+            # T is as often a temperature, which may rise too.
+            rank += is_uniform(values) if leaf(name) == "T" else bool((np.diff(values) > 0).all())
         bounds = any(name == other.attrs.get("bounds") for other in found.values())
         if rank == 2 and not bounds:
             times[name] = variable
@@ -88,9 +92,10 @@ def time_axes(variable: Variable, time: Variable) -> list[int]:
     """The axes of `variable` that are as long as `time` in every part."""
     shapes = variable.shapes
     ndim = min(map(len, shapes))
-    if time.rank == 2:  # A row of times for each trajectory.
-        fits = not variable.cell and time.shapes[0] == shapes[0][:2] and ndim > 2
-        return [1] if fits else []
+    # There may be a row of times for each trajectory.
+    by_row = [1] if not variable.cell and time.shapes[0] == shapes[0][:2] and ndim > 2 else []
+    if time.rank == 2:
+        return by_row
     counts = [prod(shape) for shape in time.shapes]
     if len(counts) == 1:
         counts *= len(shapes)
@@ -99,7 +104,7 @@ def time_axes(variable: Variable, time: Variable) -> list[int]:
     axes = [k for k in range(ndim) if [shape[k] for shape in shapes] == counts]
     if any(variable.dims) and len(time.dims) == 1 and time.dims[0]:
         return [k for k in axes if variable.dims[k] == time.dims[0]]
-    return axes
+    return sorted({*axes, *by_row})
 
 
 def sibling(found: Variables, name: str, split: str) -> str | None:
@@ -123,7 +128,7 @@ def state_variable(found: Variables, taken: list[str], state_shape: tuple[int, .
         for name, variable in found.items()
         if variable.kind in "biufc"
         and variable.rank >= least
-        and not (variable.rank == 0 and (names_step(leaf(name)) or name == "time_axis"))
+        and not _is_setting(name, variable)
         and name not in taken
     }
     pool = [name for name in numeric if name not in times and not numeric[name].coordinate]
@@ -155,6 +160,8 @@ def state_variable(found: Variables, taken: list[str], state_shape: tuple[int, .
     if len(pool) > 1:
         alike = len({tuple(found[name].shapes) for name in pool}) == 1
         together = f", or stack them with --data.variable {','.join(pool[:4])}" if alike else ""
+        if len(patterns := {re.sub(r"\d+$", "*", name) for name in pool}) == 1:
+            together += f", or read each as a trajectory with --data.variable '{min(patterns)}'"
         raise LRANError(
             f"Several variables may be the state: {catalogue({n: found[n] for n in pool})}. "
             f"Choose with --data.variable {pool[0]}{together}."
