@@ -47,10 +47,6 @@ class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--out", type=str | None, help="The run folder; by default in runs/.")
         parser.add_argument("--resume", action="store_true", help="Continue the run in --out.")
-        parts = {
-            f"model.{k}": {"class_path": f"lran_lightning.{v}"} for k, v in DEFAULT_PARTS.items()
-        }
-        parser.set_defaults(parts)
 
     def dump(self) -> str:
         """The complete config, with what was chosen from the data, and without the folder."""
@@ -76,6 +72,8 @@ def _import_plugins() -> None:
 def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
+    # As arguments, not parser defaults, whose init_args would carry over to another class.
+    arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in DEFAULT_PARTS.items()]
     _import_plugins()
     defaults = TRAINER_DEFAULTS | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
     command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.

@@ -1,6 +1,7 @@
 """Encoders and decoders: the base classes, and the dense ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Literal
 
@@ -12,7 +13,13 @@ from ..errors import LRANError, at_least, check_memory
 from .sizes import Sizes
 
 Activation = Literal["elu", "silu", "gelu", "tanh", "relu"]
-ACTIVATIONS = {"elu": nn.ELU, "silu": nn.SiLU, "gelu": nn.GELU, "tanh": nn.Tanh, "relu": nn.ReLU}
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "elu": partial(nn.ELU, inplace=True),  # In place, its gradient needs no second exponential.
+    "silu": nn.SiLU,
+    "gelu": nn.GELU,
+    "tanh": nn.Tanh,
+    "relu": nn.ReLU,
+}
 DENSE_WEIGHTS = 2**24
 
 

@@ -1,5 +1,7 @@
 """Training objectives."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,21 @@ from ..model.core import Core
 
 def _squared(rows: Tensor) -> Tensor:
     return (rows * rows).sum(-1)
+
+
+class _WeightedError(torch.autograd.Function):
+    """sum(weights * |forecast - truth|^2), in half as many passes over the states as autograd's."""
+
+    @staticmethod
+    def forward(ctx: Any, forecast: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
+        miss = forecast - truth
+        ctx.save_for_backward(miss, weights)
+        return (torch.linalg.vector_norm(miss, dim=-1).square_() * weights).sum()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        miss, weights = ctx.saved_tensors
+        return miss * (2 * grad * weights)[..., None], None, None
 
 
 class Loss(Component):
@@ -82,8 +99,8 @@ class LRANLoss(Loss):
         start, later = core.encode(batch.x).split([1, len(x) - 1])
         path = core.follow(start[0], batch)
         (state_weights, latent_weights), (eps1, eps2) = self._weights(batch), self.floors
-        state_weights = state_weights / (count * (_squared(x) + eps1))
-        state = (_squared(core.decode(path) - x) * state_weights).sum()
+        sizes = torch.linalg.vector_norm(x, dim=-1).square_().add_(eps1).mul_(count)
+        state = _WeightedError.apply(core.decode(path), x, state_weights / sizes)
         relative = _squared(path[1:] - later) / (_squared(later) + eps2)
         latent = (relative * (latent_weights / count)).sum()
         terms = {"state": state, "latent": latent}

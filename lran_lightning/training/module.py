@@ -54,7 +54,7 @@ class LRANModule(LightningModule):
         observables: Dictionary | None = None,
         loss: Loss | None = None,
         start: Literal["dmd", "paper"] = "dmd",
-        optimizer: Callable[[Iterable], Optimizer] = SOAP,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
         schedule: Schedule | None = None,
         clip_norm: float | None = 1.0,
         compile: bool = False,
@@ -69,7 +69,7 @@ class LRANModule(LightningModule):
             loss: By default an LRANLoss.
             start: "dmd" puts a linear path beside each network and starts as a DMD model;
                 "paper" starts from random networks and a ring of eigenvalues.
-            optimizer: Makes the optimizer from the parameters.
+            optimizer: Makes the optimizer from the parameters; by default SOAP.
             schedule: By default a CosineSchedule.
             clip_norm: Largest norm of the gradient.
             compile: Use torch.compile, which pays off only in long runs.
@@ -87,7 +87,7 @@ class LRANModule(LightningModule):
             "schedule": schedule or CosineSchedule(),
         }
         self.loss = copy.deepcopy(loss) or LRANLoss()
-        self.make_optimizer, self.use_compile = optimizer, compile
+        self.make_optimizer, self.use_compile = optimizer or SOAP, compile
         self.baselines: dict[str, KoopmanModel] = {}
         self.warnings: list[str] = []
         self.folder: Path | None = None

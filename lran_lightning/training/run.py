@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -41,6 +41,14 @@ TRAINER_DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
+STEP_HOOKS = (
+    "on_train_batch_start",
+    "on_before_zero_grad",
+    "on_before_backward",
+    "on_after_backward",
+    "on_before_optimizer_step",
+    "on_train_batch_end",
+)
 MULTIPLY_ADDS_PER_THREAD = 2e7  # In a step's forward pass; with less, a thread costs time.
 
 
@@ -72,6 +80,17 @@ def _threads(module: LRANModule, batch_size: int, trainer: Trainer) -> Iterator[
         yield
     finally:
         torch.set_num_threads(available)
+
+
+def _skip_idle_hooks(owner: Callback | LightningModule) -> None:
+    """Lightning spends about as long on calling empty hooks as a small network does on a step.
+
+    It skips a hook that is not callable.
+    """
+    base = Callback if isinstance(owner, Callback) else LightningModule
+    for name in STEP_HOOKS:
+        if getattr(getattr(owner, name), "__func__", None) is getattr(base, name):
+            setattr(owner, name, None)
 
 
 @dataclass
@@ -161,6 +180,8 @@ def run(
         trainer.loggers = [
             x for x in trainer.loggers if type(x) not in (CSVLogger, TensorBoardLogger)
         ]
+    for owner in (module, *trainer.callbacks):  # type: ignore[attr-defined]
+        _skip_idle_hooks(owner)
     trainer.strategy.checkpoint_io = SafeCheckpointIO()
     with _threads(module, datamodule.batch_size, trainer):
         trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
