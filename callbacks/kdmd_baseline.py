@@ -37,7 +37,7 @@ class KDMDBaseline(Callback):
         folder = Path(trainer.log_dir or ".") if in_plain_trainer else module.folder
         try:
             model = method._fit(data)
-            choose_reencoding(model, data)
+            choose_reencoding(model, data, trials=32)
             module.baselines["kdmd"] = model
             if folder is not None:
                 model.save(folder / "kdmd.ckpt")

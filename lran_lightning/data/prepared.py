@@ -147,6 +147,7 @@ def _clean(splits: Splits, layout: Layout, notes: list[str]) -> tuple[Splits, Pr
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
     layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
     found = sampling(everything, layout.dt)
+    notes.extend([found.note] if found.note else [])
     layout.dt = None if found.dt is None else float(found.dt)
     if found.irregular and any(t.times is None for t in everything):
         raise LRANError("The samples are irregular, but some trajectories have no times. Add them.")
@@ -161,7 +162,7 @@ def _clean(splits: Splits, layout: Layout, notes: list[str]) -> tuple[Splits, Pr
         notes.append(f"{mask.sum()} of {mask.size} points are always missing, and are left out.")
 
     def without_gaps(part: Sequence[Trajectory]) -> list[Trajectory]:
-        pieces, note = split_at_gaps(part, mask)
+        pieces, note = split_at_gaps(part, mask, layout.channel_names)
         notes.extend([note] if note else [])
         return pieces
 

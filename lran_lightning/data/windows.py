@@ -40,6 +40,9 @@ class Batch:
         dtype: torch.dtype | None = None,
         non_blocking: bool = False,
     ) -> "Batch":
+        if dtype is None and device == self.x.device:
+            return self
+
         def move(tensor: Tensor | None) -> Tensor | None:
             return None if tensor is None else tensor.to(device, dtype, non_blocking)
 
@@ -135,15 +138,16 @@ class Windows:
         # Not evenly spaced: that could lock on to a period of the data.
         return np.sort(np.random.default_rng(seed).choice(len(self), most, replace=False))
 
-    def _fitting(self, values: int) -> int:
+    def fitting(self, values: int) -> int:
+        """How many windows hold about this many values."""
         return values // (self.span * self.delays * max(self.series.features.shape[1], 16))
 
     def sample(self, most: int, seed: int = 0) -> Batch:
         """One float64 batch of at most `most` windows; fewer if they are very large."""
-        return self.gather(self.spread(min(most, max(8, self._fitting(8 * BATCH_VALUES))), seed))
+        return self.gather(self.spread(min(most, max(8, self.fitting(8 * BATCH_VALUES))), seed))
 
     def pieces(self, most: int) -> Iterator[np.ndarray]:
         """The indices of `spread(most)`, in pieces that are small enough to gather."""
-        index, size = self.spread(most), max(1, self._fitting(BATCH_VALUES // 4))
+        index, size = self.spread(most), max(1, self.fitting(BATCH_VALUES // 4))
         for start in range(0, len(index), size):
             yield index[start : start + size]

@@ -39,7 +39,7 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     return model
 
 
-def choose_reencoding(model: KoopmanModel, data: PreparedData) -> None:
+def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 200) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
     if source.series.times is not None or not len(source):
@@ -48,15 +48,14 @@ def choose_reencoding(model: KoopmanModel, data: PreparedData) -> None:
     room = source.longest if plenty else max(source.horizon, source.longest * 3 // 4)
     windows = source.of_length(min(room, LONGEST_TRIAL))
     core, steps = model.core, windows.span - windows.delays
+    trials = min(trials, max(8, 2**19 // steps // core.sizes.decoder_outputs))
 
     def error(every: int | None) -> float:
         def forecaster(batch: Batch) -> Tensor:
             path = core.forecast(batch.x[0], steps, batch.inputs, every).double()
             return torch.cat([batch.x[:1, :, : path.shape[2]], path])[:: batch.stride]
 
-        return pooled_error(
-            forecaster, windows, max(16, 2**18 // steps // core.sizes.features // 4)
-        )
+        return pooled_error(forecaster, windows, trials)
 
     intervals = [k for k in INTERVALS if k < steps and k <= 2 * data.train.horizon]
     model.reencode_every = min([None, *intervals], key=error)

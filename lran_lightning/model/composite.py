@@ -10,7 +10,7 @@ from .dictionaries import Dictionary
 from .networks import Decoder, Encoder, LinearDecoder, LinearEncoder, Network
 from .sizes import Sizes
 
-CHUNK_ROWS = 4096
+CHUNK_VALUES = 2**17  # Of a dictionary's values at a time, so that they stay in the cache.
 
 
 def _linear(path: Network, rows: Tensor) -> Tensor:
@@ -84,9 +84,10 @@ class StateDecoder(Decoder):
 
 
 def _combine(dictionary: Dictionary, weights: Tensor, rows: Tensor) -> Tensor:
-    if torch.compiler.is_compiling() or len(rows) <= CHUNK_ROWS:
+    size = max(64, CHUNK_VALUES // len(weights))
+    if torch.compiler.is_compiling() or len(rows) <= size:
         return dictionary(rows) @ weights
-    return torch.cat([dictionary(piece) @ weights for piece in rows.split(CHUNK_ROWS)])
+    return torch.cat([dictionary(piece) @ weights for piece in rows.split(size)])
 
 
 class DictionaryEncoder(Encoder):

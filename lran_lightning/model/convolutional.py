@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError, at_least
-from .networks import Activation, Decoder, Encoder, Network, activation_layer, perceptron
+from .networks import Decoder, Encoder, Network
+from .perceptron import Activation, Perceptron, activation_layer
 from .sizes import Sizes
 
 
@@ -90,7 +91,7 @@ class ConvEncoder(_ConvNetwork, Encoder):
             self.layers.append(_Convolution(inputs, outputs, self.kernel_size, 2, self.wraps))
             self.layers.append(activation_layer(self.activation))
         dense = self.coarse + sizes.encoder_inputs - self.values
-        self.head = perceptron([dense, self.width, sizes.latent], self.activation)
+        self.head = Perceptron([dense, self.width, sizes.latent], self.activation)
 
     def forward(self, rows: Tensor) -> Tensor:
         field = rows[:, : self.values].unflatten(1, (self.levels[0], *self.grids[0]))
@@ -102,7 +103,7 @@ class ConvDecoder(_ConvNetwork, Decoder):
 
     def build(self, sizes: Sizes) -> None:
         self._plan(sizes)
-        self.head = perceptron([sizes.latent, self.width, self.coarse], self.activation)
+        self.head = Perceptron([sizes.latent, self.width, self.coarse], self.activation)
         self.layers = nn.Sequential()
         for level in reversed(range(len(self.channels))):
             inputs, outputs = self.levels[level + 1], self.levels[level]

@@ -68,7 +68,9 @@ class GaussianKernel(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         centre = y.mean(0)  # Keeps the expanded square from cancelling.
         x, y = (x - centre) / self.width, (y - centre) / self.width
-        return torch.exp(x @ y.T - x.square().sum(1, keepdim=True) / 2 - y.square().sum(1) / 2)
+        exponent = torch.addmm(y.square().sum(1) / -2, x, y.T)
+        # The floor keeps results from being subnormal, which would slow all that follows.
+        return exponent.sub_(x.square().sum(1, keepdim=True) / 2).clamp_(min=-80).exp_()
 
 
 class PolynomialKernel(Kernel):

@@ -1,26 +1,13 @@
 """Encoders and decoders: the base classes, and the dense ones."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import pairwise
-from typing import Literal
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from ..component import Component
-from ..errors import LRANError, at_least, check_memory
+from .perceptron import Activation, Perceptron
 from .sizes import Sizes
-
-Activation = Literal["elu", "silu", "gelu", "tanh", "relu"]
-ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
-    "elu": partial(nn.ELU, inplace=True),  # In place, its gradient needs no second exponential.
-    "silu": nn.SiLU,
-    "gelu": nn.GELU,
-    "tanh": nn.Tanh,
-    "relu": nn.ReLU,
-}
-DENSE_WEIGHTS = 2**24
 
 
 class Network(Component):
@@ -47,34 +34,6 @@ class Decoder(Network):
     """x = Psi~(z), from `(rows, sizes.latent)` to `(rows, sizes.decoder_outputs)`."""
 
 
-def check_dense(inputs: int, outputs: int) -> None:
-    check_memory(
-        f"A dense layer from {inputs:,} to {outputs:,} units",
-        inputs * outputs,
-        "Project on POD modes with pod_rank, or use convolutional networks.",
-        DENSE_WEIGHTS,
-    )
-
-
-def activation_layer(name: str) -> nn.Module:
-    if name not in ACTIVATIONS:
-        raise LRANError(f"activation is {name!r}. Choose one of {', '.join(ACTIVATIONS)}.")
-    return ACTIVATIONS[name]()
-
-
-def perceptron(widths: Sequence[int], activation: str) -> nn.Sequential:
-    """Dense layers with Xavier weights and zero biases; the last one is linear."""
-    layers: list[nn.Module] = []
-    for inputs, outputs in pairwise(widths):
-        at_least(1, width=outputs)
-        check_dense(inputs, outputs)
-        layer = nn.Linear(inputs, outputs)
-        nn.init.xavier_uniform_(layer.weight)
-        nn.init.zeros_(layer.bias)
-        layers += [layer, activation_layer(activation)]
-    return nn.Sequential(*layers[:-1])
-
-
 class _MLP(Network):
     def __init__(
         self, widths: Sequence[int] = (64, 64, 64), activation: Activation = "silu"
@@ -88,7 +47,7 @@ class _MLP(Network):
         self.widths, self.activation = list(widths), activation
 
     def _stack(self, inputs: int, outputs: int) -> None:
-        self.layers = perceptron([inputs, *self.widths, outputs], self.activation)
+        self.layers = Perceptron([inputs, *self.widths, outputs], self.activation)
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.layers(rows)

@@ -11,10 +11,12 @@ from ..model.koopman import KoopmanModel
 TRUSTED_ERROR = 0.1
 
 
-def label(name: str) -> str:
-    """A key of `metrics["models"]`, as it is shown."""
+def label(name: str, metrics: dict[str, Any]) -> str:
+    """A key of `metrics["models"]`, as it is shown. A DMD may be larger than the LRAN."""
     method, _, variant = name.partition("_")
-    shown = method.upper() if method in ("lran", "kdmd", "edmd", "dmd") else method
+    if method == "dmd":
+        return f"DMD of rank {metrics['latent_dims'][name]}"
+    shown = method.upper() if method in ("lran", "kdmd", "edmd") else method
     return f"{shown}, linear output" if variant == "linear" else f"{shown} {variant}".strip()
 
 
@@ -26,12 +28,13 @@ def _comparison(metrics: dict[str, Any]) -> list[str]:
     own = errors["lran"]
     if "kdmd" in errors:  # KDMD is judged by its better reconstruction.
         errors["kdmd"] = min(errors["kdmd"], errors["kdmd_linear"])
-    rivals = {
-        label(name): errors[name] for name in ("kdmd", "dmd", "persistence") if name in errors
-    }
+    names = [name for name in errors if name != "lran" and not name.endswith("_linear")]
+    rivals = {label(name, metrics): errors[name] for name in names}
     ratios = {name: (error + 1e-12) / (own + 1e-12) for name, error in rivals.items()}
 
     def times(ratio: float) -> str:
+        if ratio > 1e4:
+            return "over 10,000 times"
         return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
 
     sentences = [f"LRAN's pooled error on {metrics['split']} data is {own:.2g}."]

@@ -28,6 +28,10 @@ class GradientGuard:
             views = [v for v, p in zip(views, self.parameters, strict=True) if p.grad is not None]
         torch._foreach_copy_(views, grads)
         norm = torch.linalg.vector_norm(self.flat)
+        # On the CPU, looking at a value is free.
+        if norm.is_cpu and norm.item() < (self.max_norm or torch.inf):
+            self.failures.zero_()
+            return
         finite = norm < torch.inf
         self.failures.add_(1).masked_fill_(finite, 0)
         if self.max_norm is not None:

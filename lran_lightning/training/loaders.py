@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from torch import Tensor
 
 from ..data.prepared import PreparedData
 from ..data.symmetry import Symmetry, transform
 from ..data.windows import Batch, Windows
+
+BLOCK_VALUES = 2**19
 
 
 class TrainingBatches:
@@ -27,29 +30,41 @@ class TrainingBatches:
     ) -> None:
         self.data, self.trainer, self.size, self.seed = data, trainer, size, seed
         self.symmetries, self.dtype = symmetries, dtype
+        # Small batches are gathered for many steps at once, which is much cheaper.
+        self.block = int(np.clip(data.train.fitting(BLOCK_VALUES) // size, 1, 32))
 
-    def batch(self, number: int, rank: int = 0, ranks: int = 1) -> Batch:
-        rng, windows = np.random.default_rng((self.seed, number)), self.data.train
-        own = slice(rank, None, ranks)
-        index, augment = rng.integers(len(windows), size=self.size)[own], None
+    def batches(self, block: int, rank: int = 0, ranks: int = 1) -> list[Batch]:
+        """A rank's part of the batches in this block of steps."""
+        rng, windows = np.random.default_rng((self.seed, block)), self.data.train
+        shape, augment = (self.block, self.size), None
+        index = rng.integers(len(windows), size=shape)[:, rank::ranks]
         if self.symmetries:
-            draws = torch.from_numpy(rng.random((len(self.symmetries), self.size))[:, own])
+            draws = rng.random((len(self.symmetries), *shape))[..., rank::ranks]
             augment = partial(
                 transform,
                 symmetries=self.symmetries,
-                draws=draws,
+                draws=torch.from_numpy(draws).flatten(1),
                 preprocessor=self.data.preprocessor,
             )
-        batch = windows.gather(index, self.dtype, augment, scored=False)
-        batch.weight = len(index) * ranks / self.size
-        return batch
+        whole = windows.gather(index.ravel(), self.dtype, augment, scored=False)
+
+        def parts(tensor: Tensor | None) -> Sequence[Any]:
+            if tensor is None:
+                return [None] * self.block
+            return tensor.unflatten(1, index.shape).transpose(0, 1).contiguous().unbind()
+
+        weight = index.shape[1] * ranks / self.size
+        columns = zip(parts(whole.x), parts(whole.inputs), parts(whole.elapsed), strict=True)
+        return [Batch(x, inputs, elapsed, weight=weight) for x, inputs, elapsed in columns]
 
     def __iter__(self) -> Iterator[Batch]:
-        trainer, number = self.trainer, -1
-        rank, ranks = trainer.global_rank, trainer.world_size
+        trainer, number, held = self.trainer, -1, -1
         while True:
             number = max(number + 1, trainer.global_step * trainer.accumulate_grad_batches)
-            yield self.batch(number, rank, ranks)
+            block, place = divmod(number, self.block)
+            if block != held:
+                held, batches = block, self.batches(block, trainer.global_rank, trainer.world_size)
+            yield batches[place]
 
     def __len__(self) -> int:
         """One epoch that never ends. Having a length keeps Lightning from reading ahead."""

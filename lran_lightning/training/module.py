@@ -20,8 +20,9 @@ from ..model.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..model.core import Core
 from ..model.dictionaries import Dictionary
 from ..model.koopman import KoopmanModel
-from ..model.networks import Decoder, Encoder, MLPDecoder, MLPEncoder, check_dense
+from ..model.networks import Decoder, Encoder, MLPDecoder, MLPEncoder
 from ..model.operators import DenseOperator, Operator
+from ..model.perceptron import check_dense
 from ..model.sizes import Sizes
 from .datamodule import TrajectoryDataModule, training_dtype
 from .guard import GradientGuard
@@ -92,6 +93,12 @@ class LRANModule(LightningModule):
         self.warnings: list[str] = []
         self.folder: Path | None = None
         self.diverged = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":  # Lightning sets this some twenty times a step.
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def _prepared(self, datamodule: TrajectoryDataModule) -> PreparedData:
         parts = self.parts["encoder"], self.parts["decoder"]
@@ -180,6 +187,10 @@ class LRANModule(LightningModule):
             named = {f"train/{name}": term.detach() * batch.weight for name, term in terms.items()}
             self.log_dict(named, sync_dist=True, batch_size=1)
         return terms["loss"] if batch.weight == 1 else terms["loss"] * batch.weight
+
+    def optimizer_zero_grad(self, epoch: int, batch_idx: int, optimizer: Optimizer) -> None:
+        for parameter in self._guard.parameters:  # Without the optimizer's profiling wrappers.
+            parameter.grad = None
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         self._guard()

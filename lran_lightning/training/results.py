@@ -35,7 +35,7 @@ def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, A
     forecasters: dict[str, Forecaster] = {}
     for name, model in models.items():
         forecasters[name] = model.core
-        if name != "dmd":
+        if model.method != "dmd":
             forecasters[f"{name}_linear"] = model.linear().core
     forecasters["persistence"] = persistence
     held_out = data.test if len(data.test) else data.val
@@ -51,6 +51,7 @@ def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, A
         "train_pooled_error": float(
             score(models["lran"].core, data.train, FEW_WINDOWS)["pooled_error"]
         ),
+        "latent_dims": {name: model.latent_dim for name, model in models.items()},
         "baseline_settings": {name: m.settings for name, m in models.items() if name != "lran"},
         "reencode_every": models["lran"].reencode_every,
     }
@@ -66,7 +67,7 @@ def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) 
     for heading, scores in ((title, metrics), *metrics["extra_tests"].items()):
         lines += ["", f"{heading:<36} {'mean relative':>13} {'pooled':>10}"]
         lines += [
-            f"  {verdict.label(name):<34} {errors['mean_relative_error']:>13.3g} "
+            f"  {verdict.label(name, metrics):<34} {errors['mean_relative_error']:>13.3g} "
             f"{errors['pooled_error']:>10.3g}"
             for name, errors in scores["models"].items()
         ]
@@ -89,6 +90,8 @@ def conclude(
     if folder is not None:
         model.save(folder / "model.ckpt")
     models = {"lran": model, **module.baselines, "dmd": DMD()._fit(data, [model.latent_dim])}
+    if models["dmd"].latent_dim > model.latent_dim:
+        models["dmd_small"] = DMD(model.latent_dim)._fit(data)
     metrics = {
         "steps": trainer.global_step,
         "best_step": model.settings["step"],

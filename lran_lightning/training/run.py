@@ -158,7 +158,7 @@ def run(
     # Before any other process starts: the data are made once, and bad settings leave no folder.
     module.build(datamodule, training_dtype(trainer))
     datamodule.trainer = trainer
-    datamodule.train_dataloader().batch(0)
+    datamodule.train_dataloader().batches(0)
     settings = run_settings(trainer, module, datamodule) if output else {}
     checkpoint = checkpoint_for(output.folder, settings) if output and output.resume else None
     if verbose and trainer.is_global_zero:
