@@ -1,9 +1,16 @@
-"""Figures."""
+"""The report's figures. Each is a matplotlib Figure, made without pyplot."""
 
-from typing import Any
+from .report.curves import plot_errors, plot_hankel, plot_training
+from .report.forecasts import plot_forecast
+from .report.modes import plot_eigenfunctions, plot_modes
+from .report.spectra import plot_spectrum
 
-from matplotlib.figure import Figure
-
-
-def plot_spectrum(spectrum: Any) -> Figure:
-    return Figure()
+__all__ = [
+    "plot_eigenfunctions",
+    "plot_errors",
+    "plot_forecast",
+    "plot_hankel",
+    "plot_modes",
+    "plot_spectrum",
+    "plot_training",
+]

@@ -1,7 +1,66 @@
-"""Writing a run's report."""
+"""Writing `report.html`: at the end of a run, or later from its folder alone."""
 
+import warnings
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
+from ..data.prepared import PreparedData
+from ..errors import LRANError
+from ..model.koopman import KoopmanModel
+from ..run_folder import write_text
+from . import examples, run_files
+from .events import add_png
+from .sections import Report, reason
 
-def write_report(folder: Any, models: Any, data: Any, datamodule: Any, board: Any) -> None:
-    """Write report.html."""
+REPORT = "report.html"
+ON_BOARD = ("errors", "spectrum", "forecast", "eigenfunctions", "modes")
+
+
+def _write(report: Report) -> Path:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Such as a name with a letter that the font lacks.
+        html = report.html()
+    # A file name that is not valid Unicode must not stop the writing.
+    write_text(report.folder / REPORT, html.encode(errors="replace").decode())
+    return report.folder / REPORT
+
+
+def write_report(
+    folder: Path, models: dict[str, KoopmanModel], data: PreparedData, datamodule: Any, board: Any
+) -> None:
+    """Write the report and what a rebuild needs. `board` is a SummaryWriter, or None."""
+    stored, notes, draw_state = {}, [], None
+    if examples.draws_states(datamodule):
+        stored, draw_state = examples.pack_drawing(datamodule), datamodule.draw_state
+    try:
+        stored |= examples.pack_examples(data)
+        run_files.write_store(folder, stored)
+    except Exception as error:  # The data's file may be gone by now.
+        notes.append(f"No example data could be kept. {reason(error)}")
+    if board is not None:
+        board.flush()  # The training curves are read from its file.
+    saved = {name: models[name] for name in ("lran", "kdmd") if name in models}
+    report = Report(folder, run_files.read_metrics(folder), saved, stored, draw_state, notes)
+    _write(report)
+    for name in ON_BOARD if board is not None else ():
+        if name in report.pictures:
+            add_png(board, f"report/{name}", report.pictures[name], report.metrics["steps"])
+
+
+def rebuild_report(folder: Path, allow: Collection[str] = ()) -> Path:
+    """Write the report again without the data. `allow` is as in `lran.load`."""
+    notes: list[str] = []
+    metrics, models = run_files.read_metrics(folder), run_files.read_models(folder, allow, notes)
+    stored, draw_state = run_files.read_store(folder, notes), None
+    if "datamodule" in stored:
+        try:
+            draw_state = examples.unpack_drawing(stored, allow)
+        except Exception as error:  # Importing a user's module can raise anything.
+            notes.append(f"States are drawn in the default way, not by draw_state. {reason(error)}")
+    try:
+        return _write(Report(folder, metrics, models, stored, draw_state, notes))
+    except (KeyError, TypeError) as error:
+        raise LRANError(
+            f"{folder / 'metrics.json'} is damaged ({reason(error)}). Copy the run folder again."
+        ) from None

@@ -1,0 +1,138 @@
+"""Errors by prediction time, training curves and Hankel singular values."""
+
+from math import ceil
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..errors import LRANError
+from ..model.koopman import KoopmanModel
+from . import canvas
+from .canvas import COLOURS, GUIDE, plain
+from .events import read_curves
+from .run_files import read_metrics
+from .units import time_label
+from .verdict import label
+
+MEASURES = {"pooled": "pooled_by_step", "mean_relative": "error_by_step"}
+METHOD_COLOURS = {"lran": COLOURS[0], "kdmd": COLOURS[1], "dmd": COLOURS[2], "persistence": GUIDE}
+MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^"}
+ERROR_RANGE = 1e-16, 1e2  # Rounding errors and blow-ups would flatten the curves that matter.
+MOST_HANKEL = 60
+
+
+def _style(name: str, points: int) -> dict[str, Any]:
+    method, _, variant = name.partition("_")
+    return {
+        "color": METHOD_COLOURS.get(method, COLOURS[3]),
+        "linestyle": "--" if variant else "-",
+        "linewidth": 2.2 if name == "lran" else 1.4,
+        "marker": "" if variant else MARKERS.get(method, ""),
+        "markersize": 4,
+        "markevery": ceil(points / 12),
+        "zorder": 3 if name == "lran" else 2,
+    }
+
+
+def plot_errors(
+    run: str | Path, *, measure: Literal["pooled", "mean_relative"] = "pooled"
+) -> Figure:
+    """Each method's error against prediction time, with a panel for each test set.
+
+    Args:
+        run: A run folder.
+        measure: The ratio of summed squares, or the paper's mean of the ratios.
+    """
+    if measure not in MEASURES:
+        raise LRANError(f"measure is {measure!r}. Give {' or '.join(MEASURES)}.")
+    metrics = read_metrics(run)
+    dt, heading = metrics["dt"], f"{metrics['split']} data"
+    tests = [(heading, metrics)]
+    if "beyond_horizon" in metrics:
+        tests.append((f"{heading}, longer forecasts", metrics["beyond_horizon"]))
+    tests += metrics["extra_tests"].items()
+    rows = ceil((len(metrics["models"]) + 1) / 4)
+    aspect = (0.42, 0.8, 1.1)[min(len(tests), 3) - 1]
+    figure, axes = canvas.panels(
+        len(tests), 3, aspect, gap=(0.25, 0.95), legend_rows=rows, tallest=4
+    )
+    handles, spanned = {}, []
+    for ax, (name, scores) in zip(axes, tests, strict=True):
+        times = np.array(scores["error_steps"]) * (dt or 1)
+        for method, errors in scores["models"].items():
+            values = canvas.positive(errors[MEASURES[measure]])
+            (handles[label(method, metrics)],) = ax.plot(
+                times, values, **_style(method, len(times))
+            )
+            # At step 0 a full-rank method is exact.
+            spanned.append(values if method == "lran" else values[1:])
+        handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (dt or 1))
+        canvas.chart(ax, plain(time_label(dt, metrics.get("time_unit"))), "")
+        canvas.title(ax, plain(name))
+        ax.locator_params(axis="x", integer=dt is None)
+    for index, ax in enumerate(axes):
+        canvas.log_axis(ax, np.concatenate(spanned).clip(*ERROR_RANGE))
+        if index % 3:
+            ax.tick_params(labelleft=False)
+        else:
+            ax.set_ylabel(f"{measure.replace('_', ' ')} squared error")
+    canvas.legend(figure, handles, 4)
+    return figure
+
+
+def plot_training(run: str | Path) -> Figure:
+    """The validation error of a run folder and, where its TensorBoard events are, the loss."""
+    metrics = read_metrics(run)
+    terms = {
+        name: curve
+        for name, curve in read_curves(Path(run).expanduser(), "train/").items()
+        if any(value > 0 for value in curve.values())
+    }
+    figure, axes = canvas.panels(1 + bool(terms), 2, 0.65, legend_rows=1, tallest=2.8)
+    handles, spanned = {}, []
+    for name, colour in zip(terms, COLOURS[1:], strict=False):
+        # Lightning counts the steps before this one.
+        steps, values = np.array([*terms[name]]) + 1, canvas.positive([*terms[name].values()])
+        marker = "." if len(steps) < 20 else ""
+        (handles[name],) = axes[0].plot(steps, values, color=colour, linewidth=1.2, marker=marker)
+        spanned.append(values)
+    if terms:
+        canvas.chart(axes[0], "training step", "loss on a batch")
+        canvas.log_axis(axes[0], np.concatenate(spanned))
+    ax = axes[-1]
+    steps, errors = np.array(metrics["validation"], dtype=float).T
+    errors = canvas.positive(errors)
+    (handles["validation"],) = ax.plot(steps, errors, "o-", color=COLOURS[0], markersize=3.5)
+    handles["model kept"] = canvas.mark(ax, metrics["best_step"])
+    canvas.chart(ax, "training step", "pooled validation error")
+    canvas.log_axis(ax, errors)
+    for ax in axes:
+        ax.locator_params(axis="x", integer=True)
+    canvas.legend(figure, handles, 7)
+    return figure
+
+
+def plot_hankel(model: KoopmanModel) -> Figure:
+    """The leading Hankel singular values of a balanced model, with those that it keeps marked."""
+    values = getattr(model, "hankel_singular_values", None)
+    if values is None:
+        raise LRANError(
+            "Only a balanced model has Hankel singular values. Give one that lran.Balanced "
+            "fitted, or load a run's kdmd.ckpt."
+        )
+    kept = model.latent_dim
+    values = canvas.positive(values[: max(MOST_HANKEL, 2 * kept)])
+    order = np.arange(1, len(values) + 1)
+    figure, (ax,) = canvas.panels(1, 1, 0.5, legend_rows=1, tallest=2.8)
+    handles = {}
+    for name, part, face in ("kept", order <= kept, COLOURS[1]), ("dropped", order > kept, "none"):
+        (handles[name],) = ax.plot(
+            order[part], values[part], "o", color=COLOURS[1], markerfacecolor=face, markersize=4.5
+        )
+    canvas.chart(ax, "balanced state", "Hankel singular value")
+    canvas.log_axis(ax, values.clip(min=1e-16 * values[0]))
+    ax.locator_params(axis="x", integer=True)
+    canvas.legend(figure, handles)
+    return figure

@@ -1,0 +1,204 @@
+"""Forecasts against the truth, in the form that suits the state."""
+
+from collections.abc import Mapping
+from math import ceil, prod
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+
+from ..data.arrays import as_trajectories
+from ..data.preprocessor import Layout
+from ..errors import LRANError
+from ..model.koopman import KoopmanModel
+from . import canvas, states
+from .canvas import COLOUR_BAR, TRUTH, plain
+from .comparison import Comparison, Reencoding, compare
+from .states import DrawState, Painter
+from .units import time_label
+
+SNAPSHOTS = 3
+MOST_VALUES = 2**22
+MOST_ORBITS = 12
+
+
+def _lines(ax: Axes, x: Any, y: dict[str, np.ndarray], truth: np.ndarray) -> dict[str, Any]:
+    """The truth and each forecast. `x` holds one array for all, or one for each in turn."""
+    handles, dots = {}, "o" if len(truth) <= 40 else ""
+    (handles["truth"],) = ax.plot(x[0], truth, color=TRUTH, lw=1.2, marker=dots, markersize=3)
+    for place, (name, colour) in enumerate(canvas.colours(y).items(), 1):
+        style = {"linestyle": "--", "linewidth": 1.3} if place > 1 else {"zorder": 3}
+        (handles[name],) = ax.plot(x[place % len(x)], y[name], color=colour, **style)
+    return handles
+
+
+def _limits(truth: np.ndarray, forecasts: list[np.ndarray]) -> tuple[float, float]:
+    """Room for the forecasts, unless they run so far away that the truth would look flat."""
+    low, high = states.extent(truth)
+    lowest, highest = states.extent(np.concatenate([truth, *forecasts]))
+    low, high = max(lowest, low - (high - low)), min(highest, high + (high - low))
+    return low - 0.06 * (high - low), high + 0.06 * (high - low)
+
+
+def _columns(values: np.ndarray, is_complex: bool) -> np.ndarray:
+    """`(time, channels)`, with real and imaginary parts side by side."""
+    parts = np.stack([values.real, values.imag], -1) if is_complex else values
+    return parts.reshape(len(values), -1)
+
+
+def _portrait(ax: Axes, cases: list[Comparison], layout: Layout, names: list[str]) -> Any:
+    orbits = []
+    for case in cases:
+        own = [_columns(v, layout.is_complex) for v in (case.truth, *case.forecasts.values())]
+        y = {name: orbit[:, 1] for name, orbit in zip(case.forecasts, own[1:], strict=True)}
+        _lines(ax, [orbit[:, 0] for orbit in own], y, own[0][:, 1])
+        (start,) = ax.plot(*own[0][:1].T, "o", color=TRUTH, markerfacecolor="white", zorder=4)
+        orbits.append(own)
+    truth, *forecasts = (np.concatenate(same) for same in zip(*orbits, strict=True))
+    xlim, ylim = (_limits(truth[:, i], [f[:, i] for f in forecasts]) for i in (0, 1))
+    ax.set(xlim=xlim, ylim=ylim)
+    canvas.chart(ax, *names)
+    return start
+
+
+def _series(cases: list[Comparison], layout: Layout, names: list[str], xlabel: str) -> Figure:
+    """Time series of the first trajectory; for a planar system, beside a portrait of them all."""
+    case, planar = cases[0], layout.values == 2
+    if layout.is_complex:
+        names = [f"{part} {name}" for name in names for part in ("Re", "Im")]
+    truth = _columns(case.truth, layout.is_complex)
+    varying = np.argsort([np.subtract(*states.extent(column)) for column in truth.T], kind="stable")
+    shown = sorted(varying[: states.FEW_CHANNELS])
+    columns = 2 if planar else ceil(len(shown) / 4)
+    aspect = 0.48 if planar else 0.33 if len(shown) == 1 else (0.17, 0.4, 0.6)[columns - 1]
+    figure, axes = canvas.panels(
+        4 if planar else len(shown), columns, aspect, gap=(0.95, 0.3), legend_rows=1
+    )
+    extra = {}
+    if planar:  # The portrait takes the whole first column.
+        below = axes.pop(2)
+        axes[0].set_position(Bbox.union([axes[0].get_position(), below.get_position()]))
+        below.remove()
+        extra["start"], columns = _portrait(axes.pop(0), cases, layout, names), 1
+    for place, (ax, channel) in enumerate(zip(axes, shown, strict=True)):
+        y = {name: _columns(v, layout.is_complex)[:, channel] for name, v in case.forecasts.items()}
+        handles = _lines(ax, [case.times], y, truth[:, channel])
+        ax.set_ylim(_limits(truth[:, channel], list(y.values())))
+        if case.horizon is not None:
+            extra["training horizon"] = canvas.mark(ax, case.horizon)
+        last = place >= len(shown) - columns
+        canvas.chart(ax, xlabel if last else "", names[channel])
+        ax.tick_params(labelbottom=last)
+        ax.locator_params(axis="x", integer=layout.dt is None)
+    canvas.legend(figure, handles | extra)
+    return figure
+
+
+def _rows(case: Comparison, with_error: bool) -> list[tuple[str, np.ndarray]]:
+    """The real parts of the truth, each forecast, and the first one's error."""
+    rows = [("truth", case.truth), *case.forecasts.items()]
+    if with_error:
+        rows.append((f"{rows[1][0]} − truth", rows[1][1] - case.truth))
+    return [(plain(name), values.real) for name, values in rows]
+
+
+def _quantity(name: str, layout: Layout) -> str:
+    return ", ".join(filter(None, [name, "real part" * layout.is_complex]))
+
+
+def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
+    """A row for each field: the truth, each forecast and the error, against index and time."""
+    views, rows = states.views(layout), _rows(case, True)
+    figure, axes = canvas.panels(
+        len(views) * len(rows), 1, 0.17, gap=(0, 0.38), right=COLOUR_BAR + 0.1
+    )
+    edges = np.concatenate(
+        [case.times[:1], (case.times[1:] + case.times[:-1]) / 2, case.times[-1:]]
+    )
+    for number, view in enumerate(views):
+        own, meshes = axes[number * len(rows) :][: len(rows)], []
+        skip = ceil(view.shape[0] / states.MOST_PIXELS)
+        places = np.append(np.arange(0, view.shape[0], skip), view.shape[0]) - 0.5
+        for ax, (name, values) in zip(own, rows, strict=True):
+            error = ax is own[-1]
+            shading = states.shading(view(values if error else rows[0][1]), error)
+            meshes.append(ax.pcolorfast(edges, places, view(values)[:, ::skip].T, **shading))
+            if case.horizon is not None:
+                canvas.mark(ax, case.horizon).set_color(TRUTH)
+            ax.set(xlabel=xlabel, ylabel="index")
+            ax.locator_params(axis="x", integer=layout.dt is None)
+            states.outer_labels(ax, True, ax is axes[-1])
+            canvas.title(ax, name)
+        canvas.colour_bar(own[:-1], meshes[0], _quantity(view.name, layout) or "state")
+        canvas.colour_bar(own[-1:], meshes[-1], "error")
+    return figure
+
+
+def _snapshots(case: Comparison, layout: Layout, painters: list[Painter]) -> Figure:
+    """A column for each time, and rows for the truth, each forecast and the error."""
+    rows, columns = _rows(case, painters[0].coloured), len(case.times) - 1
+    count, aspect = len(painters) * len(rows) * columns, painters[0].aspect
+    figure, axes = canvas.panels(
+        count, columns, aspect, gap=(0.15, 0.38), right=COLOUR_BAR, tallest=1.9
+    )
+    grid = np.array(axes, dtype=object).reshape(len(painters), len(rows), columns)
+    unit = f" {plain(layout.time_unit)}" if layout.time_unit else ""
+    when = [f"t = {t:.4g}{unit}" if layout.dt else f"step {t:.0f}" for t in case.times[1:]]
+    for painter, block in zip(painters, grid, strict=True):
+        artists = np.empty(block.shape, dtype=object)
+        for (row, column), ax in np.ndenumerate(block):
+            name, values = rows[row]
+            error = painter.coloured and row == len(rows) - 1
+            artists[row, column] = painter.draw(ax, values[column + 1], error)
+            states.outer_labels(ax, column == 0, ax in grid[-1, -1])
+            canvas.title(ax, f"{name}, {when[column]}")
+        if painter.coloured:  # Forecasts take the truth's colours, and errors their own.
+            for part, label in (np.s_[:-1], _quantity(painter.name, layout)), (np.s_[-1:], "error"):
+                limits = np.nan_to_num([artist.get_clim() for artist in artists[part][0]])
+                for artist in artists[part].flat:
+                    artist.set_clim(limits.min(), limits.max())
+                    artist.set_cmap(artists[part][0, 0].get_cmap())
+                canvas.colour_bar(list(block[part].flat), artists[part][0, 0], label)
+    return figure
+
+
+def plot_forecast(
+    models: KoopmanModel | Mapping[str, KoopmanModel],
+    trajectories: Any,
+    *,
+    reencode_every: Reencoding = None,
+    draw_state: DrawState | None = None,
+) -> Figure:
+    """Forecast a trajectory from its first snapshots to its end, and draw that against the truth.
+
+    Channels become time series, one-dimensional fields space-time plots, and others snapshots.
+
+    Args:
+        models: A model, or a dict of them by label.
+        trajectories: `(time, *state)`, a `Trajectory` with times or inputs, or several of them.
+            A planar system's phase portrait shows up to twelve; all else shows the first.
+        reencode_every: As in `predict`.
+        draw_state: Draws one real state on given axes, as a DataModule's `draw_state` does.
+    """
+    named = canvas.labelled(models, (KoopmanModel,))
+    first = next(iter(named.values()))
+    layout, shape = first.preprocessor.layout, first.state_shape
+    lone = getattr(trajectories, "shape", ())[1:] == shape
+    given = as_trajectories([trajectories] if lone else trajectories)
+    given = given[: MOST_ORBITS if layout.values == 2 else 1]
+    least = max(model.delays for model in named.values()) + 1
+    if not given or any(len(t) < least or t.states.shape[1:] != shape for t in given):
+        raise LRANError(
+            f"Expected trajectories of at least {least} snapshots of shape {shape}, received "
+            f"{[tuple(t.states.shape) for t in given]}. Put time first."
+        )
+    xlabel = plain(time_label(layout.dt, layout.time_unit))
+    if painters := states.painters(layout, draw_state, np.asarray(given[0].states[:1])[0].real):
+        case = compare(named, given[0], reencode_every, SNAPSHOTS + 1)
+        return _snapshots(case, layout, painters)
+    most = max(SNAPSHOTS + 1, MOST_VALUES // prod(shape))
+    cases = [compare(named, trajectory, reencode_every, most) for trajectory in given]
+    names = states.channel_names(layout)
+    return _series(cases, layout, names, xlabel) if names else _space_time(cases[0], layout, xlabel)

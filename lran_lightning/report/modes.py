@@ -1,0 +1,176 @@
+"""Eigenfunctions over a plane, and Koopman modes."""
+
+from collections.abc import Sequence
+from numbers import Integral
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..data.preprocessor import Layout
+from ..errors import LRANError
+from ..model.koopman import KoopmanModel
+from ..model.spectrum import Spectrum
+from . import canvas, states
+from .canvas import COLOUR_BAR, COLOURS
+from .states import DrawState, Painter
+from .units import eigenvalue
+
+GRID = 160
+
+
+def is_planar(model: KoopmanModel) -> bool:
+    """Whether two real numbers are all that the encoder sees."""
+    layout = model.preprocessor.layout
+    return layout.values == 2 and not layout.is_complex and model.delays == 1
+
+
+def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> list[int]:
+    if indices is None:
+        # The modes of a conjugate pair mirror each other only if the state is real.
+        whole = model.preprocessor.layout.is_complex
+        return list(range(model.latent_dim) if whole else model.spectrum().distinct)[:most]
+    chosen = list(np.atleast_1d(indices))
+    if not chosen or not all(isinstance(i, Integral) and 0 <= i < model.latent_dim for i in chosen):
+        raise LRANError(
+            f"indices is {indices!r}. Give places in the spectrum, from 0 to "
+            f"{model.latent_dim - 1}."
+        )
+    return chosen
+
+
+def plot_eigenfunctions(
+    model: KoopmanModel,
+    xlim: tuple[float, float],
+    ylim: tuple[float, float],
+    *,
+    indices: Sequence[int] | None = None,
+) -> Figure:
+    """Eigenfunctions of a planar system: magnitude and phase, or the value of a real one.
+
+    Args:
+        model: One with two real channels and no delays.
+        xlim: The range of the first channel.
+        ylim: The range of the second.
+        indices: Places in the spectrum. By default the first four, a conjugate pair counting once.
+    """
+    if not is_planar(model):
+        raise LRANError(
+            f"Eigenfunctions are drawn for two real channels without delays; this model has states "
+            f"of shape {model.state_shape} and {model.delays} delays. Use plot_modes, or evaluate "
+            "model.eigenfunctions along a trajectory."
+        )
+    if not all(np.shape(r) == (2,) and -np.inf < r[0] < r[1] < np.inf for r in (xlim, ylim)):
+        raise LRANError(f"xlim is {xlim} and ylim is {ylim}. Give each as (low, high).")
+    centres = (np.linspace(low, high, 2 * GRID + 1)[1::2] for low, high in (xlim, ylim))
+    points = np.stack(np.meshgrid(*centres), -1).reshape(-1, 1, *model.state_shape)
+    # In pieces, as a kernel model compares every point with every landmark.
+    values = np.concatenate([model.eigenfunctions(piece) for piece in np.array_split(points, 16)])
+    spectrum, shown = model.spectrum(), []
+    for index in _chosen(model, indices, 4):
+        phi = values[:, index].reshape(GRID, GRID)
+        if spectrum._is_paired(index):
+            shown += [(index, "magnitude", np.abs(phi)), (index, "phase", np.angle(phi))]
+        else:
+            shown.append((index, "value", phi.real))
+    columns = 2 if len(shown) == 4 else 3
+    figure, axes = canvas.panels(len(shown), columns, 1.0, gap=(1.4, 1.1), right=0.75, tallest=2.6)
+    names = states.channel_names(model.preprocessor.layout) or ()
+    for ax, (index, part, image) in zip(axes, shown, strict=True):
+        cyclic = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+        shading = cyclic if part == "phase" else states.shading(image)
+        bar = canvas.colour_bar([ax], states.picture(ax, image, extent=(*xlim, *ylim), **shading))
+        if part == "phase":
+            bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
+        ax.set(xlabel=names[0], ylabel=names[1])
+        canvas.title(ax, f"eigenfunction {index}, {part}\nμ = {eigenvalue(spectrum, index)}")
+    return figure
+
+
+def _heading(spectrum: Spectrum, index: int) -> str:
+    return f"mode {index}, μ = {eigenvalue(spectrum, index)}"
+
+
+def _parts(mode: np.ndarray) -> dict[str, np.ndarray]:
+    both = {"real part": mode.real, "imaginary part": mode.imag}
+    return both if np.nan_to_num(mode.imag).any() else {"real part": mode.real}
+
+
+def _profiles(modes: dict[str, np.ndarray], layout: Layout) -> Figure:
+    """Bars for channels, lines for a one-dimensional field."""
+    names, views = states.channel_names(layout), states.views(layout)
+    bars = names is not None and len(names) <= states.FEW_CHANNELS
+    views = views if names is None else views[:1]
+    count = len(modes) * len(views)
+    columns = len(views) if len(views) > 1 else 2 if count == 4 else 3
+    gap = (1.25, 0.85) if bars else (0.85, 0.85)
+    figure, axes = canvas.panels(count, columns, 0.75, gap=gap, legend_rows=1, tallest=2.2)
+    handles, free = {}, iter(axes)
+    for heading, mode in modes.items():
+        for view, ax in zip(views, free, strict=False):
+            parts = _parts(view(mode) if names is None else mode.ravel())
+            for (part, values), colour, side in zip(parts.items(), COLOURS, (-1, 1), strict=False):
+                places = np.arange(len(values))
+                if bars:
+                    places = places + side * 0.2 * (len(parts) - 1)
+                    handles[part] = ax.barh(places, values, 0.4, color=colour)
+                else:
+                    (handles[part],) = ax.plot(values, color=colour, ls="--" if side > 0 else "-")
+            if bars and names:
+                canvas.chart(ax, "amplitude", "")
+                labels = [canvas.plain(name.replace(r"\$", "$"), 12) for name in names]
+                ax.set_yticks(range(len(names)), labels, fontsize=8)
+                ax.invert_yaxis()
+            else:
+                canvas.chart(ax, "channel" if names else "index", view.name or "amplitude")
+            canvas.title(ax, heading)
+    canvas.legend(figure, handles)
+    return figure
+
+
+def _pictures(modes: dict[str, np.ndarray], painters: list[Painter]) -> Figure:
+    """A row for each mode and field, with the real and the imaginary part."""
+    rows = [(heading, mode, painter) for heading, mode in modes.items() for painter in painters]
+    figure, axes = canvas.panels(
+        2 * len(rows), 2, painters[0].aspect, gap=(0.2, 0.45), right=COLOUR_BAR, tallest=2.0
+    )
+    for row, (heading, mode, painter) in enumerate(rows):
+        parts, pair, artists = _parts(mode), axes[2 * row : 2 * row + 2], []
+        for ax, (part, values) in zip(pair, parts.items(), strict=False):
+            artists.append(painter.draw(ax, values, True))
+            states.outer_labels(ax, ax is pair[0], row == len(rows) - 1)
+            if ax is pair[1]:
+                canvas.title(ax, part)
+            else:
+                canvas.title(ax, f"{heading}: {part}" if len(parts) > 1 else heading)
+        if len(parts) == 1:
+            pair.pop().remove()
+        if painter.coloured:
+            limits = np.array([artist.get_clim() for artist in artists])
+            for artist in artists:
+                artist.set_clim(limits.min(), limits.max())
+            canvas.colour_bar(pair, artists[0], painter.name)
+    return figure
+
+
+def plot_modes(
+    model: KoopmanModel,
+    *,
+    indices: Sequence[int] | None = None,
+    draw_state: DrawState | None = None,
+) -> Figure:
+    """The real and imaginary parts of Koopman modes, in the user's units.
+
+    Args:
+        model: Any fitted model whose K is not defective.
+        indices: Places in the spectrum. By default the first few, a conjugate pair counting once.
+        draw_state: Draws one real state on given axes, as a DataModule's `draw_state` does.
+    """
+    layout, spectrum = model.preprocessor.layout, model.spectrum()
+    chosen = _chosen(model, indices, 6)
+    modes = model.modes()
+    painters = states.painters(layout, draw_state, modes[chosen[0]].real)
+    if indices is None:
+        fields = len(painters) or len(states.views(layout))
+        chosen = chosen[: (4 if painters else 6) if fields == 1 else 6 // fields]
+    named = {_heading(spectrum, index): modes[index] for index in chosen}
+    return _pictures(named, painters) if painters else _profiles(named, layout)

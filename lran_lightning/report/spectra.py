@@ -1,0 +1,53 @@
+"""Eigenvalues in the complex plane."""
+
+from collections.abc import Mapping
+from itertools import cycle
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..model.koopman import KoopmanModel
+from ..model.spectrum import Spectrum
+from . import canvas
+from .canvas import GUIDE, plain
+from .units import per_time
+
+
+def plot_spectrum(
+    spectra: Spectrum | KoopmanModel | Mapping[str, Spectrum | KoopmanModel],
+) -> Figure:
+    """Eigenvalues against the unit circle, and the same as growth rates and frequencies.
+
+    Args:
+        spectra: A spectrum or a model, or a dict of them by label.
+    """
+    named = canvas.labelled(spectra, (Spectrum, KoopmanModel))
+    several = isinstance(spectra, Mapping)
+    figure, (circle, rates) = canvas.panels(2, 2, 1.0, gap=(1.1, 0), legend_rows=int(several))
+    angles = np.linspace(0, 2 * np.pi, 200)
+    circle.plot(np.cos(angles), np.sin(angles), color=GUIDE, linewidth=1)
+    rates.axvline(0, color=GUIDE, linewidth=1)
+    handles, reach, units = {}, 1.0, set()
+    for (name, colour), marker in zip(canvas.colours(named).items(), cycle("os^Dv")):
+        spectrum, unit = named[name], None
+        if isinstance(spectrum, KoopmanModel):
+            spectrum, unit = spectrum.spectrum(), spectrum.preprocessor.layout.time_unit
+        # Later ones are hollow and larger, so that eigenvalues which agree all stay visible.
+        style = {"color": colour, "marker": marker, "linestyle": "", "markersize": 6}
+        if handles:
+            style |= {"markerfacecolor": "none", "markersize": 9, "markeredgewidth": 1.3}
+        (handles[name],) = circle.plot(spectrum.discrete.real, spectrum.discrete.imag, **style)
+        rates.plot(spectrum.growth_rates, spectrum.frequencies, **style)
+        reach = max(reach, spectrum.radius)
+        units.add(plain(per_time(spectrum.dt, unit)))
+    per = units.pop() if len(units) == 1 else "per unit time"
+    circle.set(xlim=(-1.1 * reach, 1.1 * reach), ylim=(-1.1 * reach, 1.1 * reach), aspect="equal")
+    rates.margins(0.08)
+    canvas.chart(circle, "Re μ", "Im μ")
+    canvas.chart(rates, f"growth rate ({per})", f"frequency (cycles {per})")
+    rates.ticklabel_format(scilimits=(-3, 4))
+    canvas.title(circle, "discrete eigenvalues μ and the unit circle")
+    canvas.title(rates, "continuous eigenvalues")
+    if several:
+        canvas.legend(figure, handles)
+    return figure

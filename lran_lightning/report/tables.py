@@ -1,0 +1,85 @@
+"""The report's numbers and settings, as HTML."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ..model.koopman import KoopmanModel
+from . import page
+from .units import eigenvalue, per_time
+from .verdict import label
+
+MOST_EIGENVALUES = 12
+
+
+def _number(value: float | None, digits: int = 3) -> str:
+    if value is None or np.isnan(value):
+        return "not finite"
+    return f"{value + 0.0:.{digits}g}".replace("-", "−").replace("inf", "∞")
+
+
+def overview(model: KoopmanModel, metrics: dict[str, Any]) -> str:
+    layout = model.preprocessor.layout
+    step = "unknown" if model.dt is None else f"{model.dt:.6g} {layout.time_unit or ''}".strip()
+    facts = [
+        f"{'complex ' * layout.is_complex}state of size {' × '.join(map(str, model.state_shape))}",
+        *([f"control inputs {layout.inputs}"] if layout.inputs else []),
+        f"time step {step}",
+        *([f"delays {model.delays}"] if model.delays > 1 else []),
+        f"latent dimension {model.latent_dim}",
+        f"horizon {metrics['horizon']} snapshots",
+        f"{metrics['steps']:,} training steps in {metrics['train_seconds']:,.0f} s",
+    ]
+    return page.paragraph(" · ".join(facts), "aside")
+
+
+def errors(metrics: dict[str, Any]) -> str:
+    tests = [(metrics["split"], metrics), *metrics["extra_tests"].items()]
+    measures = {"pooled_error": "pooled error", "mean_relative_error": "mean relative error"}
+    header = ["method", *(f"{name}: {words}" for name, _ in tests for words in measures.values())]
+    rows = [
+        [
+            label(method, metrics),
+            *(_number(scores["models"][method][key]) for _, scores in tests for key in measures),
+        ]
+        for method in metrics["models"]
+    ]
+    return page.table(header, rows)
+
+
+def eigenvalues(model: KoopmanModel) -> str:
+    spectrum, unit = model.spectrum(), model.preprocessor.layout.time_unit
+    per, span = per_time(model.dt, unit), "steps" if model.dt is None else unit
+    header = ["index", "μ", "|μ|", f"frequency (cycles {per})"]
+    header += [f"period ({span})" if span else "period", f"growth rate ({per})", "residual"]
+    rows = []
+    for index in spectrum.distinct:
+        frequency = spectrum.frequencies[index]
+        rows.append(
+            [
+                f"{index}, {index + 1}" if spectrum._is_paired(index) else str(index),
+                eigenvalue(spectrum, index, "±"),
+                f"{abs(spectrum.discrete[index]):.4f}",
+                _number(frequency, 4),
+                _number(1 / frequency, 4) if frequency else "–",
+                _number(spectrum.growth_rates[index], 4),
+                "–" if spectrum.residuals is None else _number(spectrum.residuals[index], 2),
+            ]
+        )
+    html, rest = page.table(header, rows[:MOST_EIGENVALUES]), rows[MOST_EIGENVALUES:]
+    return html + (page.folded(f"{len(rest)} more", page.table(header, rest)) if rest else "")
+
+
+def settings(folder: Path, metrics: dict[str, Any]) -> str:
+    html = [page.paragraph(note) for note in metrics["notes"]]
+    if every := metrics["reencode_every"]:
+        advice = f"Long forecasts of validation data did best with reencode_every={every}."
+        html.append(page.paragraph(advice))
+    baselines = {label(name, metrics): own for name, own in metrics["baseline_settings"].items()}
+    html.append(page.folded("Baselines", page.listing(yaml.safe_dump(baselines, sort_keys=False))))
+    if (config := folder / "config.yaml").is_file():
+        text = config.read_text(encoding="utf-8", errors="replace")
+        html.append(page.folded(config.name, page.listing(text)))
+    return "\n".join(html)
