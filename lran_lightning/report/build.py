@@ -40,7 +40,7 @@ def write_report(
         notes.append(f"No example data could be kept. {reason(error)}")
     if board is not None:
         board.flush()  # The training curves are read from its file.
-    saved = {name: models[name] for name in ("lran", "kdmd") if name in models}
+    saved = {name: model for name, model in models.items() if name in ("lran", "kdmd")}
     report = Report(folder, run_files.read_metrics(folder), saved, stored, draw_state, notes)
     _write(report)
     for name in ON_BOARD if board is not None else ():

@@ -17,7 +17,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 from ..errors import LRANError
 
 WIDTH = 10.0
-LEFT, TOP, BOTTOM = 0.95, 0.4, 0.6
+LEFT, TOP, BOTTOM = 0.95, 0.46, 0.6
 LEGEND_ROW = 0.28
 COLOUR_BAR = 0.95
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -66,7 +66,8 @@ def panels(
     width = min((WIDTH - margins) / columns, tallest / aspect)
     height, top = width * aspect, TOP + legend_rows * LEGEND_ROW
     size = margins + columns * width, top + BOTTOM + rows * height + (rows - 1) * gap[1]
-    figure = Figure(figsize=size, layout="none")
+    figure = Figure(figsize=size)
+    figure.set_layout_engine("none")
     axes = []
     for index in range(count):
         row, column = divmod(index, columns)
@@ -126,13 +127,17 @@ def log_axis(ax: Axes, values: np.ndarray) -> None:
     """A logarithmic y axis that spans `values`. Its labels avoid mathtext, which is slow."""
     shown = values[np.isfinite(values)]
     low, high = (log10(shown.min()), log10(shown.max())) if shown.size else (-1, 0)
-    first, last = floor(low), max(ceil(high), floor(low) + 1)
-    ax.set_ylim(10 ** min(first, low - 0.05), 10 ** max(last, high + 0.05))
+    margin = max(0.06 * (high - low), (1 - high + low) / 2)  # At least a decade is shown.
+    low, high = low - margin, high + margin
+    first, last = floor(low), floor(high)
+    ax.set_ylim(10**low, 10**high)
     ax.set_yscale("log")
-    decades = 10.0 ** np.arange(last, first - 1, -ceil((last - first) / 7))
-    ticks = np.outer(decades, [1, 2, 5] if last - first < 3 else [1]).ravel()
+    decades = 10.0 ** np.arange(last, first - 1, -ceil((high - low) / 8))
+    ticks = np.outer(decades, [1, 2, 5] if high - low < 2.5 else [1]).ravel()
 
     def label(value: float, _: object) -> str:
+        if low > -3.3 and high < 4:
+            return f"{value:g}"
         digit, exponent = f"{value:.0e}".split("e")
         power = f"10{str(int(exponent)).translate(SUPERSCRIPTS)}"
         return power if digit == "1" else f"{digit}×{power}"

@@ -39,7 +39,9 @@ def _forecast(
     """The forecast at `times[rows]`, where row 0 is the present as the model rebuilds it."""
     history, inputs, steps = np.asarray(known.states[:]), known.inputs, len(times) - 1
     if model.core.operator.continuous and not np.allclose(np.diff(times), model.dt or 1):
-        ahead = model.predict(history, times=times[1:], inputs=inputs)
+        ahead = model.predict(
+            history, times=times[1:], inputs=inputs, reencode_every=reencode_every
+        )
     elif len(rows) < len(times) and reencode_every is None:
         # Only the rows that are shown become states, as a field may have millions of points.
         given = model._history(history, inputs, steps)

@@ -18,8 +18,9 @@ from .verdict import label
 
 MEASURES = {"pooled": "pooled_by_step", "mean_relative": "error_by_step"}
 METHOD_COLOURS = {"lran": COLOURS[0], "kdmd": COLOURS[1], "dmd": COLOURS[2], "persistence": GUIDE}
-MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^"}
+MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^", "persistence": "."}
 ERROR_RANGE = 1e-16, 1e2  # Rounding errors and blow-ups would flatten the curves that matter.
+EXACT = 1e-4  # A full-rank method rebuilds the present exactly, which a log axis cannot show.
 MOST_HANKEL = 60
 
 
@@ -63,11 +64,12 @@ def plot_errors(
         times = np.array(scores["error_steps"]) * (dt or 1)
         for method, errors in scores["models"].items():
             values = canvas.positive(errors[MEASURES[measure]])
+            if len(values) > 1 and values[0] < EXACT * values[1]:
+                values[0] = np.nan
             (handles[label(method, metrics)],) = ax.plot(
                 times, values, **_style(method, len(times))
             )
-            # At step 0 a full-rank method is exact.
-            spanned.append(values if method == "lran" else values[1:])
+            spanned.append(values)
         handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (dt or 1))
         canvas.chart(ax, plain(time_label(dt, metrics.get("time_unit"))), "")
         canvas.title(ax, plain(name))

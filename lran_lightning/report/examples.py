@@ -14,7 +14,7 @@ from ..data.trajectories import Trajectory, chunks
 from ..plugins import resolve
 
 ORBITS = 6
-HORIZONS, FEWEST_STEPS = 3, 24
+HORIZONS, FEWEST_STEPS = 3, 15
 MOST_VALUES = 2**20
 FEWEST_SNAPSHOTS = 3
 
@@ -54,8 +54,9 @@ def _pieces(data: PreparedData) -> list[Trajectory]:
         for start in range(0, len(trajectory) - rows + 1, rows)
     ]
     count = min(len(places), ORBITS if layout.values == 2 else 1)
-    middles = (places[(2 * index + 1) * len(places) // (2 * count)] for index in range(count))
-    return [trajectory[start : start + rows] for trajectory, start in middles]
+    # An odd fraction: a half would often be a trajectory's start, which is seldom typical.
+    chosen = (places[int((index + 0.382) * len(places) / count)] for index in range(count))
+    return [trajectory[start : start + rows] for trajectory, start in chosen]
 
 
 def pack_examples(data: PreparedData) -> dict[str, Any]:

@@ -26,10 +26,10 @@ MOST_ORBITS = 12
 
 def _lines(ax: Axes, x: Any, y: dict[str, np.ndarray], truth: np.ndarray) -> dict[str, Any]:
     """The truth and each forecast. `x` holds one array for all, or one for each in turn."""
-    handles, dots = {}, "o" if len(truth) <= 40 else ""
-    (handles["truth"],) = ax.plot(x[0], truth, color=TRUTH, lw=1.2, marker=dots, markersize=3)
+    # Broad and pale, so that it still shows under a forecast that is right.
+    handles = {"truth": ax.plot(x[0], truth, color="0.72", linewidth=4, solid_capstyle="round")[0]}
     for place, (name, colour) in enumerate(canvas.colours(y).items(), 1):
-        style = {"linestyle": "--", "linewidth": 1.3} if place > 1 else {"zorder": 3}
+        style: dict[str, Any] = {"linestyle": "--", "linewidth": 1.2} if place > 1 else {}
         (handles[name],) = ax.plot(x[place % len(x)], y[name], color=colour, **style)
     return handles
 
@@ -38,7 +38,8 @@ def _limits(truth: np.ndarray, forecasts: list[np.ndarray]) -> tuple[float, floa
     """Room for the forecasts, unless they run so far away that the truth would look flat."""
     low, high = states.extent(truth)
     lowest, highest = states.extent(np.concatenate([truth, *forecasts]))
-    low, high = max(lowest, low - (high - low)), min(highest, high + (high - low))
+    room = max(high - low, 0.01 * abs(high))
+    low, high = max(lowest, low - room), min(highest, high + room)
     return low - 0.06 * (high - low), high + 0.06 * (high - low)
 
 
@@ -59,6 +60,7 @@ def _portrait(ax: Axes, cases: list[Comparison], layout: Layout, names: list[str
     truth, *forecasts = (np.concatenate(same) for same in zip(*orbits, strict=True))
     xlim, ylim = (_limits(truth[:, i], [f[:, i] for f in forecasts]) for i in (0, 1))
     ax.set(xlim=xlim, ylim=ylim)
+    ax.locator_params(nbins=6)
     canvas.chart(ax, *names)
     return start
 
@@ -92,6 +94,8 @@ def _series(cases: list[Comparison], layout: Layout, names: list[str], xlabel: s
         canvas.chart(ax, xlabel if last else "", names[channel])
         ax.tick_params(labelbottom=last)
         ax.locator_params(axis="x", integer=layout.dt is None)
+    if len(shown) < len(names):
+        canvas.title(axes[1], f"the {len(shown)} of {len(names)} channels that vary most")
     canvas.legend(figure, handles | extra)
     return figure
 
@@ -111,8 +115,9 @@ def _quantity(name: str, layout: Layout) -> str:
 def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
     """A row for each field: the truth, each forecast and the error, against index and time."""
     views, rows = states.views(layout), _rows(case, True)
+    count, marked = len(views) * len(rows), int(case.horizon is not None)
     figure, axes = canvas.panels(
-        len(views) * len(rows), 1, 0.17, gap=(0, 0.38), right=COLOUR_BAR + 0.1
+        count, 1, 0.17, gap=(0, 0.38), right=COLOUR_BAR, legend_rows=marked
     )
     edges = np.concatenate(
         [case.times[:1], (case.times[1:] + case.times[:-1]) / 2, case.times[-1:]]
@@ -133,6 +138,8 @@ def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
             canvas.title(ax, name)
         canvas.colour_bar(own[:-1], meshes[0], _quantity(view.name, layout) or "state")
         canvas.colour_bar(own[-1:], meshes[-1], "error")
+    if marked:
+        canvas.legend(figure, {"training horizon": axes[0].lines[0]})
     return figure
 
 
@@ -200,5 +207,5 @@ def plot_forecast(
         return _snapshots(case, layout, painters)
     most = max(SNAPSHOTS + 1, MOST_VALUES // prod(shape))
     cases = [compare(named, trajectory, reencode_every, most) for trajectory in given]
-    names = states.channel_names(layout)
+    names = states.channel_names(layout, record=cases[0].truth)
     return _series(cases, layout, names, xlabel) if names else _space_time(cases[0], layout, xlabel)

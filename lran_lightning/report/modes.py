@@ -1,7 +1,7 @@
 """Eigenfunctions over a plane, and Koopman modes."""
 
 from collections.abc import Sequence
-from numbers import Integral
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 from ..data.preprocessor import Layout
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from ..model.spectrum import Spectrum
 from . import canvas, states
 from .canvas import COLOUR_BAR, COLOURS
 from .states import DrawState, Painter
 from .units import eigenvalue
 
 GRID = 160
+
+Modes = dict[tuple[str, str], np.ndarray]  # By name and eigenvalue.
 
 
 def is_planar(model: KoopmanModel) -> bool:
@@ -30,7 +31,9 @@ def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> li
         whole = model.preprocessor.layout.is_complex
         return list(range(model.latent_dim) if whole else model.spectrum().distinct)[:most]
     chosen = list(np.atleast_1d(indices))
-    if not chosen or not all(isinstance(i, Integral) and 0 <= i < model.latent_dim for i in chosen):
+    if not chosen or not all(
+        isinstance(i, np.integer) and 0 <= i < model.latent_dim for i in chosen
+    ):
         raise LRANError(
             f"indices is {indices!r}. Give places in the spectrum, from 0 to "
             f"{model.latent_dim - 1}."
@@ -74,7 +77,7 @@ def plot_eigenfunctions(
             shown.append((index, "value", phi.real))
     columns = 2 if len(shown) == 4 else 3
     figure, axes = canvas.panels(len(shown), columns, 1.0, gap=(1.4, 1.1), right=0.75, tallest=2.6)
-    names = states.channel_names(model.preprocessor.layout) or ()
+    names = states.channel_names(model.preprocessor.layout) or []
     for ax, (index, part, image) in zip(axes, shown, strict=True):
         cyclic = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
         shading = cyclic if part == "phase" else states.shading(image)
@@ -86,30 +89,28 @@ def plot_eigenfunctions(
     return figure
 
 
-def _heading(spectrum: Spectrum, index: int) -> str:
-    return f"mode {index}, μ = {eigenvalue(spectrum, index)}"
-
-
 def _parts(mode: np.ndarray) -> dict[str, np.ndarray]:
     both = {"real part": mode.real, "imaginary part": mode.imag}
-    return both if np.nan_to_num(mode.imag).any() else {"real part": mode.real}
+    real, imaginary = (np.nanmax(np.abs(part), initial=0) for part in both.values())
+    return both if imaginary > 1e-8 * real else {"real part": mode.real}
 
 
-def _profiles(modes: dict[str, np.ndarray], layout: Layout) -> Figure:
+def _profiles(modes: Modes, layout: Layout) -> Figure:
     """Bars for channels, lines for a one-dimensional field."""
-    names, views = states.channel_names(layout), states.views(layout)
+    names, views = states.channel_names(layout, 13), states.views(layout)
     bars = names is not None and len(names) <= states.FEW_CHANNELS
     views = views if names is None else views[:1]
     count = len(modes) * len(views)
     columns = len(views) if len(views) > 1 else 2 if count == 4 else 3
     gap = (1.25, 0.85) if bars else (0.85, 0.85)
     figure, axes = canvas.panels(count, columns, 0.75, gap=gap, legend_rows=1, tallest=2.2)
-    handles, free = {}, iter(axes)
+    handles: dict[str, Any] = {}
+    free = iter(axes)
     for heading, mode in modes.items():
         for view, ax in zip(views, free, strict=False):
             parts = _parts(view(mode) if names is None else mode.ravel())
             for (part, values), colour, side in zip(parts.items(), COLOURS, (-1, 1), strict=False):
-                places = np.arange(len(values))
+                places = np.arange(len(values), dtype=float)
                 if bars:
                     places = places + side * 0.2 * (len(parts) - 1)
                     handles[part] = ax.barh(places, values, 0.4, color=colour)
@@ -117,31 +118,28 @@ def _profiles(modes: dict[str, np.ndarray], layout: Layout) -> Figure:
                     (handles[part],) = ax.plot(values, color=colour, ls="--" if side > 0 else "-")
             if bars and names:
                 canvas.chart(ax, "amplitude", "")
-                labels = [canvas.plain(name.replace(r"\$", "$"), 12) for name in names]
-                ax.set_yticks(range(len(names)), labels, fontsize=8)
+                ax.set_yticks(range(len(names)), names, fontsize=8)
                 ax.invert_yaxis()
             else:
                 canvas.chart(ax, "channel" if names else "index", view.name or "amplitude")
-            canvas.title(ax, heading)
+                ax.yaxis.set_major_formatter("{x:.3g}")  # A common factor would hit the title.
+            canvas.title(ax, ", ".join(heading))
     canvas.legend(figure, handles)
     return figure
 
 
-def _pictures(modes: dict[str, np.ndarray], painters: list[Painter]) -> Figure:
+def _pictures(modes: Modes, painters: list[Painter]) -> Figure:
     """A row for each mode and field, with the real and the imaginary part."""
     rows = [(heading, mode, painter) for heading, mode in modes.items() for painter in painters]
     figure, axes = canvas.panels(
-        2 * len(rows), 2, painters[0].aspect, gap=(0.2, 0.45), right=COLOUR_BAR, tallest=2.0
+        2 * len(rows), 2, painters[0].aspect, gap=(0.2, 0.58), right=COLOUR_BAR, tallest=2.0
     )
-    for row, (heading, mode, painter) in enumerate(rows):
+    for row, ((name, mu), mode, painter) in enumerate(rows):
         parts, pair, artists = _parts(mode), axes[2 * row : 2 * row + 2], []
         for ax, (part, values) in zip(pair, parts.items(), strict=False):
             artists.append(painter.draw(ax, values, True))
             states.outer_labels(ax, ax is pair[0], row == len(rows) - 1)
-            if ax is pair[1]:
-                canvas.title(ax, part)
-            else:
-                canvas.title(ax, f"{heading}: {part}" if len(parts) > 1 else heading)
+            canvas.title(ax, f"{name}, {part}\n{mu}" if len(parts) > 1 else f"{name}\n{mu}")
         if len(parts) == 1:
             pair.pop().remove()
         if painter.coloured:
@@ -172,5 +170,5 @@ def plot_modes(
     if indices is None:
         fields = len(painters) or len(states.views(layout))
         chosen = chosen[: (4 if painters else 6) if fields == 1 else 6 // fields]
-    named = {_heading(spectrum, index): modes[index] for index in chosen}
+    named = {(f"mode {i}", f"μ = {eigenvalue(spectrum, i)}"): modes[i] for i in chosen}
     return _pictures(named, painters) if painters else _profiles(named, layout)

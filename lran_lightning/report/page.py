@@ -22,6 +22,7 @@ img { display: block; max-width: 100%; height: auto; margin: 0 auto .4rem }
 table { border-collapse: collapse; margin: 1rem auto; font-size: .92rem; overflow-wrap: normal;
   font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e5e5e5 }
+td { white-space: nowrap }
 th { border-bottom-color: #888; vertical-align: bottom }
 th:first-child, td:first-child { text-align: left }
 summary { cursor: pointer; color: #0072B2; margin: .5rem 0 }

@@ -17,7 +17,7 @@ from .examples import unpack_examples
 from .forecasts import plot_forecast
 from .modes import is_planar, plot_eigenfunctions, plot_modes
 from .spectra import plot_spectrum
-from .states import FEW_CHANNELS, DrawState, channel_names
+from .states import DrawState, extent
 
 DPI, SCREEN_DPI = 140, 100
 CAPTIONS = {
@@ -86,13 +86,9 @@ class Report:
             return page.paragraph(note, "note") * (name in self.pictures) + default
 
     def _forecast(self, named: dict[str, KoopmanModel]) -> str:
-        preprocessor = self.models["lran"].preprocessor
-        examples, remark = unpack_examples(self.stored, preprocessor), ""
+        examples, remark = unpack_examples(self.stored, self.models["lran"].preprocessor), ""
         if "features" in self.stored:
-            remark += " The truth is shown as far as the POD modes hold it."
-        names = channel_names(preprocessor.layout)
-        if names and preprocessor.layout.values > FEW_CHANNELS and self.draw_state is None:
-            remark += f" These are the {FEW_CHANNELS} channels that vary most."
+            remark = " The truth is shown as far as the POD modes hold it."
         plot = partial(plot_forecast, named, examples)
         return self._states("forecast", plot, remark) if examples else ""
 
@@ -108,7 +104,7 @@ class Report:
         named = {name.upper(): own for name, own in self.models.items()}
         eigenfunctions = modes = hankel = ""
         if is_planar(model) and "limits" in self.stored:
-            plot = partial(plot_eigenfunctions, model, *self.stored["limits"])
+            plot = partial(plot_eigenfunctions, model, *map(extent, self.stored["limits"]))
             eigenfunctions = self._figure("eigenfunctions", plot)
         if model.preprocessor.layout.values > 2:
             modes = self._states("modes", partial(plot_modes, model))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -27,13 +28,19 @@ def plot_spectrum(
     angles = np.linspace(0, 2 * np.pi, 200)
     circle.plot(np.cos(angles), np.sin(angles), color=GUIDE, linewidth=1)
     rates.axvline(0, color=GUIDE, linewidth=1)
-    handles, reach, units = {}, 1.0, set()
+    handles: dict[str, Any] = {}
+    reach, units = 1.0, set()
     for (name, colour), marker in zip(canvas.colours(named).items(), cycle("os^Dv")):
         spectrum, unit = named[name], None
         if isinstance(spectrum, KoopmanModel):
-            spectrum, unit = spectrum.spectrum(), spectrum.preprocessor.layout.time_unit
+            unit, spectrum = spectrum.preprocessor.layout.time_unit, spectrum.spectrum()
         # Later ones are hollow and larger, so that eigenvalues which agree all stay visible.
-        style = {"color": colour, "marker": marker, "linestyle": "", "markersize": 6}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "linestyle": "",
+            "markersize": 6,
+        }
         if handles:
             style |= {"markerfacecolor": "none", "markersize": 9, "markeredgewidth": 1.3}
         (handles[name],) = circle.plot(spectrum.discrete.real, spectrum.discrete.imag, **style)
@@ -45,7 +52,7 @@ def plot_spectrum(
     rates.margins(0.08)
     canvas.chart(circle, "Re μ", "Im μ")
     canvas.chart(rates, f"growth rate ({per})", f"frequency (cycles {per})")
-    rates.ticklabel_format(scilimits=(-3, 4))
+    rates.ticklabel_format(scilimits=(-4, 4))
     canvas.title(circle, "discrete eigenvalues μ and the unit circle")
     canvas.title(rates, "continuous eigenvalues")
     if several:

@@ -16,7 +16,7 @@ from .canvas import plain
 
 DrawState = Callable[[Axes, np.ndarray], Any]
 
-FEW_CHANNELS = 12
+FEW_CHANNELS, MANY_CHANNELS = 12, 64
 STACKED = 4  # An axis this short counts fields, not grid points.
 MOST_FIELDS = 3
 MOST_PIXELS = 512
@@ -35,12 +35,26 @@ class View:
         return states[(..., *self.index)]
 
 
-def channel_names(layout: Layout) -> list[str] | None:
-    """Labels for a state that is a list of channels; None for a field."""
+def _is_rough(record: np.ndarray) -> bool:
+    """Whether neighbours move about as differently as unrelated channels do."""
+    motion = record - record[0]
+    return bool(np.nansum(np.abs(np.diff(motion)) ** 2) > np.nansum(np.abs(motion) ** 2))
+
+
+def channel_names(
+    layout: Layout, letters: int = 20, record: np.ndarray | None = None
+) -> list[str] | None:
+    """Labels for a state that is a list of channels; None for a field.
+
+    A `record` of states settles it for a few dozen values without names.
+    """
     names, count = layout.channel_names, prod(layout.state_shape)
     if names and len(names) == count:
-        return [plain(name, 24) for name in names]
-    return [f"channel {index}" for index in range(count)] if count <= FEW_CHANNELS else None
+        return [plain(name, letters) for name in names]
+    listed = count <= FEW_CHANNELS
+    if not listed and record is not None and record.ndim == 2 and count <= MANY_CHANNELS:
+        listed = _is_rough(record.astype(complex))
+    return [f"channel {index}" for index in range(count)] if listed else None
 
 
 def views(layout: Layout) -> list[View]:
@@ -138,7 +152,7 @@ def _view_painter(view: View) -> Painter:
 
 
 def painters(layout: Layout, draw_state: DrawState | None, state: np.ndarray) -> list[Painter]:
-    """None for channels and one-dimensional fields, which are drawn as lines or against time."""
+    """Channels and one-dimensional fields get none: they are drawn as lines or against time."""
     if draw_state is not None:
         return [_own_painter(draw_state, state)]
     if channel_names(layout):
