@@ -121,6 +121,8 @@ def test_errors_are_those_of_the_metrics(run):
         np.testing.assert_array_equal(own[:, 1], np.array(metrics["models"]["lran"][key], float))
         assert horizon[0, 0] == 2 and len(figure.axes) == 3
     assert {"LRAN", "persistence", "training horizon"} <= set(texts(figure))
+    (box,) = plots.plot_errors(run, methods=["persistence"]).legends
+    assert [text.get_text() for text in box.get_texts()] == ["persistence", "training horizon"]
 
 
 def test_training_curves_survive_resumed_cut_and_absent_events(run):

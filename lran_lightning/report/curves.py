@@ -1,5 +1,6 @@
 """Errors by prediction time, training curves and Hankel singular values."""
 
+from collections.abc import Sequence
 from math import ceil
 from pathlib import Path
 from typing import Any, Literal
@@ -38,23 +39,30 @@ def _style(name: str, points: int) -> dict[str, Any]:
 
 
 def plot_errors(
-    run: str | Path, *, measure: Literal["pooled", "mean_relative"] = "pooled"
+    run: str | Path,
+    *,
+    measure: Literal["pooled", "mean_relative"] = "pooled",
+    methods: Sequence[str] | None = None,
 ) -> Figure:
     """Each method's error against prediction time, with a panel for each test set.
 
     Args:
         run: A run folder.
         measure: The ratio of summed squares, or the paper's mean of the ratios.
+        methods: Keys of "models" in metrics.json; by default all of them.
     """
     if measure not in MEASURES:
         raise LRANError(f"measure is {measure!r}. Give {' or '.join(MEASURES)}.")
     metrics = read_metrics(run)
+    shown = list(metrics["models"] if methods is None else methods)
+    if not shown or set(shown) - set(metrics["models"]):
+        raise LRANError(f"methods is {methods!r}. Give a list from {list(metrics['models'])}.")
     dt, heading = metrics["dt"], f"{metrics['split']} data"
     tests = [(heading, metrics)]
     if "beyond_horizon" in metrics:
         tests.append((f"{heading}, longer forecasts", metrics["beyond_horizon"]))
     tests += metrics["extra_tests"].items()
-    rows = ceil((len(metrics["models"]) + 1) / 4)
+    rows = ceil((len(shown) + 1) / 4)
     aspect = (0.42, 0.8, 1.1)[min(len(tests), 3) - 1]
     figure, axes = canvas.panels(
         len(tests), 3, aspect, gap=(0.25, 0.95), legend_rows=rows, tallest=4
@@ -62,8 +70,8 @@ def plot_errors(
     handles, spanned = {}, []
     for ax, (name, scores) in zip(axes, tests, strict=True):
         times = np.array(scores["error_steps"]) * (dt or 1)
-        for method, errors in scores["models"].items():
-            values = canvas.positive(errors[MEASURES[measure]])
+        for method in shown:
+            values = canvas.positive(scores["models"][method][MEASURES[measure]])
             if len(values) > 1 and values[0] < EXACT * values[1]:
                 values[0] = np.nan
             (handles[label(method, metrics)],) = ax.plot(

@@ -29,7 +29,9 @@ def _lines(ax: Axes, x: Any, y: dict[str, np.ndarray], truth: np.ndarray) -> dic
     # Broad and pale, so that it still shows under a forecast that is right.
     handles = {"truth": ax.plot(x[0], truth, color="0.72", linewidth=4, solid_capstyle="round")[0]}
     for place, (name, colour) in enumerate(canvas.colours(y).items(), 1):
-        style: dict[str, Any] = {"linestyle": "--", "linewidth": 1.2} if place > 1 else {}
+        style: dict[str, Any] = (
+            {"linestyle": "--", "linewidth": 1.2} if place > 1 else {"zorder": 3}
+        )
         (handles[name],) = ax.plot(x[place % len(x)], y[name], color=colour, **style)
     return handles
 
