@@ -1,13 +1,29 @@
-# Duffing with a control input.
+# The Duffing oscillator with a control input.
 data:
   class_path: lran_lightning.datamodules.ForcedDuffing
+  init_args:
+    horizon: 10
+    batch_size: 128
 model:
   latent_dim: 8
+  encoder:
+    class_path: lran_lightning.MLPEncoder
+    init_args: {widths: [32, 32, 32, 32], activation: elu}
+  decoder:
+    class_path: lran_lightning.MLPDecoder
+    init_args: {widths: [32, 32, 32, 32], activation: elu}
   operator:
     class_path: lran_lightning.DenseOperator
     init_args: {bilinear: true}
+  loss:
+    class_path: lran_lightning.LRANLoss
+    init_args: {epsilon: 0.002}
+  optimizer:
+    class_path: lran_lightning.SOAP
+    init_args: {lr: 0.02, weight_decay: 0.0}
 trainer:
-  max_steps: 4000
+  max_steps: 3000
+  val_check_interval: 500
   callbacks:
     - class_path: lran_lightning.callbacks.SpectrumLogger
     - class_path: lran_lightning.callbacks.KDMDBaseline

@@ -60,10 +60,10 @@ class Duffing(Simulated):
 
     def trajectories(self) -> Splits:
         arrays = self.arrays()
-        parts = np.split(arrays["short"], 3)
+        train, val, test = np.split(arrays["short"], 3)
         if self.dropped:
-            return Splits(*map(self._thinned, parts))
-        return Splits(*parts, long_val=arrays["long"])
+            return Splits(self._thinned(train), self._thinned(val), self._thinned(test))
+        return Splits(train, val, test, long_val=arrays["long"])
 
     def channel_names(self) -> list[str]:
         return ["position", "velocity"]

@@ -41,7 +41,8 @@ class KuramotoSivashinsky(Simulated):
         return {"fields": solve(initial, self.length, self.dt, self.snapshots, progress=True)}
 
     def trajectories(self) -> Splits:
-        return Splits(*np.split(self.arrays()["fields"], 3))
+        train, val, test = np.split(self.arrays()["fields"], 3)
+        return Splits(train, val, test)
 
     def declared_symmetries(self) -> list[Symmetry]:
         return [Shift(), Reflection(sign=-1.0)]

@@ -29,6 +29,7 @@ model:
     class_path: lran_lightning.GeometricSchedule
     init_args: {factor: 0.01, steps: 400000}
   clip_norm: null
+  average: 0
 trainer:
   max_steps: 400000
   val_check_interval: 5000

@@ -121,7 +121,7 @@ class Balanced(Method):
         x = data.train.pairs(count, method.seed).x[0].numpy()
         z, x = reduced.system.features(x), x[:, : reduced.core.sizes.decoder_outputs]
         kernels = [self.decoder_kernel] if self.decoder_kernel else gaussians(z)
-        gammas = GAMMAS if self.gamma is None else [self.gamma]
+        gammas = list(GAMMAS) if self.gamma is None else [self.gamma]
         if trial or not len(data.val):
             kernels, gammas = kernels[:2][-1:], gammas[:2][-1:]
         for kernel in kernels:

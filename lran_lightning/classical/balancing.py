@@ -25,7 +25,7 @@ def _response_factor(start: np.ndarray, matrix: np.ndarray, horizon: int) -> np.
             responses.append(responses[-1] @ matrix)
     if not np.abs(responses[-1]).max() < 1e100:
         raise LRANError(f"The system overflows within {horizon} steps. Lower the rank or horizon.")
-    return np.linalg.qr(np.vstack(responses), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(responses), mode="r"))
 
 
 def _lyapunov_factor(start: np.ndarray, matrix: np.ndarray) -> np.ndarray:

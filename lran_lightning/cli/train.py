@@ -1,6 +1,7 @@
 """`lran train`, built on LightningCLI."""
 
 import os
+import re
 import shlex
 import sys
 from pathlib import Path
@@ -23,20 +24,26 @@ DEFAULT_PARTS = {
     "optimizer": "SOAP",
     "schedule": "CosineSchedule",
 }
+# jsonargparse lists every alternative of a union type that a value failed to be.
+BOILERPLATE = re.compile(
+    r"Does not validate|Subtypes:|Errors:|Given value|Subclass types|a (class path|dict with)"
+    r"|Expected a <class 'NoneType'>|Expected a list|Not a valid subclass of Callback"
+)
 
 
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One message, without the pages of usage."""
-        lines = [line for line in message.splitlines() if "NoneType" not in line]
-        raise LRANError("\n".join(lines[:12]) + "\nSee lran train --help, or --print_config.")
+        lines = (line.strip(" -") for line in message.splitlines())
+        causes = dict.fromkeys(line[:300] for line in lines if not BOILERPLATE.match(line))
+        raise LRANError(" ".join(causes) + "\nSee lran train --help, or --print_config.")
 
 
 class _CLI(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = _Parser(
             prog="lran train",
-            usage="lran train [FILE] [--config RECIPE] [--out FOLDER] [--resume] [--any.option VALUE]",
+            usage="lran train [FILE] [--config RECIPE] [--out FOLDER] [--resume] [--OPTION VALUE]",
             description="Train an LRAN. For the options of a data file, see lran inspect --help.",
         )
         parser.add_argument(

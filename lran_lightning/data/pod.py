@@ -36,7 +36,7 @@ def pod(
         reduced = piece if subspace is None else piece @ subspace
         gram += reduced.T @ reduced
     energy, vectors = np.linalg.eigh(gram)
-    modes = np.ascontiguousarray(vectors[:, ::-1][:, :rank])
+    modes = vectors[:, ::-1][:, :rank].copy()
     if subspace is not None:
         modes = subspace @ modes
     # A fixed sign, so that every process and machine finds the same modes.

@@ -51,9 +51,9 @@ def _each(splits: Splits, change: Callable[[Sequence], list[Trajectory]]) -> Spl
     def apply(part: Sequence) -> list[Trajectory]:
         return change(part) if part is not None and len(part) else []
 
-    parts = map(apply, (splits.train, splits.val, splits.test))
     extra = {name: apply(part) for name, part in splits.extra_tests.items()}
-    return Splits(*parts, extra_tests=extra, long_val=apply(splits.long_val))  # type: ignore[misc]
+    train, val, test = map(apply, (splits.train, splits.val, splits.test))
+    return Splits(train, val, test, extra, apply(splits.long_val))
 
 
 def _values(part: Sequence[Trajectory], preprocessor: Preprocessor) -> Iterator[torch.Tensor]:
@@ -185,6 +185,8 @@ def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
                 f"A window needs {span} snapshots (horizon {settings.horizon or 2}, delays "
                 f"{settings.delays or 1}, subsample {settings.subsample or 1}), but {problem}. "
                 "Lower these settings or give more data."
+                + " An array of three axes is many trajectories: put a single one in a list."
+                * (name == "training" and len(part) > 10 * longest)
             )
 
 

@@ -43,7 +43,8 @@ def scales(
     mean: np.ndarray, spread: np.ndarray, kind: Scaling, shape: tuple[int, ...], where: np.ndarray
 ) -> np.ndarray:
     """What each value is divided by. `where` is each value's flat position in `shape`."""
-    moving = np.flatnonzero(spread > np.maximum(1e-14 * np.abs(mean), 1e-15 * spread.max()))
+    # What varies by no more than rounding errors is constant.
+    moving = np.flatnonzero(spread > np.maximum(1e-14 * np.abs(mean), 1e-13 * spread.max()))
     if len(moving) == 0:
         return np.ones_like(spread)
 

@@ -73,6 +73,8 @@ class Trajectory:
 class Splits:
     """Trajectories by their use. An empty `val` or `test` is taken out of `train`.
 
+    Each is anything that `lran.fit` takes as trajectories.
+
     Args:
         train: What the model learns from.
         val: What chooses the checkpoint and the baselines' settings.
@@ -82,11 +84,11 @@ class Splits:
             where those of `val` are short.
     """
 
-    train: Sequence[Any]
-    val: Sequence[Any] = ()
-    test: Sequence[Any] = ()
-    extra_tests: dict[str, Sequence[Any]] = field(default_factory=dict)
-    long_val: Sequence[Any] = ()
+    train: Any
+    val: Any = ()
+    test: Any = ()
+    extra_tests: dict[str, Any] = field(default_factory=dict)
+    long_val: Any = ()
 
 
 def chunks(trajectories: Sequence[Trajectory]) -> Iterator[np.ndarray]:

@@ -26,14 +26,14 @@ def held_out_factors(core: Core, pairs: Batch) -> Tensor:
 @torch.no_grad()
 def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     """Regress the state on the latent state, and measure residuals on validation data."""
-    x = data.train.pairs(SAMPLES).x[0]
-    z, x = model.core.encode(x).numpy(), x[:, : model.core.sizes.decoder_outputs].numpy()
+    rows = data.train.pairs(SAMPLES).x[0]
+    z, x = model.core.encode(rows).numpy(), rows[:, : model.core.sizes.decoder_outputs].numpy()
     # Centring moves the origin, so only then does the regression get a constant.
     constant = np.full((len(z), 1), float(data.preprocessor.offset is not None))
     design = np.hstack([z, constant])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
-    model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0)[:, None])
+    model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
     if len(data.val.series.features):
         model.held_out = held_out_factors(model.core, data.val.pairs(SAMPLES))
     return model

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..errors import LRANError
 from .dictionaries import Dictionary
 from .networks import Decoder, Encoder, LinearDecoder, LinearEncoder, Network
+from .precision import full_precision
 from .sizes import Sizes
 
 CHUNK_VALUES = 2**17  # Of a dictionary's values at a time, so that they stay in the cache.
@@ -15,10 +16,8 @@ CHUNK_VALUES = 2**17  # Of a dictionary's values at a time, so that they stay in
 
 def _linear(path: Network, rows: Tensor) -> Tensor:
     """The linear path carries most of the signal, so it stays out of mixed precision."""
-    if not torch.is_autocast_enabled(rows.device.type):
+    with full_precision(rows):
         return path(rows)
-    with torch.autocast(rows.device.type, enabled=False):
-        return path(rows.float())
 
 
 class ShortcutEncoder(Encoder):

@@ -9,6 +9,7 @@ from ..data.windows import Batch
 from ..errors import LRANError
 from .networks import Decoder, Encoder
 from .operators import Operator
+from .precision import full_precision
 from .sizes import Sizes
 
 
@@ -56,9 +57,7 @@ class Core(nn.Module):
         """The operator, outside mixed precision: its rounding errors compound."""
         inputs = None if inputs is None else inputs.to(z.dtype)
         elapsed = None if elapsed is None else elapsed.to(z.dtype)
-        if not torch.is_autocast_enabled(z.device.type):
-            return self.operator(z, steps, inputs, elapsed)
-        with torch.autocast(z.device.type, enabled=False):
+        with full_precision(z):
             return self.operator(z, steps, inputs, elapsed)
 
     def follow(self, z: Tensor, batch: Batch) -> Tensor:

@@ -36,7 +36,7 @@ class Decoder(Network):
 
 class _MLP(Network):
     def __init__(
-        self, widths: Sequence[int] = (64, 64, 64), activation: Activation = "silu"
+        self, widths: Sequence[int] = (48, 48, 48), activation: Activation = "silu"
     ) -> None:
         """
         Args:

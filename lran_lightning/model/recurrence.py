@@ -33,7 +33,7 @@ def _powers(start: Tensor, matrix: Tensor, count: int) -> Tensor:
 def propagate(transition: Transition, z: Tensor, steps: int, inputs: Tensor | None) -> Tensor:
     """z `(batch, d)` and its next `steps` values. `inputs` are `(steps, batch, inputs)`."""
     K, B, drift, N = transition
-    if B is None or inputs is None:
+    if B is None or drift is None or inputs is None:
         return _powers(z, K, steps + 1)
     forcing = inputs @ B + drift
     if N is not None:

@@ -58,7 +58,7 @@ def _reach(metrics: dict[str, Any], time_unit: str | None) -> str:
     bad = [not error <= TRUSTED_ERROR for error in scores["models"]["lran"]["pooled_by_step"]]
     last = steps[-1] if not any(bad) else steps[max(0, bad.index(True) - 1)]
     if last == 0:
-        return f"Its squared error is above {TRUSTED_ERROR:.0%} from the first step: do not rely on it."
+        return f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."
     span = f" ({last * metrics['dt']:.4g} {time_unit or 'time units'})" if metrics["dt"] else ""
     end = "" if any(bad) else ", which is as far as was tested"
     count = f"{last} step{'s' * (last > 1)}"

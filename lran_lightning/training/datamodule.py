@@ -44,7 +44,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
     """
 
     dt: float | None = None
-    batch_size: int = 64
+    batch_size: int = 32
     augment: bool = True
     symmetries: list[Symmetry] | None = None
 
@@ -67,7 +67,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         return []
 
     def draw_state(self, ax: "Axes", state: np.ndarray) -> Any:
-        """Override to draw one real state, or part of a mode. Return the artist for a colour bar."""
+        """Override to draw a real state, or part of a mode. Return the image, if there is one."""
         raise NotImplementedError
 
     def _layout(self) -> Layout:

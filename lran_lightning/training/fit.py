@@ -75,7 +75,7 @@ def fit(
         resume: Continue the run in `out`.
         verbose: Show the progress bar and the final table.
     """
-    at_least(0, max_steps=max_steps, seed=seed)
+    at_least(0, seed=seed)
     if resume and out is None:
         raise LRANError("resume needs the run's folder. Give out.")
     datamodule = ArrayDataModule(

@@ -20,10 +20,11 @@ from ..model.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..model.core import Core
 from ..model.dictionaries import Dictionary
 from ..model.koopman import KoopmanModel
-from ..model.networks import Decoder, Encoder, MLPDecoder, MLPEncoder
+from ..model.networks import Decoder, Encoder, LinearDecoder, LinearEncoder, MLPDecoder, MLPEncoder
 from ..model.operators import DenseOperator, Operator
 from ..model.perceptron import check_dense
 from ..model.sizes import Sizes
+from .averaging import Average
 from .datamodule import TrajectoryDataModule, training_dtype
 from .guard import GradientGuard
 from .losses import Loss, LRANLoss
@@ -58,6 +59,7 @@ class LRANModule(LightningModule):
         optimizer: Callable[[Iterable], Optimizer] | None = None,
         schedule: Schedule | None = None,
         clip_norm: float | None = 1.0,
+        average: int = 100,
         compile: bool = False,
     ) -> None:
         """
@@ -73,13 +75,17 @@ class LRANModule(LightningModule):
             optimizer: Makes the optimizer from the parameters; by default SOAP.
             schedule: By default a CosineSchedule.
             clip_norm: Largest norm of the gradient.
+            average: Validate and keep the average of the weights over about this many steps;
+                0 for the weights themselves.
             compile: Use torch.compile, which pays off only in long runs.
         """
         super().__init__()
         at_least(1, latent_dim=latent_dim)
+        at_least(0, average=average)
         if start not in ("dmd", "paper"):
             raise LRANError(f"start is {start!r}. Choose dmd or paper.")
         self.latent_dim, self.start, self.clip_norm = latent_dim, start, clip_norm
+        self.average = average
         self.parts: dict[str, Any] = {
             "encoder": encoder or MLPEncoder(),
             "decoder": decoder or MLPDecoder(),
@@ -147,6 +153,7 @@ class LRANModule(LightningModule):
         self.loss.to(dtype).calibrate(core, data.train.pairs(4096))
         operator.requires_grad_(self.loss.trains_operator)
         self.core = core
+        self.averaged = Average(core, self.average) if self.average else None
         self.errors = ForecastError(len(scored_steps(data.val)))
         self._terms = torch.compile(self.loss.forward) if self.use_compile else self.loss.forward
 
@@ -156,9 +163,14 @@ class LRANModule(LightningModule):
             raise LRANError("LRANModule needs a TrajectoryDataModule. Pass one as datamodule.")
         self.build(datamodule, training_dtype(self.trainer))
 
+    @property
+    def kept(self) -> Core:
+        """The weights that are validated and saved."""
+        return self.core if self.averaged is None else self.averaged.core
+
     def to_core(self, weights: dict[str, Tensor] | None = None) -> Core:
         """A copy on the CPU, with the current weights or the given ones."""
-        core = copy.deepcopy(self.core).cpu()
+        core = copy.deepcopy(self.kept).cpu()
         core.zero_grad()
         if weights is not None:
             core.load_state_dict(weights)
@@ -178,7 +190,15 @@ class LRANModule(LightningModule):
     def configure_optimizers(self) -> Optimizer:
         parameters = [p for p in self.core.parameters() if p.requires_grad]
         self._guard = GradientGuard(parameters, self.clip_norm)
-        return self.make_optimizer(parameters)
+        optimizer = self.make_optimizer(parameters)
+        # Weight decay pulls the model towards its linear part, which must not shrink itself.
+        linear = [m for m in self.core.modules() if isinstance(m, LinearEncoder | LinearDecoder)]
+        exempt = {p for part in (self.core.operator, *linear) for p in part.parameters()}
+        decayed, kept = ([p for p in parameters if (p in exempt) == side] for side in (False, True))
+        if not optimizer.defaults.get("weight_decay") or not kept:
+            return optimizer
+        groups: list[dict[str, Any]] = [{"params": kept, "weight_decay": 0.0}, {"params": decayed}]
+        return self.make_optimizer([group for group in groups if group["params"]])
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         terms, trainer = self._terms(self.core, batch), self.trainer
@@ -207,9 +227,16 @@ class LRANModule(LightningModule):
                 "rate, a shorter horizon or a StableOperator."
             )
 
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        optimizer.step(closure=optimizer_closure)
+        if self.averaged is not None:
+            self.averaged.update(self.core, self.global_step)
+
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         if batch.x.shape[1]:
-            add_batch(self.errors, self.core(batch), batch, self.data.val)
+            add_batch(self.errors, self.kept(batch), batch, self.data.val)
         else:  # A rank without windows still takes part in the sum.
             self.errors.update(batch.x, batch.x)
 

@@ -46,6 +46,7 @@ def run_settings(
             **describe({**module.parts, "loss": module.loss}),
             "latent_dim": module.latent_dim,
             "start": module.start,
+            "average": module.average,
             "clip_norm": module.clip_norm,
             "optimizer": {"class": type(optimizer).__name__, **optimizer.defaults},
         },
@@ -58,6 +59,12 @@ def run_settings(
         SOURCE[:-1]: {name: value for name, value in own.items() if name not in shared},
     }
     return dict(item for name, value in settings.items() for item in _flat(name, value))
+
+
+def _difference(name: str, was: str, now: str) -> str:
+    if name == "data.checksum":
+        return "the data themselves differ"
+    return f"{name.replace(SOURCE, 'data.')} was {was[:80]}, now {now[:80]}"
 
 
 def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
@@ -80,12 +87,7 @@ def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
     if "data.checksum" not in changed:
         changed = [name for name in changed if not name.startswith(SOURCE)]
     if changed:
-        differences = "; ".join(
-            "the data themselves differ"
-            if name == "data.checksum"
-            else f"{name.replace(SOURCE, 'data.')} was {stored[name][:80]}, now {settings[name][:80]}"
-            for name in changed
-        )
+        differences = "; ".join(_difference(name, stored[name], settings[name]) for name in changed)
         raise LRANError(
             f"Cannot resume {folder}: {differences}. Restore this, or start a run in another --out."
         )

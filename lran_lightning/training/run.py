@@ -16,7 +16,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from .. import run_folder
-from ..errors import LRANError
+from ..errors import LRANError, at_least
 from ..model.calibration import choose_reencoding
 from ..model.koopman import KoopmanModel
 from .datamodule import TrajectoryDataModule, training_dtype
@@ -30,7 +30,7 @@ from .signals import StopOnSignal
 TRAINER_DEFAULTS: dict[str, Any] = {
     "max_steps": 4000,
     "max_epochs": -1,
-    "val_check_interval": 250,
+    "val_check_interval": 200,
     "check_val_every_n_epoch": None,
     "num_sanity_val_steps": 0,
     "log_every_n_steps": 50,
@@ -49,7 +49,7 @@ STEP_HOOKS = (
     "on_before_optimizer_step",
     "on_train_batch_end",
 )
-MULTIPLY_ADDS_PER_THREAD = 2e7  # In a step's forward pass; with less, a thread costs time.
+MULTIPLY_ADDS_PER_THREAD = 4e7  # In a step's forward pass; with less, a thread costs time.
 
 
 @contextmanager
@@ -112,7 +112,7 @@ class _OpenFolder(Callback):
     """Once the ranks can talk: one takes the folder and tells the others its name."""
 
     def __init__(self, output: Output, default_logger: bool) -> None:
-        self.output, self.default_logger = output, default_logger
+        self.output, self.config, self.default_logger = output, output.config(), default_logger
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         output, folder = self.output, self.output.folder
@@ -121,7 +121,7 @@ class _OpenFolder(Callback):
                 folder = run_folder.claim(folder, output.numbered)
             for leftover in folder.glob(".partial-*"):
                 leftover.unlink()
-            run_folder.write_text(folder / "config.yaml", output.config())
+            run_folder.write_text(folder / "config.yaml", self.config)
         module.folder = Path(trainer.strategy.broadcast(str(folder)))
         if self.default_logger:
             trainer.logger = TensorBoardLogger(module.folder, "", "", default_hp_metric=False)
@@ -151,6 +151,7 @@ def run(
     default_logger: bool = True,
 ) -> KoopmanModel:
     """Train, then score, save and report. Returns the best model."""
+    at_least(1, max_steps=trainer.max_steps)
     if output and not (output.resume or output.numbered):
         run_folder.check_free(output.folder)
     if getattr(trainer.strategy.launcher, "_start_method", None):

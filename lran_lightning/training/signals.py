@@ -49,8 +49,14 @@ class StopOnSignal(Checkpoint):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         asking = self.received if trainer.world_size == 1 else trainer.global_step % POLL_STEPS == 0
-        # Lightning would skip a validation that is due now after resuming, so that comes first.
-        if asking and between_steps(trainer) and (batch_idx + 1) % trainer.val_check_batch:
+        # A resumed run would skip a validation that is due now, so that comes first.
+        due = (batch_idx + 1) % (trainer.val_check_batch or float("inf")) == 0
+        if (
+            asking
+            and between_steps(trainer)
+            and not due
+            and trainer.global_step < trainer.max_steps
+        ):
             self._stop_if_asked(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:

@@ -95,9 +95,9 @@ class SOAP(torch.optim.Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 4e-3,
+        lr: float = 1e-2,
         betas: tuple[float, float] = (0.95, 0.99),
-        weight_decay: float = 0.0,
+        weight_decay: float = 0.2,
         precondition_frequency: int = 20,
         max_precondition_dim: int = 256,
         eps: float = 1e-8,
@@ -153,5 +153,5 @@ class SOAP(torch.optim.Optimizer):
                 torch._foreach_mul_(packed.params, 1 - group["lr"] * group["weight_decay"])
         for stack in packed.stacks:
             stack.accumulate(beta2)
-            if step == 1 or step % group["frequency"] == 0:
+            if (step - 1) % group["frequency"] == 0:
                 stack.refresh(first=step == 1)

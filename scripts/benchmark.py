@@ -1,0 +1,217 @@
+"""Wall time to the paper's accuracy, beside a plain loop, the peers and the hardware's limit.
+
+Run it on a quiet machine, after reproduce.py. See docs/benchmarks.md.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from plain_loop import PlainLoop
+from runs import ROOT, SYSTEMS, error, hardware, metrics, table, train
+from torch.utils.flop_counter import FlopCounterMode
+
+import lran_lightning as lran
+from lran_lightning.cli.train import main as train_here
+from lran_lightning.datamodules import Duffing
+
+CORES = os.cpu_count() or 1
+SEARCH: dict[str, list[dict[str, Any]]] = {
+    "PyKoopman NNDMD": [
+        {"widths": [64, 64], "activation": "elu", "batch": 128},
+        {"widths": [32, 32, 32], "activation": "tanh", "batch": 128},
+        {"widths": [32, 32], "activation": "tanh", "batch": 1024, "lbfgs": True},
+    ],
+    "DLKoopman TrajPred": [
+        {"widths": [64, 64], "lr": 3e-3, "batch": 125, "weight": 1.0},
+        {"widths": [100], "lr": 1e-3, "batch": 125, "weight": 0.01},
+        {"widths": [64, 64, 64], "lr": 1e-3, "batch": 64, "weight": 0.1},
+    ],
+}
+
+
+def step_seconds(config: str, steps: int, *options: str) -> float:
+    """A step inside the Trainer, from a short run in this process."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        short = f"--trainer.max_steps={steps}", "--trainer.callbacks=[]", f"--out={folder}"
+        with contextlib.redirect_stderr(io.StringIO()):
+            train_here(["--config", config, *short, *options])
+        return metrics(Path(folder))["train_seconds"] / steps
+
+
+def matmul_rate() -> float:
+    a = torch.randn(1500, 1500)
+    return 2 * 1500**3 / min(timeit.repeat(lambda: a @ a, number=1, repeat=10))
+
+
+def operations(run: Path) -> float:
+    """Floating-point operations in the networks' products, forward and backward, of a whole run."""
+    batch_size = yaml.safe_load((run / "config.yaml").read_text())["data"]["init_args"][
+        "batch_size"
+    ]
+    core, found = lran.load(run).core.requires_grad_(), metrics(run)
+    with FlopCounterMode(display=False) as counter:
+        rows = torch.zeros(batch_size * found["horizon"], core.sizes.encoder_inputs)
+        core.decode(core.encode(rows)).sum().backward()
+    return counter.get_total_flops() * found["steps"]
+
+
+def speed(out: Path, reproduction: Path, seeds: int, steps: int) -> float:
+    """Returns our slowest Duffing run's time. The baseline is timed between our runs."""
+    main_rows, step_rows, slowest, rate = [], [], {}, matmul_rate()
+    for system in SYSTEMS:
+        loop = PlainLoop(system)  # This also fills the cache.
+        count = steps if system != "cylinder" else steps // 3
+        threads = min(
+            range(1, min(CORES, 8) + 1), key=lambda n: loop.seconds_per_step(count // 4, n)
+        )
+        runs, plain, ours, whole = [out / f"fast-{system}-{s}" for s in range(seeds)], [], [], []
+        for seed, run in enumerate(runs):
+            plain.append(loop.seconds_per_step(count, threads))
+            ours.append(step_seconds(f"paper/{system}", count))
+            whole.append(train(run, "--config", system, "--seed_everything", seed))
+        baseline, paper = median(plain) * loop.total, reproduction / f"paper-{system}-0"
+        slowest[system] = max(whole)
+        main_rows.append(
+            (
+                system,
+                error(paper) if (paper / "metrics.json").exists() else "not reproduced yet",
+                round(baseline),
+                median(error(run) for run in runs),
+                median(whole),
+                median(metrics(run)["train_seconds"] for run in runs),
+                baseline / median(whole),
+                operations(runs[0]) / rate,
+            )
+        )
+        step_rows.append((system, threads, 1e3 * median(plain), 1e3 * median(ours)))
+    header = ["System", "Paper recipe's error", "Plain loop (s)", "Our error", "Whole process (s)"]
+    header += ["Training alone (s)", "Times sooner", "Limit (s)"]
+    table(f"Time to accuracy (products run at {rate / 1e9:.0f} GFLOP/s)", header, main_rows)
+    table(
+        "A step of the paper's recipe",
+        ("System", "Plain loop's threads", "Plain loop (ms)", "Ours (ms)"),
+        step_rows,
+    )
+    return slowest["duffing"]
+
+
+def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
+    runs = [out / f"fast-duffing-{seed}" for seed in range(seeds)]
+    ours, data = median(error(run) for run in runs), Duffing().prepared()
+    windows = {name: getattr(data, name).sample(20_000).x for name in ("train", "val", "test")}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/data.npz", **{k: x.transpose(0, 1).float() for k, x in windows.items()})
+
+        def trial(peer: str, latent: int, settings: dict[str, Any]) -> dict[str, Any]:
+            request = {"peer": peer, "latent": latent, "settings": settings, "seconds": seconds}
+            command = [
+                python,
+                str(ROOT / "scripts" / "peers.py"),
+                json.dumps({**request, "data": "data.npz"}),
+            ]
+            environment = os.environ | {"OMP_NUM_THREADS": "1"}  # As ours uses.
+            done = subprocess.run(
+                command, cwd=folder, env=environment, capture_output=True, text=True
+            )
+            if done.returncode:
+                sys.exit(f"{peer} failed:\n{done.stderr[-1500:]}")
+            return {**json.loads(done.stdout.splitlines()[-1]), "settings": settings}
+
+        with ThreadPoolExecutor(CORES) as pool:
+            trials = {
+                (peer, latent): [pool.submit(trial, peer, latent, s) for s in SEARCH[peer]]
+                for peer, latent in product(SEARCH, (3, 32))
+            }
+    best = {
+        key: min((t.result() for t in tried), key=lambda r: r["val"])
+        for key, tried in trials.items()
+    }
+    rows = [
+        (*key, found["test"], found["test"] / ours, found["settings"])
+        for key, found in best.items()
+    ]
+    header = "Peer", "d", "Error", "Times ours", "Best on validation"
+    table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)
+
+
+def scaling(steps: int) -> None:
+    variants = {
+        "10,000 trajectories, horizon 10": (),
+        "100,000 trajectories": ("--data.count=100000",),
+        "horizon 40": ("--data.count=2000", "--data.snapshots=44", "--data.horizon=40"),
+    }
+    rounds = [[step_seconds("duffing", steps, *v) for v in variants.values()] for _ in range(3)]
+    table(
+        "A step of the Duffing recipe",
+        ("Data", "ms"),
+        zip(variants, 1e3 * np.median(rounds, 0), strict=True),
+    )
+
+
+def latency(out: Path) -> None:
+    model, history = lran.load(out / "fast-duffing-0"), np.array([[0.5, -1.0]])
+    core, x = model.core, torch.tensor(history).float()
+    K = core.operator.matrix().float()
+
+    @torch.no_grad()
+    def bare() -> torch.Tensor:
+        path = [core.encoder(x)]
+        for _ in range(10):
+            path.append(path[-1] @ K)
+        return core.decoder(torch.cat(path[1:]))
+
+    calls = {
+        "10 Duffing steps, bare networks": bare,
+        "through predict": lambda: model.predict(history, 10),
+    }
+    rounds = [[timeit.timeit(call, number=200) / 200 for call in calls.values()] for _ in range(15)]
+    rows = list(zip(calls, 1e3 * np.median(rounds, 0), strict=True))
+    np.savetxt(small := out / "small.csv", np.random.default_rng(0).random((200, 3)), delimiter=",")
+    for arguments in (["--help"], ["inspect", str(small)]):
+        times = []
+        for _ in range(5):
+            start = time.perf_counter()
+            subprocess.run(
+                [Path(sys.executable).with_name("lran"), *arguments],
+                capture_output=True,
+                check=True,
+            )
+            times.append(1e3 * (time.perf_counter() - start))
+        rows.append((f"lran {arguments[0]}", median(times)))
+    table("Latency", ("Call", "ms"), rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="a new folder")
+    parser.add_argument("--reproduction", type=Path, default=Path("runs/reproduce"))
+    parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of their environment")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=1000, help="timed for each seed")
+    arguments = parser.parse_args()
+    print(hardware())
+    seconds = speed(arguments.out, arguments.reproduction, arguments.seeds, arguments.steps)
+    scaling(arguments.steps // 4)
+    latency(arguments.out)
+    if arguments.peers:
+        peers(arguments.out, str(Path(arguments.peers).absolute()), arguments.seeds, seconds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The benchmark's baseline: a paper recipe in a plain eager PyTorch loop."""
+
+import time
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from runs import ROOT
+from torch import nn
+
+from lran_lightning import datamodules
+
+
+def recipe(system: str) -> dict[str, Any]:
+    return yaml.safe_load((ROOT / "configs" / "paper" / f"{system}.yaml").read_text())
+
+
+def _network(widths: list[int]) -> nn.Sequential:
+    layers = [layer for pair in pairwise(widths) for layer in (nn.Linear(*pair), nn.ELU())]
+    return nn.Sequential(*layers[:-1])
+
+
+class PlainLoop:
+    """All windows wait in one tensor; there is no validation, logging or checkpoint."""
+
+    def __init__(self, system: str) -> None:
+        config = recipe(system)
+        model, data = config["model"], config["data"]
+        kind = getattr(datamodules, data["class_path"].rpartition(".")[2])
+        train = kind(**data["init_args"]).prepared().train
+        self.windows = (
+            train.gather(np.arange(len(train)), torch.float32).x.transpose(0, 1).contiguous()
+        )
+        self.batch_size, self.total = (
+            data["init_args"]["batch_size"],
+            config["trainer"]["max_steps"],
+        )
+        _, horizon, width = self.windows.shape
+        widths = [width, *model["encoder"]["init_args"]["widths"], model["latent_dim"]]
+        self.encoder, self.decoder = _network(widths), _network(widths[::-1])
+        self.K = nn.Parameter(0.8 * torch.eye(model["latent_dim"]))
+        parameters = [self.K, *self.encoder.parameters(), *self.decoder.parameters()]
+        self.optimizer = torch.optim.Adam(parameters, lr=1e-3)
+        decay = model["schedule"]["init_args"]
+        factor = decay["factor"] ** (1 / decay["steps"])
+        self.schedule = torch.optim.lr_scheduler.ExponentialLR(self.optimizer, factor)
+        weights = model["loss"]["init_args"]["delta"] ** torch.arange(horizon)
+        self.weights = weights / weights.sum(), weights[:-1] / weights[:-1].sum()
+
+    def step(self) -> None:
+        x = self.windows[torch.randint(len(self.windows), (self.batch_size,))]
+        z = self.encoder(x)
+        path = [z[:, 0]]
+        for _ in range(x.shape[1] - 1):
+            path.append(path[-1] @ self.K)
+        guess = torch.stack(path, 1)
+        state = (self.decoder(guess) - x).square().sum(-1) / (x.square().sum(-1) + 1e-6)
+        latent = ((guess - z).square().sum(-1) / (z.square().sum(-1) + 1e-6))[:, 1:]
+        loss = (state @ self.weights[0] + latent @ self.weights[1]).mean() / 2
+        self.optimizer.zero_grad()
+        loss.backward()
+        self.optimizer.step()
+        self.schedule.step()
+
+    def seconds_per_step(self, steps: int, threads: int) -> float:
+        before = torch.get_num_threads()
+        torch.set_num_threads(threads)
+        for _ in range(10):
+            self.step()
+        start = time.perf_counter()
+        for _ in range(steps):
+            self.step()
+        torch.set_num_threads(before)
+        return (time.perf_counter() - start) / steps

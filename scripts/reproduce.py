@@ -1,0 +1,200 @@
+"""Runs the paper's recipes at full length and the fast ones, then prints tables and draws figures.
+
+This takes hours. Run it again after an interruption, and it goes on where it was.
+"""
+
+import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from runs import SYSTEMS, error, hardware, metrics, table, train
+
+import lran_lightning as lran
+from lran_lightning import plots
+from lran_lightning.datamodules import Cylinder, Duffing, KuramotoSivashinsky
+
+PROBLEMS = (*SYSTEMS, "duffing_constrained")
+SEEDS = range(3)
+REINIT = "--trainer.callbacks+=EDMDReinit"
+CONVOLUTIONS = [
+    f"--model.{part.lower()}{option}"
+    for part in ("Encoder", "Decoder")
+    for option in (f"=Conv{part}", ".periodic=true", ".channels=[8,8]")
+]
+VARIANTS = {
+    "duffing-irregular": [
+        "--config=duffing",
+        "--data.dropped=0.3",
+        "--data.snapshots=16",
+        "--data.horizon=7",
+    ],
+    "duffing-stable": ["--config=duffing", "--model.operator=StableOperator"],
+    "duffing-two-ranks": ["--config=duffing", "--trainer.devices=2"],
+    **{f"{system}-reinit": [f"--config={system}", REINIT] for system in SYSTEMS},
+    "kuramoto_sivashinsky-unaugmented": ["--config=kuramoto_sivashinsky", "--data.augment=false"],
+    "kuramoto_sivashinsky-convolutional": [
+        "--config=kuramoto_sivashinsky",
+        "--data.pod_rank=0",
+        *CONVOLUTIONS,
+    ],
+    "forced_duffing-bilinear": ["--config=forced_duffing"],
+    "forced_duffing-linear": ["--config=forced_duffing", "--model.operator.bilinear=false"],
+    "edmd_dl": ["--config=edmd_dl"],
+}
+
+
+def jobs(parts: list[str]) -> dict[str, list[str]]:
+    """The arguments of each run, by the name of its folder."""
+    every = {
+        "paper": {f"paper-{name}-0": [f"--config=paper/{name}"] for name in PROBLEMS},
+        "fast": {
+            f"fast-{name}-{seed}": [f"--config={name}", f"--seed_everything={seed}"]
+            for name in PROBLEMS
+            for seed in SEEDS
+        },
+        "variants": VARIANTS,
+    }
+    return {name: arguments for part in parts for name, arguments in every[part].items()}
+
+
+def finished(out: Path, pattern: str) -> list[Path]:
+    return [path.parent for path in sorted(out.glob(f"{pattern}/report.html"))]
+
+
+def errors(out: Path) -> None:
+    rows, names = [], ("lran", "lran_linear", "kdmd", "kdmd_linear", "dmd", "persistence")
+    for problem in PROBLEMS:
+        for recipe in ("paper", "fast"):
+            found = [metrics(run) for run in finished(out, f"{recipe}-{problem}-?")]
+            tests = {problem: found} if found else {}
+            for extra in found[0]["extra_tests"] if found else ():
+                tests[f"{problem}, {extra}"] = [each["extra_tests"][extra] for each in found]
+            for title, scores in tests.items():
+                cells = [
+                    median(s["models"][n]["mean_relative_error"] for s in scores) for n in names
+                ]
+                rows.append((title, recipe, *cells, found[0]["latent_dims"]["dmd"]))
+    table("Mean relative test error", ("Problem", "Recipe", *names, "DMD's rank"), rows)
+    rows = [
+        (
+            run.name,
+            error(run),
+            metrics(run)["validation"][-1][1],
+            error(run, "dmd"),
+            lran.load(run).spectrum().radius - 1,
+        )
+        for name in ("fast-*", *VARIANTS)
+        for run in finished(out, name)
+    ]
+    table(
+        "Single runs", ("Run", "Test error", "Last validation, pooled", "DMD", "Radius - 1"), rows
+    )
+
+
+def basins(out: Path) -> None:
+    """The paper's rule: split the test points at the median of the slowest real eigenfunction."""
+    system = Duffing()
+    data = system.trajectories()
+    side = np.repeat(system.solve(data.test[:, 0], 200)[:, -1, 0] > 0, system.snapshots)
+
+    def accuracy(model: lran.KoopmanModel) -> float:
+        slowest = np.abs(model.spectrum().continuous).argmin()
+        values = model.eigenfunctions(data.test.reshape(-1, 1, 2))[:, slowest].real
+        agreement = float(((values > np.median(values)) == side).mean())
+        return max(agreement, 1 - agreement)
+
+    def kdmd(seed: int) -> lran.KoopmanModel:
+        method = lran.KDMD(lran.GaussianKernel(10.0), rank=27, pairs=1000, seed=seed)
+        return lran.Balanced(method, 3, nonlinear=False).fit(data.train, val_fraction=0, horizon=10)
+
+    groups = {
+        f"{problem}, {recipe} recipe": [
+            lran.load(run) for run in finished(out, f"{recipe}-{problem}-?")
+        ]
+        for problem in ("duffing", "duffing_constrained")
+        for recipe in ("paper", "fast")
+    }
+    groups["KDMD, paper's settings"] = [kdmd(seed) for seed in SEEDS]
+    groups["KDMD, chosen on validation"] = [
+        lran.load(run / "kdmd.ckpt") for run in finished(out, "fast-duffing-0")
+    ]
+    scores = {
+        name: [accuracy(model) for model in models] for name, models in groups.items() if models
+    }
+    rows = [(name, f"{median(found):.4f}", np.round(found, 4)) for name, found in scores.items()]
+    table("Duffing's basins", ("Model", "Median", "Seeds"), rows)
+
+
+def long_forecasts(out: Path) -> None:
+    system, starts = Duffing(), Duffing().trajectories().test[:5000, :1]
+    truth, rows = system.solve(starts[:, 0], 161)[:, 1:], []
+    for run in finished(out, "fast-duffing-?") + finished(out, "duffing-stable"):
+        model = lran.load(run)
+        for every in (None, model.reencode_every):
+            forecast = model.predict(starts, 160, reencode_every=every)
+            pooled = float(((forecast - truth) ** 2).sum() / (truth**2).sum())
+            right = (forecast[:, -1, 0] * truth[:, -1, 0] > 0).mean()
+            rows.append((run.name, every, pooled, f"{right:.2%}"))
+    table(
+        "Duffing over 160 steps", ("Run", "Re-encoded every", "Pooled error", "Right basin"), rows
+    )
+
+
+def figures(out: Path, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for problem in PROBLEMS:
+        for run in finished(out, f"fast-{problem}-0") + finished(out, f"paper-{problem}-0"):
+            model, kdmd = lran.load(run), lran.load(run / "kdmd.ckpt")
+            print(f"\n{run.name}\n{model.spectrum()._table(4)}\nKDMD\n{kdmd.spectrum()._table(4)}")
+            both = {"LRAN": model, "KDMD": kdmd}
+            drawn = {
+                "errors": plots.plot_errors(run, measure="mean_relative"),
+                "spectrum": plots.plot_spectrum(both),
+            }
+            for name, each in both.items():
+                if problem.startswith("duffing"):
+                    drawn[f"{name}-eigenfunctions"] = plots.plot_eigenfunctions(
+                        each, (-2, 2), (-2, 2)
+                    )
+                elif problem == "cylinder":
+                    drawn[f"{name}-modes"] = plots.plot_modes(
+                        each, draw_state=Cylinder().draw_state
+                    )
+            if problem == "kuramoto_sivashinsky":
+                drawn["forecast"] = plots.plot_forecast(
+                    both, KuramotoSivashinsky().trajectories().test[0, 200:217]
+                )
+            for name, figure in drawn.items():
+                figure.savefig(folder / f"{run.name[:-2]}-{name.lower()}.png", dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/reproduce"))
+    everything = ["paper", "fast", "variants"]
+    parser.add_argument(
+        "--run", nargs="*", choices=everything, default=everything, help="what to train"
+    )
+    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time")
+    arguments = parser.parse_args()
+    out = arguments.out
+    print(f"{hardware()}. Each run logs beside its folder in {out}.", flush=True)
+    with ThreadPoolExecutor(arguments.jobs) as pool:
+        pending = [
+            pool.submit(train, out / name, *options, "--resume", threads=1)
+            for name, options in jobs(arguments.run).items()
+            if not finished(out, name)
+        ]
+        for job in pending:
+            job.result()
+    errors(out)
+    basins(out)
+    long_forecasts(out)
+    figures(out, out / "figures")
+
+
+if __name__ == "__main__":
+    main()

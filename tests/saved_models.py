@@ -1,0 +1,75 @@
+"""One tiny model of each kind. Run this file to store them for a new format version."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from support import curved, quick_fit, waves
+
+import lran_lightning as lran
+from lran_lightning.model.storage import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "saved"
+
+
+def control():
+    inputs = 3 + np.random.default_rng(0).standard_normal((40, 20, 2))
+    operator = lran.DenseOperator(bilinear=True)
+    return quick_fit(curved(), inputs=inputs, delays=2, latent_dim=3, operator=operator)
+
+
+def continuous():
+    operator = lran.StableOperator(fixed_continuous=[-0.1 + 1j], continuous=True)
+    return quick_fit(curved(), dt=0.5, latent_dim=4, operator=operator, precision="64-true")
+
+
+def convolutional():
+    shape = {"channels": [2, 2], "kernel_size": 3, "periodic": [False, True], "width": 4}
+    fields = np.exp(waves(60, 70)).reshape(60, 2, 5, 7)
+    networks = {"encoder": lran.ConvEncoder(**shape), "decoder": lran.ConvDecoder(**shape)}
+    return quick_fit([fields], latent_dim=3, delays=2, horizon=4, **networks)
+
+
+def masked_complex():
+    fields = np.exp(1j * waves(100, 6)).reshape(100, 2, 3)
+    fields[:, 0, 1] = np.nan
+    return quick_fit([fields], latent_dim=3, delays=1, pod_rank=5, decoder=lran.LinearDecoder())
+
+
+KINDS = {
+    "lran": lambda: quick_fit(curved(), latent_dim=3, max_steps=40),
+    "control": control,
+    "continuous": continuous,
+    "convolutional": convolutional,
+    "masked_complex": masked_complex,
+    "observables": lambda: quick_fit(
+        curved(), latent_dim=5, observables=lran.Polynomials(1), decoder=lran.StateDecoder()
+    ),
+    "dmd": lambda: lran.DMD(4).fit(waves(), delays=2, scaling="global"),
+    "edmd": lambda: lran.EDMD(lran.RadialFunctions(np.eye(2))).fit(curved()),
+    "kdmd_polynomial": lambda: lran.KDMD(lran.PolynomialKernel(2), pairs=20).fit(curved()),
+    "kdmd": lambda: lran.Balanced(lran.KDMD(landmarks=12), 3, gamma=0.01).fit(curved()),
+}
+
+
+def history_for(model, batch=2):
+    """A fixed history, and inputs for four steps if the model needs them."""
+
+    def filled(*shape):
+        return 0.5 * np.sin(np.arange(np.prod(shape))).reshape(shape)
+
+    layout, history = model.preprocessor.layout, filled(batch, model.delays, *model.state_shape)
+    inputs = 3 + filled(batch, model.delays + 3, layout.inputs) if layout.inputs else None
+    return history * (0.6 + 0.8j) if layout.is_complex else history, inputs
+
+
+if __name__ == "__main__":
+    folder = FOLDER / f"v{FORMAT_VERSION}"
+    for name, make in KINDS.items():
+        if not (path := folder / f"{name}.ckpt").exists():  # Released files are never rewritten.
+            (model := make()).save(path)
+            history, inputs = history_for(model)
+            values = model.predict(history, 4, inputs=inputs).ravel().view(float).round(8)
+            path.with_suffix(".json").write_text(
+                json.dumps([v if v == v else None for v in values])
+            )

@@ -1,0 +1,76 @@
+import ast
+import configparser
+
+import pytest
+from support import ROOT
+
+import lran_lightning as lran
+
+# Each part may import only those before it.
+LAYERS = [
+    *("errors", "atomic", "plugins", "component", "run_folder", "data", "readers", "metrics"),
+    *("model", "classical", "report", "plots", "training", "cli"),
+]
+PLUGINS = ["datamodules", "callbacks"]
+
+
+def imports(path):
+    """Absolute names of what a file imports."""
+    package = ["lran_lightning", *path.relative_to(ROOT).parts[:-1]]
+    package = package[1:] if package[1] == "lran_lightning" else package
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else []
+            base += node.module.split(".") if node.module else []
+            yield from ([*base, alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    core = ROOT / "lran_lightning"
+    for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/*.py")]:
+        for top, *rest in imports(path):
+            if top == "lran_lightning" and rest:
+                assert rest[0] in LAYERS[: LAYERS.index(layer) + 1], (path, rest)
+            assert top not in PLUGINS
+            assert top != "lightning" or layer in ("report", "training", "cli"), path
+
+
+def test_every_part_of_the_core_has_a_layer():
+    parts = [
+        *(ROOT / "lran_lightning").glob("[a-z]*.py"),
+        *(ROOT / "lran_lightning").glob("[a-z]*/"),
+    ]
+    assert {part.stem for part in parts} == set(LAYERS)
+
+
+@pytest.mark.parametrize("plugin", PLUGINS)
+def test_plugins_do_not_import_each_other(plugin):
+    (other,) = set(PLUGINS) - {plugin}
+    for path in (ROOT / plugin).rglob("*.py"):
+        assert not any(name[0] in PLUGINS or other in name[:2] for name in imports(path)), path
+
+
+def test_every_package_is_shipped():
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    folders = [
+        p.parent
+        for top in ("lran_lightning", "configs", *PLUGINS)
+        for p in (ROOT / top).rglob("__init__.py")
+    ]
+    names = {
+        ".".join(folder.relative_to(ROOT).parts).removeprefix("lran_lightning")
+        for folder in folders
+    }
+    shipped = {name.removeprefix("lran_lightning") for name in setup["options"]["packages"].split()}
+    assert {name.lstrip(".") for name in names} == {name.lstrip(".") for name in shipped}
+
+
+def test_public_names_exist_and_are_documented():
+    reference = (ROOT / "docs" / "python.md").read_text()
+    assert set(lran.__all__) == set(lran._HOME_OF)
+    for name in lran.__all__:
+        assert getattr(lran, name).__doc__ and f"`{name}" in reference, name

@@ -1,0 +1,130 @@
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from support import DUFFING, ROOT, SMALL, cli, linear, metrics, refusal, waves
+
+import lran_lightning as lran
+from lran_lightning.cli.recipes import _shipped
+
+TINY = {
+    "cylinder": ("--data.snapshots=120", "--data.resolution=32", "--data.pod_rank=12"),
+    "kuramoto_sivashinsky": ("--data.count=1", "--data.snapshots=60"),
+    "file": ("--data.path=waves.npy",),
+    "default": ("--data=pendulum", "--data.count=10"),
+}
+pytestmark = pytest.mark.usefixtures("workdir")
+
+
+@pytest.mark.parametrize("name", _shipped())
+def test_every_shipped_config_runs_without_warnings(name, capsys):
+    np.save("waves.npy", waves(100, 4))
+    short = "--trainer.max_steps=4", "--trainer.val_check_interval=4", "--out=run"
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cli("train", "--config", name, *TINY.get(Path(name).name, ["--data.count=16"]), *short)
+    assert not [
+        w for w in caught if not issubclass(w.category, DeprecationWarning | ResourceWarning)
+    ]
+    found = metrics("run")
+    assert {"lran", "lran_linear", "kdmd", "kdmd_linear", "dmd", "persistence"} <= set(
+        found["models"]
+    )
+    assert found["steps"] == 4 and found["models"]["lran"]["pooled_error"] > 0
+    for file in "model.ckpt", "last.ckpt", "kdmd.ckpt":
+        assert lran.load(Path("run", file)).dt == found["dt"]
+    assert Path("run/report.html").stat().st_size > 10_000
+    assert "persistence" in capsys.readouterr().out
+
+
+def test_the_paper_configs_use_plain_adam(capsys):
+    with pytest.raises(SystemExit):
+        cli("train", "--config", "paper/duffing", "--print_config")
+    adam = yaml.safe_load(capsys.readouterr().out)["model"]["optimizer"]["init_args"]
+    assert (adam["lr"], adam["betas"], adam["weight_decay"]) == (1e-3, [0.9, 0.999], 0)
+
+
+def test_a_run_never_overwrites_and_its_config_reruns_it(capsys):
+    cli(*DUFFING, "--seed_everything", 3)
+    cli("train", "--config", "runs/duffing/config.yaml")
+    assert metrics("runs/duffing")["models"] == metrics("runs/duffing-2")["models"]
+    assert "already holds a run" in refusal(capsys, *DUFFING, "--out", "runs/duffing")
+
+
+def table(rows):
+    time = 100 + 0.01 * np.arange(rows)
+    return pd.DataFrame({"t": time, "=a": 5 + np.sin(time), "b": np.cos(time)})
+
+
+def test_an_oversampled_table_from_file_to_forecast(capsys):
+    table(6000).to_csv("record.csv", index=False)
+    cli("train", "record.csv", *SMALL, "--trainer.callbacks=[]")
+    data = yaml.safe_load(Path("runs/record/config.yaml").read_text())["data"]["init_args"]
+    step = data["subsample"]
+    assert step > 2 and f"subsample {step}" in capsys.readouterr().out and data["time"] == "t"
+    table(500)[["b", "t", "=a"]].to_csv("start.csv", index=False)
+    command = "predict", "runs/record", "--input", "start.csv", "--steps", "3", "--output", "f.csv"
+    subprocess.run(
+        [sys.executable, "-c", "from lran_lightning.cli.main import main; main()", *command],
+        check=True,
+    )
+    np.testing.assert_allclose(pd.read_csv("f.csv"), table(999)[499 + step :: step][:3], atol=1e-3)
+
+
+def test_control_inputs_from_a_file(capsys):
+    inputs = np.random.default_rng(0).standard_normal((1, 300, 1))
+    states = linear(np.array([[0.9]]), 1, 300, inputs=inputs, gain=np.ones((1, 1)))
+    frame = pd.DataFrame({"u": inputs.ravel(), "y": states.ravel()})
+    frame.to_csv("plant.csv", index=False)
+    cli("train", "plant.csv", "--data.inputs", "u", *SMALL, "--trainer.callbacks=[]")
+    command = "predict", "runs/plant", "--output", "f.csv", "--steps", 20, "--input"
+    assert "inputs for 1 steps" in refusal(capsys, *command, "plant.csv")
+    frame[["y"]].to_csv("bare.csv", index=False)
+    assert "inputs" in refusal(capsys, *command, "bare.csv")
+    frame.assign(y=frame.y[:10]).to_csv("planned.csv", index=False)
+    for source in ["planned.csv"], ["plant.csv", "--history", 10]:
+        cli(*command, *source)
+        np.testing.assert_allclose(pd.read_csv("f.csv").y, frame.y[10:30], atol=1e-3)
+
+
+def test_a_drifting_record_is_called_extrapolation():
+    np.save("drift.npy", waves(400, 2) + np.linspace(0, 30, 400)[:, None])
+    cli("train", "drift.npy", "--data.time", "none", *SMALL, "--trainer.callbacks=[]")
+    assert any("outside the training data" in text for text in metrics("runs/drift")["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["train"], "Nothing to train"),
+        (["train", "--config", "dufing"], "The recipes are"),
+        (["train", "absent.csv"], "absent.csv"),
+        ([*DUFFING, "--data.horizon", 50], "needs 50 snapshots"),
+        ([*DUFFING, "--model.latent_dim", 0], "latent_dim is 0"),
+        ([*DUFFING, "--model.latent_dims", 3], "latent_dims"),
+        ([*DUFFING, "--model.loss.delta", 2], "delta"),
+        ([*DUFFING, "--trainer.precision", "bf16-true"], "bf16-mixed"),
+        ([*DUFFING, "--trainer.max_steps=-1"], "max_steps"),
+        ([*DUFFING, "--resume"], "--out"),
+        (["predict", "nowhere", "--input", "a.csv", "--steps", 1, "--output", "b.csv"], "nowhere"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_is_written(arguments, message, capsys):
+    text = refusal(capsys, *arguments)
+    assert message in text and len(text) < 600 and not Path("runs").exists()
+
+
+def test_help_and_inspect_need_no_torch():
+    table(50).to_csv("record.csv", index=False)
+    script = (
+        "import sys; from lran_lightning.cli.main import main\n"
+        "main(['inspect', 'record.csv'])\n"
+        "try: main(['--help'])\n"
+        "except SystemExit: sys.exit('torch' in sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=".", env={"PYTHONPATH": ROOT})
