@@ -232,7 +232,7 @@ class LRANModule(LightningModule):
     ) -> None:
         optimizer.step(closure=optimizer_closure)
         if self.averaged is not None:
-            self.averaged.update(self.core, self.global_step)
+            self.averaged.update(self.core, self.global_step + 1)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         if batch.x.shape[1]:
