@@ -6,6 +6,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lran_lightning.errors import at_least
+from lran_lightning.plots import plot_spectrum
 
 
 class SpectrumLogger(Callback):
@@ -38,8 +39,6 @@ class SpectrumLogger(Callback):
         for logger in trainer.loggers:
             logger.log_metrics(values, step)
             if due > self._drawn and isinstance(logger, TensorBoardLogger):
-                from lran_lightning.plots import plot_spectrum  # Matplotlib is slow to import.
-
                 logger.experiment.add_figure("spectrum/eigenvalues", plot_spectrum(spectrum), step)
         self._drawn = due
 

@@ -4,6 +4,7 @@ data:
   init_args:
     horizon: 5
     delays: 2
+    scaling: rms
     pod_rank: 28  # Errors still count all 128 points.
     batch_size: 64
 model:

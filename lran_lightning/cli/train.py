@@ -118,4 +118,4 @@ def main(argv: list[str]) -> None:
             print(f"{stop}\nTo continue: {resume}", file=sys.stderr)
             sys.exit(stop.exit_code)
     if cli.model.diverged and cli.trainer.is_global_zero:
-        raise LRANError(cli.model.warnings[0])
+        raise LRANError("Training diverged; see the note above.")

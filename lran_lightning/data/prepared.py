@@ -70,7 +70,10 @@ def _fit_scaling(
     mean, spread = moments(preprocessor.scaled(v).numpy() for v in _values(train, preprocessor))
     if not spread.any():
         raise LRANError("Every channel of the training data is constant: nothing to learn.")
-    if settings.scaling == "none":
+    if settings.scaling == "rms":
+        size = np.sqrt(np.mean(mean**2 + spread**2))
+        preprocessor.scale = torch.from_numpy(np.full_like(mean, size))
+    if settings.scaling in ("none", "rms"):
         return
     where = np.arange(layout.values) if preprocessor.keep is None else preprocessor.keep.numpy()
     if layout.is_complex:  # Real and imaginary parts share a unit.

@@ -86,9 +86,9 @@ class Preprocessor(nn.Module):
         """The steps before the projection."""
         if self.keep is not None:
             values = values.index_select(-1, self.keep)
-        if self.offset is not None and self.scale is not None:
-            values = (values - self.offset) / self.scale
-        return values
+        if self.offset is not None:
+            values = values - self.offset
+        return values if self.scale is None else values / self.scale
 
     def forward(self, values: Tensor) -> Tensor:
         scaled = self.scaled(values)
@@ -99,8 +99,10 @@ class Preprocessor(nn.Module):
         values = features.double()
         if self.basis is not None:
             values = values @ self.basis.T
-        if self.offset is not None and self.scale is not None:
-            values = values * self.scale + self.offset if offset else values * self.scale
+        if self.scale is not None:
+            values = values * self.scale
+        if self.offset is not None and offset:
+            values = values + self.offset
         if self.keep is not None:
             source = self.keep.new_full((self.layout.values,), len(self.keep))
             source[self.keep] = torch.arange(len(self.keep), device=source.device)

@@ -1,11 +1,11 @@
 """How trajectories become windows."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from ..errors import LRANError, at_least
 
-Scaling = Literal["none", "global", "standard", "grouped"]
+Scaling = Literal["none", "rms", "global", "standard", "grouped"]
 
 
 @dataclass(kw_only=True, eq=False)
@@ -15,11 +15,13 @@ class DataSettings:
     Args:
         horizon: Snapshots in a window, the paper's sequence length T.
         delays: Consecutive snapshots stacked into one; 1 means no embedding.
-        scaling: "none"; or centre, then divide by one scale ("global"), one for each channel
+        scaling: "none"; "rms" to divide by one scale without centring; or centre,
+            then divide by one scale ("global"), one for each channel
             ("standard") or one for each group of channels of like size ("grouped").
         pod_rank: POD modes to project on; 0 means no projection.
         subsample: Keep every k-th snapshot.
-        val_fraction: Share held back for validation, unless validation data are given.
+        val_fraction: Share held back for validation, unless validation data are given. With 0,
+            training validates on the training data.
         test_fraction: Share held back for testing, unless test data are given.
         score_delays: Measure errors on the whole delay-embedded snapshot, as the paper does,
             instead of on its newest part.
@@ -41,9 +43,9 @@ class DataSettings:
         at_least(1, delays=self.delays, subsample=self.subsample)
         at_least(1, holdout_stride=self.holdout_stride)
         at_least(0, pod_rank=self.pod_rank)
-        if self.scaling not in ("none", "global", "standard", "grouped"):
+        if self.scaling not in get_args(Scaling):
             raise LRANError(
-                f"scaling is {self.scaling!r}. Choose none, global, standard or grouped."
+                f"scaling is {self.scaling!r}. Choose one of {', '.join(get_args(Scaling))}."
             )
         shares = self.val_fraction, self.test_fraction
         if min(shares) < 0 or sum(shares) >= 1:

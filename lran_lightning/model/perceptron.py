@@ -41,12 +41,11 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, elu: bool, *parameters: Tensor) -> Tensor:
-        hidden, slopes = [rows.T], []
+        hidden, slopes = [rows.t()], []
         for weight, bias in zip(parameters[0:-2:2], parameters[1:-2:2], strict=True):
             value = torch.addmm(bias.unsqueeze(1), weight, hidden[-1])
             if elu:
                 hidden.append(torch._C._nn.elu_(value))
-                slopes.append(value.clamp(max=0).add_(1))
             else:
                 gate = value.sigmoid()
                 hidden.append(value.mul_(gate))
@@ -54,18 +53,22 @@ class _Fused(torch.autograd.Function):
         ctx.hidden, ctx.slopes, ctx.weights = hidden, slopes, parameters[0::2]
         weight, bias = parameters[-2:]
         if len(bias) < NARROW:
-            return torch.addmm(bias.unsqueeze(1), weight, hidden[-1]).T.contiguous()
-        return torch.addmm(bias, hidden[-1].T, weight.T)
+            return torch.addmm(bias.unsqueeze(1), weight, hidden[-1]).t().contiguous()
+        return torch.addmm(bias, hidden[-1].t(), weight.t())
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         grads: list[Tensor] = []
-        grad = grad.T.contiguous() if grad.shape[1] < NARROW else grad.T
+        grad = grad.t().contiguous() if grad.shape[1] < NARROW else grad.t()
         for layer in reversed(range(len(ctx.weights))):
-            grads += grad.sum(1), torch.mm(grad, ctx.hidden[layer].T)
+            grads += grad.sum(1), torch.mm(grad, ctx.hidden[layer].t())
             if layer:
-                grad = torch.mm(ctx.weights[layer].T, grad).mul_(ctx.slopes[layer - 1])
-        first = torch.mm(ctx.weights[0].T, grad).T if ctx.needs_input_grad[0] else None
+                grad = torch.mm(ctx.weights[layer].t(), grad)
+                if ctx.slopes:
+                    grad.mul_(ctx.slopes[layer - 1])
+                else:  # The ELU's slope is 1 + min(value, 0).
+                    grad.addcmul_(grad, ctx.hidden[layer].clamp_max(0))
+        first = torch.mm(ctx.weights[0].t(), grad).t() if ctx.needs_input_grad[0] else None
         return first, None, *reversed(grads)
 
 

@@ -17,7 +17,7 @@ def label(name: str, metrics: dict[str, Any]) -> str:
     if method == "dmd":
         return f"DMD of rank {metrics['latent_dims'][name]}"
     shown = method.upper() if method in ("lran", "kdmd", "edmd") else method
-    return f"{shown}, linear output" if variant == "linear" else f"{shown} {variant}".strip()
+    return f"{shown} with linear output" if variant == "linear" else f"{shown} {variant}".strip()
 
 
 def _comparison(metrics: dict[str, Any]) -> list[str]:
@@ -26,9 +26,9 @@ def _comparison(metrics: dict[str, Any]) -> list[str]:
         for name, scores in metrics["models"].items()
     }
     own = errors["lran"]
-    if "kdmd" in errors:  # KDMD is judged by its better reconstruction.
-        errors["kdmd"] = min(errors["kdmd"], errors["kdmd_linear"])
     names = [name for name in errors if name != "lran" and not name.endswith("_linear")]
+    # A rival is judged by its better reconstruction.
+    names = [min(name, f"{name}_linear", key=lambda n: errors.get(n, np.inf)) for name in names]
     rivals = {label(name, metrics): errors[name] for name in names}
     ratios = {name: (error + 1e-12) / (own + 1e-12) for name, error in rivals.items()}
 
@@ -50,24 +50,25 @@ def _comparison(metrics: dict[str, Any]) -> list[str]:
     return [sentence[0].upper() + sentence[1:] for sentence in sentences]
 
 
-def _reach(metrics: dict[str, Any], time_unit: str | None) -> str:
+def _reach(metrics: dict[str, Any]) -> str:
     scores = metrics
-    if max(metrics["models"]["lran"]["pooled_by_step"]) <= TRUSTED_ERROR:
+    if max(metrics["models"]["lran"]["pooled_by_step"][1:], default=0) <= TRUSTED_ERROR:
         scores = metrics.get("beyond_horizon", metrics)
-    steps = scores["error_steps"]
-    bad = [not error <= TRUSTED_ERROR for error in scores["models"]["lran"]["pooled_by_step"]]
-    last = steps[-1] if not any(bad) else steps[max(0, bad.index(True) - 1)]
+    steps, errors = scores["error_steps"], scores["models"]["lran"]["pooled_by_step"]
+    bad = [not error <= TRUSTED_ERROR for error in errors[1:]]  # Step 0 is no forecast.
+    last = steps[bad.index(True) if any(bad) else -1]
     if last == 0:
         return f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."
-    span = f" ({last * metrics['dt']:.4g} {time_unit or 'time units'})" if metrics["dt"] else ""
+    unit = metrics["time_unit"] or "time units"
+    span = f" ({last * metrics['dt']:.4g} {unit})" if metrics["dt"] else ""
     end = "" if any(bad) else ", which is as far as was tested"
     count = f"{last} step{'s' * (last > 1)}"
     return f"Its squared error stays below {TRUSTED_ERROR:.0%} for {count}{span}{end}."
 
 
-def verdict(metrics: dict[str, Any], time_unit: str | None) -> list[str]:
+def verdict(metrics: dict[str, Any]) -> list[str]:
     """How LRAN compares, and how far ahead it can be trusted."""
-    return [*_comparison(metrics), _reach(metrics, time_unit)]
+    return [*_comparison(metrics), _reach(metrics)]
 
 
 def _outside_share(data: PreparedData) -> float:

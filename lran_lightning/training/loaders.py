@@ -1,6 +1,7 @@
 """Streams of batches for the Trainer. Each rank takes its own part."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,12 +31,16 @@ class TrainingBatches:
     ) -> None:
         self.data, self.trainer, self.size, self.seed = data, trainer, size, seed
         self.symmetries, self.dtype = symmetries, dtype
+        self.windows, series = data.train, data.train.series
+        if dtype == torch.float32:  # Converted once, not in every gather.
+            single = series.features.astype(np.float32, copy=False)
+            self.windows = replace(data.train, series=replace(series, features=single))
         # Small batches are gathered for many steps at once, which is much cheaper.
         self.block = int(np.clip(data.train.fitting(BLOCK_VALUES) // size, 1, 32))
 
     def batches(self, block: int, rank: int = 0, ranks: int = 1) -> list[Batch]:
         """A rank's part of the batches in this block of steps."""
-        rng, windows = np.random.default_rng((self.seed, block)), self.data.train
+        rng, windows = np.random.default_rng((self.seed, block)), self.windows
         shape, augment = (self.block, self.size), None
         index = rng.integers(len(windows), size=shape)[:, rank::ranks]
         if self.symmetries:

@@ -15,19 +15,28 @@ def _squared(rows: Tensor) -> Tensor:
     return (rows * rows).sum(-1)
 
 
-class _WeightedError(torch.autograd.Function):
-    """sum(weights * |forecast - truth|^2), in half as many passes over the states as autograd's."""
+class _RelativeError(torch.autograd.Function):
+    """sum(weights |forecast - truth|^2 / (|truth|^2 + floor)) as one node, with fewer passes."""
 
     @staticmethod
-    def forward(ctx: Any, forecast: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor
+    ) -> Tensor:
         miss = forecast - truth
-        ctx.save_for_backward(miss, weights)
-        return (torch.linalg.vector_norm(miss, dim=-1).square_() * weights).sum()
+        miss_norm, truth_norm = (torch.linalg.vector_norm(v, 2, -1, True) for v in (miss, truth))
+        size = torch.addcmul(floor, truth_norm, truth_norm)
+        weights, squares = weights / size, miss_norm * miss_norm
+        ctx.save_for_backward(miss, truth, weights, squares, size)
+        return (weights * squares).sum()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        miss, weights = ctx.saved_tensors
-        return miss * (2 * grad * weights)[..., None], None, None
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        miss, truth, weights, squares, size = ctx.saved_tensors
+        weights = weights * (grad + grad)
+        by_forecast, by_truth = miss * weights, None
+        if ctx.needs_input_grad[1]:
+            by_truth = torch.addcmul(by_forecast, truth, weights * squares / size).neg_()
+        return by_forecast, by_truth, None, None
 
 
 class Loss(Component):
@@ -73,7 +82,7 @@ class LRANLoss(Loss):
         self.delta, self.beta, self.epsilon = delta, beta, epsilon
         self.operator_penalty, self.weight_penalty = operator_penalty, weight_penalty
         self.register_buffer("floors", torch.full((2,), epsilon))
-        self._regular: tuple[Tensor, Tensor] | None = None
+        self._key: object = None
 
     def calibrate(self, core: Core, sample: Batch) -> None:
         x = sample.x[0]
@@ -81,28 +90,26 @@ class LRANLoss(Loss):
         self.floors.copy_(self.epsilon * torch.stack(sizes))
 
     def _weights(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Weights of the two terms, each summing to one over time."""
-        x, kept = batch.x, self._regular
-        if batch.elapsed is None and kept and (len(kept[0]), kept[0].dtype) == (len(x), x.dtype):
-            return kept[0].to(x.device), kept[1].to(x.device)
-        times = batch.elapsed
-        if times is None:
-            times = torch.arange(len(x), dtype=x.dtype, device=x.device)[:, None]
-        state, latent = self.delta**times, self.delta ** (times[1:] - times[1])
-        self._regular = weights = state / state.sum(0), latent / latent.sum(0)
-        if batch.elapsed is not None:
-            self._regular = None
-        return weights
+        """Weights `(time, batch or 1, 1)` that make each term a mean over time and windows."""
+        x, times = batch.x, batch.elapsed
+        key = (x.shape, x.dtype, x.device) if times is None else None
+        if key is None or key != self._key:
+            if times is None:
+                times = torch.arange(len(x), dtype=x.dtype, device=x.device)[:, None]
+            state, latent = self.delta**times, self.delta ** (times - times[1]).clamp(min=0)
+            latent[0] = 0
+            self._key = key
+            self._kept = [(w / (w.sum(0) * x.shape[1]))[..., None] for w in (state, latent)]
+        return self._kept[0], self._kept[1]
 
     def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
-        x, count = batch.x[..., : core.sizes.decoder_outputs], batch.x.shape[1]
-        start, later = core.encode(batch.x).split([1, len(x) - 1])
-        path = core.follow(start[0], batch)
-        (state_weights, latent_weights), (eps1, eps2) = self._weights(batch), self.floors
-        sizes = torch.linalg.vector_norm(x, dim=-1).square_().add_(eps1).mul_(count)
-        state = _WeightedError.apply(core.decode(path), x, state_weights / sizes)
-        relative = _squared(path[1:] - later) / (_squared(later) + eps2)
-        latent = (relative * (latent_weights / count)).sum()
+        x, z = batch.x, core.encode(batch.x)
+        path = core.follow(z[0], batch)
+        if core.sizes.inputs:
+            x = x[..., : core.sizes.decoder_outputs]
+        (state_weights, latent_weights), (eps1, eps2) = self._weights(batch), self.floors.unbind()
+        state = _RelativeError.apply(core.decode(path), x, state_weights, eps1)
+        latent = _RelativeError.apply(path, z, latent_weights, eps2)
         terms = {"state": state, "latent": latent}
         terms["loss"] = torch.lerp(state, latent, self.beta / (1 + self.beta))
         if self.operator_penalty or self.weight_penalty:

@@ -139,7 +139,12 @@ class LRANModule(LightningModule):
             return
         self.data = data = self._prepared(datamodule)
         if not len(data.val):
-            raise LRANError("Training needs validation data. Give some, or a val_fraction.")
+            data.val = data.train
+            data.long_val = data.long_val if len(data.long_val) else data.train
+            self.warnings.append(
+                "No validation data were held back: the checkpoint, the baselines' settings and "
+                "the residuals all come from the training data."
+            )
         encoder, operator, decoder = self._parts(data)
         if self.latent_dim is None:
             given = sum(map(len, operator.fixed_blocks(data.preprocessor.layout.dt)))

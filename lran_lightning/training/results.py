@@ -10,6 +10,7 @@ from ..data.windows import Windows
 from ..metrics import Forecaster, persistence, score, scored_steps
 from ..model.koopman import KoopmanModel
 from ..report import verdict
+from ..report.build import write_report
 from ..run_folder import write_json
 from .datamodule import TEST_WINDOWS, TrajectoryDataModule
 from .keeper import Keeper
@@ -42,6 +43,7 @@ def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, A
     metrics = {
         "split": "test" if held_out is data.test else "validation",
         "dt": models["lran"].dt,
+        "time_unit": data.preprocessor.layout.time_unit,
         "horizon": held_out.horizon,
         **_scores(forecasters, held_out, TEST_WINDOWS),
         "extra_tests": {
@@ -100,7 +102,7 @@ def conclude(
         "validation": keeper.history,
         "notes": data.notes,
     }
-    metrics["verdict"] = verdict.verdict(metrics, data.preprocessor.layout.time_unit)
+    metrics["verdict"] = verdict.verdict(metrics)
     metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
     if folder is not None:
         write_json(folder / "metrics.json", metrics)
@@ -109,8 +111,6 @@ def conclude(
                 f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()
             }
             logger.log_metrics(errors, trainer.global_step)
-        from ..report.build import write_report  # Matplotlib is slow to import.
-
         board = next((x.experiment for x in trainer.loggers if type(x) is TensorBoardLogger), None)
         write_report(folder, models, data, datamodule, board)
         for logger in trainer.loggers:

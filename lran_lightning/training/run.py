@@ -1,7 +1,6 @@
 """One run, from a built Trainer to its results. `lran.fit` and `lran train` both end here."""
 
 import logging
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -22,6 +21,7 @@ from ..model.koopman import KoopmanModel
 from .datamodule import TrajectoryDataModule, training_dtype
 from .keeper import Keeper, SafeCheckpointIO
 from .module import LRANModule
+from .overhead import fitting_threads, skip_idle_hooks
 from .progress import StepProgress
 from .results import conclude
 from .resume import checkpoint_for, run_settings
@@ -41,15 +41,6 @@ TRAINER_DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
-STEP_HOOKS = (
-    "on_train_batch_start",
-    "on_before_zero_grad",
-    "on_before_backward",
-    "on_after_backward",
-    "on_before_optimizer_step",
-    "on_train_batch_end",
-)
-MULTIPLY_ADDS_PER_THREAD = 4e7  # In a step's forward pass; with less, a thread costs time.
 
 
 @contextmanager
@@ -67,30 +58,6 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
-
-
-@contextmanager
-def _threads(module: LRANModule, batch_size: int, trainer: Trainer) -> Iterator[None]:
-    available = torch.get_num_threads()
-    weights = sum(p.numel() * (20 if p.ndim > 2 else 1) for p in module.core.parameters())
-    work = weights * batch_size * module.data.train.horizon / trainer.world_size
-    share = min(available, max(1, (os.cpu_count() or 1) // trainer.num_devices))
-    torch.set_num_threads(max(1, min(share, int(work / MULTIPLY_ADDS_PER_THREAD))))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(available)
-
-
-def _skip_idle_hooks(owner: Callback | LightningModule) -> None:
-    """Lightning spends about as long on calling empty hooks as a small network does on a step.
-
-    It skips a hook that is not callable.
-    """
-    base = Callback if isinstance(owner, Callback) else LightningModule
-    for name in STEP_HOOKS:
-        if getattr(getattr(owner, name), "__func__", None) is getattr(base, name):
-            setattr(owner, name, None)
 
 
 @dataclass
@@ -181,10 +148,10 @@ def run(
         trainer.loggers = [
             x for x in trainer.loggers if type(x) not in (CSVLogger, TensorBoardLogger)
         ]
-    for owner in (module, *trainer.callbacks):  # type: ignore[attr-defined]
-        _skip_idle_hooks(owner)
+    skip_idle_hooks(trainer, module, datamodule)
+    trainer.enable_autolog_hparams = False  # config.yaml has them.
     trainer.strategy.checkpoint_io = SafeCheckpointIO()
-    with _threads(module, datamodule.batch_size, trainer):
+    with fitting_threads(trainer, module, datamodule):
         trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
 
     # No collective call follows, so the first rank may take its time.

@@ -1,0 +1,74 @@
+"""The manual's `python` and `bash` examples run, with training cut short."""
+
+import re
+import shlex
+import sys
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, cli, metrics, waves
+
+import lran_lightning as lran
+from lran_lightning import plugins
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|bash|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def run_examples(page):
+    names = {}
+    for language, text in BLOCK.findall(page.read_text()):
+        if file := re.match(r"# (\w+\.(py|yaml))\n", text):
+            Path(file[1]).write_text(text)
+        elif language == "python":
+            exec(text, names)
+        elif language == "bash":
+            for line in text.replace("\\\n", " ").splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                assert program == "lran"
+                cli(*arguments, *["--trainer.max_steps=3"] * (arguments[0] == "train"))
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.stem
+)
+def test_examples_run(page, workdir, monkeypatch):
+    monkeypatch.setattr(lran, "fit", partial(lran.fit, max_steps=3), raising=False)
+    monkeypatch.syspath_prepend(workdir)
+    pd.DataFrame(waves(300, 3), columns=["x", "y", "z"]).assign(time=np.arange(300) / 10).to_csv(
+        "data.csv", index=False
+    )
+    run_examples(page)
+    for run in Path("runs").glob("*"):
+        assert "kdmd" in metrics(run)["models"] and (run / "report.html").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_a_plugin_works_by_its_entry_point(workdir, monkeypatch):
+    page = (ROOT / "docs" / "extending.md").read_text()
+    info = workdir / "site" / "mine-1.0.dist-info"
+    info.mkdir(parents=True)
+    (info / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
+    entry = re.search(r'entry-points\."(.*)"\]\n(.*)', page)
+    (info / "entry_points.txt").write_text(f"[{entry[1]}]\n" + entry[2].replace('"', ""))
+    (info.parent / "my_system.py").write_text(BLOCK.search(page)[2])
+    monkeypatch.syspath_prepend(info.parent)
+    monkeypatch.delitem(sys.modules, "my_system", raising=False)
+    plugins.registered.cache_clear()
+    try:
+        cli("train", "--data", "van_der_pol", "--trainer.max_steps=3", "--trainer.callbacks=[]")
+    finally:
+        plugins.registered.cache_clear()
+    assert lran.load("runs/van_der_pol").dt == 0.1
