@@ -118,9 +118,6 @@ def main(argv: list[str]) -> None:
     channel_names = recording.channel_names or layout.channel_names
     written = write_forecast(arguments.output, states, times, channel_names, recording.time_origin)
     print(f"Wrote a forecast of shape {states.shape} to {' and '.join(map(str, written))}.")
-    if (
-        np.isinf(states).any()
-        or np.isnan(states).sum()
-        > np.isnan(model.decode(np.zeros(model.latent_dim))).mean() * states.size + 0.5
-    ):
+    modelled = np.isfinite(model.decode(np.zeros(model.latent_dim)))  # Not the masked points.
+    if not np.isfinite(states[..., modelled]).all():
         raise LRANError("The forecast overflowed. Use fewer steps, or --reencode_every.")
