@@ -18,7 +18,7 @@ model:
     class_path: lran_lightning.SOAP
     init_args: {lr: 0.005, weight_decay: 0.0}
 trainer:
-  max_steps: 3000
+  max_steps: 2500
   val_check_interval: 500
   callbacks:
     - class_path: lran_lightning.callbacks.SpectrumLogger

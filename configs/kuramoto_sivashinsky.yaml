@@ -6,7 +6,7 @@ data:
     delays: 2
     scaling: rms
     pod_rank: 28  # Errors still count all 128 points.
-    batch_size: 64
+    batch_size: 96
 model:
   latent_dim: 16
   encoder:
@@ -19,7 +19,7 @@ model:
     class_path: lran_lightning.SOAP
     init_args: {lr: 0.01, weight_decay: 0.0}
 trainer:
-  max_steps: 2500
+  max_steps: 3500
   val_check_interval: 500
   callbacks:
     - class_path: lran_lightning.callbacks.SpectrumLogger

@@ -49,7 +49,11 @@ class Duffing(Simulated):
     def simulate(self) -> dict[str, np.ndarray]:
         rng = np.random.default_rng(self.seed)
         short = self.solve(rng.uniform(-2, 2, (3 * self.count, 2)), self.snapshots)
-        return {"short": short, "long": self.solve(rng.uniform(-2, 2, (200, 2)), 161)}
+        # Long enough to settle in a basin, and many, since the wrong one is a rare event.
+        return {
+            "short": short,
+            "long": self.solve(rng.uniform(-2, 2, (self.count // 3 + 1, 2)), 51),
+        }
 
     def _thinned(self, states: np.ndarray) -> list[Trajectory]:
         if not 0 < self.dropped < 1:

@@ -14,7 +14,6 @@ import lran_lightning as lran
 from lran_lightning.datamodules import DiscreteSpectrum
 
 Result = tuple[str, float, float]  # What, its value and the largest that passes.
-TANKS = "--data.columns=yEst --data.inputs=uEst --data.test_variable=yVal --data.test_inputs=uVal"
 FILES = {
     "vonKarman_a.dat": "",
     "single_pendulum.mat": "--data.variable=Y_id",
@@ -23,7 +22,7 @@ FILES = {
     "opinf_heat.h5": "",
     "mrcosts_tower_temperature.nc": "",
     "pydmd_input_sample.npy": "--data.time_axis=-1",
-    "cascaded_tanks.csv": TANKS,
+    "cascaded_tanks.csv": "--config=cascaded_tanks",
 }
 
 
@@ -89,17 +88,18 @@ def lusch(data: Path, seed: int) -> Iterator[Result]:
 
 
 def tanks(data: Path, seed: int) -> Iterator[Result]:
-    columns = np.genfromtxt(data / "cascaded_tanks.csv", delimiter=",", skip_header=1)
-    u, u_test, y, y_test = columns.T[:4, :, None]
-    operator = lran.DenseOperator(bilinear=True)
-    model = lran.fit(y, inputs=u, dt=4, operator=operator, seed=seed, verbose=False)
-    known = model.delays
-    forecast = model.predict(y_test[:known], len(y_test) - known, inputs=u_test)
-    yield (
-        f"tanks, RMSE from {known} samples",
-        np.sqrt(((forecast - y_test[known:]) ** 2).mean()),
-        0.45,
-    )
+    path = data / "cascaded_tanks.csv"
+    with tempfile.TemporaryDirectory() as scratch:
+        train(
+            run := Path(scratch, "run"),
+            path,
+            "--config=cascaded_tanks",
+            f"--seed_everything={seed}",
+        )
+        model = lran.load(run)
+    _, u, _, y = np.genfromtxt(path, delimiter=",", skip_header=1).T[:4, :, None]
+    missed = model.predict(y[:4], len(y) - 4, inputs=u) - y[4:]
+    yield "tanks, RMSE of a free run from 4 samples", np.sqrt((missed**2).mean()), 0.45
 
 
 def files(data: Path, seed: int) -> Iterator[Result]:

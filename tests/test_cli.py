@@ -15,6 +15,7 @@ from lran_lightning.cli.recipes import _shipped
 TINY = {
     "cylinder": ("--data.snapshots=120", "--data.resolution=32", "--data.pod_rank=12"),
     "kuramoto_sivashinsky": ("--data.count=1", "--data.snapshots=60"),
+    "cascaded_tanks": ("--data.path=tanks.csv",),
     "file": ("--data.path=waves.npy",),
     "default": ("--data=pendulum", "--data.count=10"),
 }
@@ -24,6 +25,7 @@ pytestmark = pytest.mark.usefixtures("workdir")
 @pytest.mark.parametrize("name", _shipped())
 def test_every_shipped_config_runs_without_warnings(name, capsys):
     np.save("waves.npy", waves(100, 4))
+    pd.DataFrame(waves(120, 4), columns=["uEst", "uVal", "yEst", "yVal"]).to_csv("tanks.csv")
     short = "--trainer.max_steps=4", "--trainer.val_check_interval=4", "--out=run"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -14,6 +14,7 @@ from support import DUFFING, ROOT, cli, curved, metrics, quick_fit, refusal
 
 import lran_lightning as lran
 from lran_lightning.callbacks import EDMDReinit
+from lran_lightning.datamodules import Duffing
 from lran_lightning.report import verdict
 
 pytestmark = pytest.mark.usefixtures("workdir")
@@ -98,7 +99,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(monkeypatch, capsys):
 
 def test_a_collapsed_model_with_dead_modes_is_reported():
     module = lran.LRANModule(3, start="paper", average=0)
-    module.build(lran.datamodules.Duffing(count=20), torch.float32)
+    module.build(Duffing(count=20), torch.float32)
     with torch.no_grad():
         module.core.encoder.output_layer().weight.zero_()
         module.core.operator.weight.mul_(0.1)
@@ -150,7 +151,7 @@ def test_torchrun_with_fewer_windows_than_ranks():
     assert done.returncode == 0, done.stderr
     torch.testing.assert_close(torch.load("rank0.pt"), torch.load("rank1.pt"), atol=0, rtol=0)
     found, model = metrics("runs/duffing"), lran.load("runs/duffing")
-    window = lran.datamodules.Duffing(count=1).trajectories().val[0]
+    window = Duffing(count=1).trajectories().val[0]
     forecast = np.vstack([model.decode(model.encode(window[:1])), model.predict(window[:1], 10)])
     expected = ((forecast - window) ** 2).sum() / (window**2).sum()
     assert dict(found["validation"])[found["best_step"]] == pytest.approx(expected, rel=1e-4)

@@ -39,7 +39,7 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     return model
 
 
-def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 200) -> None:
+def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 4000) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
     if source.series.times is not None or not len(source):
@@ -57,5 +57,6 @@ def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 200
 
         return pooled_error(forecaster, windows, trials)
 
-    intervals = [k for k in INTERVALS if k < steps and k <= 2 * data.train.horizon]
+    horizon = data.train.horizon
+    intervals = [k for k in sorted({*INTERVALS, horizon - 1}) if k < steps and k <= 1.5 * horizon]
     model.reencode_every = min([None, *intervals], key=error)
