@@ -31,6 +31,7 @@ class EDMDReinit(Callback):
         if not 0 <= until <= 1 or ridge < 0:
             raise LRANError(f"until is {until} and ridge {ridge}. Give 0 to 1, and zero or more.")
         self.every, self.until, self.pairs, self.ridge = every, until, pairs, ridge
+        self.training_settings = f"EDMDReinit({every}, {float(until)}, {pairs}, {float(ridge)})"
 
     def on_train_batch_start(
         self, trainer: Trainer, module: Any, batch: Any, batch_idx: int

@@ -7,6 +7,7 @@ from .forced_duffing import ForcedDuffing
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lusch import DiscreteSpectrum
 from .pendulum import Pendulum
+from .simulated import Simulated
 
 __all__ = [
     "Cylinder",
@@ -16,4 +17,5 @@ __all__ = [
     "ForcedDuffing",
     "KuramotoSivashinsky",
     "Pendulum",
+    "Simulated",
 ]

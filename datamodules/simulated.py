@@ -26,9 +26,11 @@ class Simulated(TrajectoryDataModule):
     seed: int = 0
 
     def simulate(self) -> dict[str, np.ndarray]:
+        """Named arrays, which may depend on `dt` and on the subclass's own fields."""
         raise NotImplementedError
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """What `simulate` gives, from the cache if it is there."""
         at_least(2, snapshots=self.snapshots)
         at_least(1, count=getattr(self, "count", None))
         shared = {field.name for field in fields(TrajectoryDataModule)} - {"dt"}

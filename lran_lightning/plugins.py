@@ -14,6 +14,15 @@ from .errors import LRANError
 
 PACKAGE = __name__.partition(".")[0]
 GROUPS = ("datamodules", "callbacks", "components")
+# Saved models name these private classes as `lran_lightning.<name>`, so their modules may move.
+PRIVATE = {
+    **dict.fromkeys(["ShortcutEncoder", "ShortcutDecoder", "AppendedEncoder"], "model.composite"),
+    **dict.fromkeys(["DictionaryEncoder", "PartiallyLinearDecoder"], "model.composite"),
+    **dict.fromkeys(
+        ["KernelSections", "FunctionDictionary", "FunctionKernel"], "model.dictionaries"
+    ),
+    "LinearEncoder": "model.networks",
+}
 
 
 @cache
@@ -30,14 +39,15 @@ def registered(group: str) -> dict[str, str]:
 
 
 def class_path(named: Any) -> str:
-    """The name to store. Our public classes go by their public names, which never move."""
+    """The name to store. Our classes go by names that never move."""
     if "<" in named.__qualname__ or "." in named.__qualname__:
         raise LRANError(
             f"{named.__qualname__} cannot be saved, as it has no importable name. "
             "Define it at the top level of a module."
         )
     package = sys.modules[PACKAGE]
-    if named.__name__ in package.__all__ and getattr(package, named.__name__) is named:
+    private = named.__module__ == f"{PACKAGE}.{PRIVATE.get(named.__name__)}"
+    if private or named.__name__ in package.__all__ and getattr(package, named.__name__) is named:
         return f"{PACKAGE}.{named.__name__}"
     return f"{named.__module__}.{named.__name__}"
 
@@ -49,6 +59,8 @@ def resolve(path: str, kind: type | None, allow: Collection[str] = ()) -> Any:
     this package, a registered plugin or a module that is already imported.
     """
     module, _, name = path.rpartition(".")
+    if module == PACKAGE and name in PRIVATE:
+        module = f"{PACKAGE}.{PRIVATE[name]}"
     trusted = any(module == root or module.startswith(f"{root}.") for root in allow)
     if kind is not None and not trusted:
         plugins = {p.rpartition(".")[0] for group in GROUPS for p in registered(group).values()}

@@ -1,9 +1,13 @@
 """The folder of one run."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
+
+from filelock import FileLock, Timeout
 
 from .atomic import atomic_path
 from .errors import LRANError, check_version
@@ -42,6 +46,22 @@ def claim(folder: Path, numbered: bool) -> Path:
         write_json(candidate / MARKER, {"format_version": FORMAT_VERSION})
         break
     return candidate
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system frees the lock if this process is killed."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise LRANError(f"Another process is still training in {folder}. Stop it first.") from None
+    except NotImplementedError:  # Some cluster file systems have no locks.
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def check_run(folder: Path) -> None:

@@ -33,7 +33,7 @@ def test_imports_run_one_way(layer):
     for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/*.py")]:
         for top, *rest in imports(path):
             if top == "lran_lightning" and rest:
-                assert rest[0] in LAYERS[: LAYERS.index(layer) + 1], (path, rest)
+                assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], (path, rest)
             assert top not in PLUGINS
             assert top != "lightning" or layer in ("report", "training", "cli"), path
 

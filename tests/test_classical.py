@@ -172,7 +172,7 @@ def test_output_projection_keeps_the_energetic_output():
 
 
 def test_infinite_horizon_refuses_an_unstable_system():
-    method = lran.Balanced(lran.EDMD(lran.Polynomials(1, False), rank=2), horizon="infinite")
+    method = lran.Balanced(lran.EDMD(lran.Polynomials(1, False), rank=2), gramian_steps="infinite")
     with pytest.raises(lran.LRANError, match="stable system.*1.050000"):
         method.fit(linear(np.diag([1.05, 0.5])))
 

@@ -130,3 +130,28 @@ def test_help_and_inspect_need_no_torch():
         "except SystemExit: sys.exit('torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=".", env={"PYTHONPATH": ROOT})
+
+
+def test_a_forecast_continues_after_the_last_hole():
+    lran.DMD().fit(table(300).to_numpy()[:, 1:], dt=0.01, scaling="global").save("model.ckpt")
+    table(300).drop(index=100).to_csv("holed.csv", index=False)
+    cli("predict", "model.ckpt", "--input", "holed.csv", "--steps", 2, "--output", "f.csv")
+    np.testing.assert_allclose(pd.read_csv("f.csv"), table(302)[300:], atol=1e-5)
+
+
+def test_irregular_times_with_inputs_from_a_file():
+    rng = np.random.default_rng(0)
+    time, u, y = np.cumsum(rng.uniform(0.1, 0.5, 200)), rng.standard_normal(200), [0.0]
+    for decay, held in zip(np.exp(-np.diff(time)), u, strict=False):
+        y.append(decay * y[-1] + (1 - decay) * held)
+    pd.DataFrame({"time": time, "u": u, "y": y}).to_csv("plant.csv", index=False)
+    cli(
+        "train",
+        "plant.csv",
+        "--data.inputs=u",
+        "--data.horizon=5",
+        *SMALL,
+        "--trainer.callbacks=[]",
+    )
+    cli("predict", "runs/plant", "--input=plant.csv", "--history=50", "--steps=9", "--output=f.csv")
+    np.testing.assert_allclose(pd.read_csv("f.csv"), np.c_[time, y][50:59], atol=1e-3)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from support import curved, linear, quick_fit, waves
 
 import lran_lightning as lran
-from lran_lightning.data import prepared, trajectories
+from lran_lightning.data import features as feature_files
+from lran_lightning.data import trajectories
 from lran_lightning.data.cache import cached
 from lran_lightning.data.pod import pod
 from lran_lightning.data.windows import Series, Windows
@@ -125,7 +126,7 @@ def test_streaming_from_disk_equals_memory(tmp_path, monkeypatch):
     fields = np.exp(waves(200, 300))
     expected = prepare(fields, pod_rank=6).train.series.features
     monkeypatch.setattr(trajectories, "CHUNK_VALUES", 2000)
-    monkeypatch.setattr(prepared, "IN_MEMORY_VALUES", 100)
+    monkeypatch.setattr(feature_files, "IN_MEMORY_VALUES", 100)
     with h5py.File(tmp_path / "fields.h5", "w") as file:
         features = prepare(
             [file.create_dataset("u", data=fields)], pod_rank=6
@@ -207,3 +208,62 @@ def test_the_cache_simulates_once_and_heals(tmp_path):
         np.testing.assert_array_equal(ask(), np.arange(1000.0))
     ask(other=1)
     assert log.read_text() == "xxxx"
+
+
+def broken_sine(length, gaps):
+    data = np.sin(0.3 * np.arange(length))[:, None]
+    data[gaps] = np.nan
+    return data
+
+
+@pytest.mark.parametrize(
+    "data", [broken_sine(700, [600]), [waves(40 + 9 * k, 1100) for k in range(3)]]
+)
+def test_naming_the_chosen_settings_prepares_the_same_data(data):
+    first = prepare(data)
+    again = prepare(data, **first.chosen)
+    assert first.checksum == again.checksum
+    np.testing.assert_array_equal(first.train.series.features, again.train.series.features)
+
+
+def test_scraps_between_gaps_do_not_shorten_the_horizon():
+    assert prepare(broken_sine(3000, np.r_[1000:1030:5, 2000:2030:5])).chosen["horizon"] >= 20
+
+
+def test_a_single_sensor_gets_delays_beside_a_long_horizon():
+    assert prepare(broken_sine(300, []), horizon=45).chosen["delays"] > 1
+
+
+def test_holes_and_steps_of_a_named_test_set_are_noticed():
+    def splits(times):
+        return lran.Splits(
+            [lran.Trajectory(waves(3000), np.arange(3000.0))],
+            (),
+            [lran.Trajectory(waves(len(times)), times)],
+        )
+
+    holed = np.delete(np.arange(100.0), [10, 20, 30, 40, 50, 60])
+    assert len(prepare(splits(holed)).test.series.lengths) == 7
+    with pytest.raises(lran.LRANError, match="one step"):
+        prepare(splits(2.0 * np.arange(50)))
+
+
+def test_dropped_samples_keep_their_times_and_long_pauses_split():
+    steps = np.diff(Duffing(count=20, dropped=0.3, horizon=4).prepared().train.series.times)
+    assert {1.0, 2.0} <= set(steps)
+    times = np.cumsum(np.random.default_rng(0).uniform(0.05, 0.15, 300)) + 5000 * (
+        np.arange(300) > 150
+    )
+    assert prepare(lran.Trajectory(waves(300), times)).train.series.times.max() < 200
+
+
+def test_an_offset_does_not_crowd_out_the_signal():
+    model = lran.DMD().fit(300 + 0.2 * waves(200, 200))
+    np.testing.assert_allclose(
+        np.sort(model.spectrum().angular_frequencies), [-0.7, -0.3, 0, 0.3, 0.7], atol=1e-5
+    )
+
+
+def test_a_list_of_snapshots_is_not_taken_for_trajectories():
+    with pytest.raises(lran.LRANError, match="np.stack"):
+        quick_fit(list(waves(100, 3)))

@@ -16,6 +16,7 @@ import lran_lightning as lran
 from lran_lightning.callbacks import EDMDReinit
 from lran_lightning.datamodules import Duffing
 from lran_lightning.report import verdict
+from lran_lightning.run_folder import locked
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -155,3 +156,9 @@ def test_torchrun_with_fewer_windows_than_ranks():
     forecast = np.vstack([model.decode(model.encode(window[:1])), model.predict(window[:1], 10)])
     expected = ((forecast - window) ** 2).sum() / (window**2).sum()
     assert dict(found["validation"])[found["best_step"]] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_run_that_is_still_alive_cannot_be_resumed(capsys):
+    cli(*DUFFING, "--out", "run")
+    with locked(Path("run")):
+        assert "still training" in refusal(capsys, "train", "--resume", "--out", "run")

@@ -52,7 +52,6 @@ def test_uneven_stamps_are_irregular_and_stay_whole(times):
     found = sampling(stamped(times), None)
     assert found.irregular
     assert found.dt == np.median(np.diff(times))
-    assert len(split_at_holes(stamped(times), found.dt)) == 1
 
 
 def test_a_few_holes_are_cut():

@@ -115,7 +115,7 @@ def test_gradient_descent_recovers_a_non_normal_system_from_the_papers_start():
         lran.MLPEncoder([]),
         lran.LinearDecoder(),
         start="paper",
-        optimizer=partial(lran.SOAP, lr=0.05),
+        optimizer=partial(lran.SOAP, lr=0.05, weight_decay=0),
     )
     torch.manual_seed(0)
     data = linear(count=100, length=6)
@@ -194,8 +194,11 @@ class Poison(Callback):
             batch.x = batch.x * torch.nan
 
 
+@pytest.mark.filterwarnings("ignore:No validation data")
 def test_a_few_bad_steps_are_skipped():
-    model = quick_fit(curved(), latent_dim=2, max_steps=60, callbacks=[Poison({3, 4, 24})])
+    model = quick_fit(
+        curved(), latent_dim=2, max_steps=60, val_fraction=0, callbacks=[Poison({3, 4, 24})]
+    )
     assert model.settings["step"] == 60 and np.isfinite(model.predict(curved()[0, :1], 5)).all()
 
 
@@ -231,7 +234,7 @@ def test_no_tensor_of_a_step_is_tied_to_the_cpu():
         module.loss(module.core, batch)["loss"].backward()
         module._guard()
         optimizer.step()
-    assert all(parameter.grad.is_meta for parameter in module.parameters())
+    assert all(parameter.grad.is_meta for parameter in module.core.parameters())
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

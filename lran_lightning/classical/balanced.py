@@ -43,7 +43,7 @@ class Balanced(Method):
         self,
         method: FeatureMethod | None = None,
         latent_dim: int | None = None,
-        horizon: int | Literal["infinite"] | None = None,
+        gramian_steps: int | Literal["infinite"] | None = None,
         output_rank: int | None = None,
         max_residual: float | None = None,
         nonlinear: bool = True,
@@ -56,8 +56,8 @@ class Balanced(Method):
         Args:
             method: The EDMD or KDMD to reduce. By default, KDMD on 4000 pairs and 300 landmarks.
             latent_dim: The order d. By default, enough for 99% of the Hankel singular values.
-            horizon: Steps in the Gramians; by default the data's horizon. "infinite" solves
-                Lyapunov equations, and needs a stable system.
+            gramian_steps: Steps in the Gramians; by default the data's horizon. "infinite"
+                solves Lyapunov equations, and needs a stable system.
             output_rank: POD modes of the output that count; by default all.
             max_residual: First drop the modes whose residual on validation data is larger.
             nonlinear: Whether the reconstruction has the kernel part.
@@ -67,13 +67,21 @@ class Balanced(Method):
             gamma: The penalty on C2; by default chosen on validation data.
         """
         at_least(1, latent_dim=latent_dim, output_rank=output_rank, linear_rank=linear_rank)
-        at_least(1, kernel_rank=kernel_rank, horizon=None if horizon == "infinite" else horizon)
+        at_least(
+            1,
+            kernel_rank=kernel_rank,
+            gramian_steps=None if gramian_steps == "infinite" else gramian_steps,
+        )
         self.method = method or KDMD(pairs=4000, landmarks=300)
         if not isinstance(self.method, FeatureMethod):
             raise LRANError(
                 "Balanced reduces an EDMD or a KDMD. For DMD, use EDMD(Polynomials(1))."
             )
-        self.latent_dim, self.horizon, self.output_rank = latent_dim, horizon, output_rank
+        self.latent_dim, self.gramian_steps, self.output_rank = (
+            latent_dim,
+            gramian_steps,
+            output_rank,
+        )
         self.max_residual, self.nonlinear = max_residual, nonlinear
         self.decoder_kernel, self.gamma = decoder_kernel, gamma
         self.linear_rank, self.kernel_rank = linear_rank, kernel_rank
@@ -98,7 +106,9 @@ class Balanced(Method):
 
     def _reduce(self, full: FeatureSystem, settings: Settings, data: PreparedData) -> _Reduced:
         full = self._trusted(full, data)
-        horizon = None if self.horizon == "infinite" else self.horizon or data.train.horizon
+        horizon = (
+            None if self.gramian_steps == "infinite" else self.gramian_steps or data.train.horizon
+        )
         excited = np.vstack([full.spread, full.forcing[:-1]])
         found = balance(full.matrix, full.output, excited, horizon, self.output_rank)
         values = found.singular_values

@@ -34,7 +34,7 @@ def _lyapunov_factor(start: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     if radius >= 1 - 1e-9:
         raise LRANError(
             f"Infinite-horizon Gramians need a stable system, but the spectral radius is "
-            f"{radius:.6f}. Give a finite horizon."
+            f"{radius:.6f}. Give a number of gramian_steps."
         )
     values, vectors = np.linalg.eigh(
         scipy.linalg.solve_discrete_lyapunov(matrix.T, start.T @ start)

@@ -86,7 +86,7 @@ class Method:
         scaling: Scaling = "none",
         pod_rank: int | None = None,
     ) -> KoopmanModel:
-        """Fit to trajectories; the arguments are those of `lran.fit`.
+        """Fit to trajectories; as `lran.fit`, but with no scaling or delays by default.
 
         Validation data choose what was left open and give the residuals. By default 15% are
         held back, or none from fewer than 50 snapshots.
@@ -98,7 +98,8 @@ class Method:
             horizon=horizon,
             delays=delays,
             scaling=scaling,
-            pod_rank=pod_rank,
+            # A given rank must not be capped by a projection that nobody asked for.
+            pod_rank=0 if pod_rank is None and isinstance(self, DMD) and self.rank else pod_rank,
             val_fraction=val_fraction,
             test_fraction=0.0,
         )

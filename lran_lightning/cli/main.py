@@ -6,6 +6,7 @@ import importlib
 import os
 import sys
 
+from .. import __version__
 from ..errors import LRANError
 
 COMMANDS = {
@@ -23,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Learn a small linear model of a nonlinear dynamical system from data.",
         epilog="Try: lran train --config duffing, lran train FILE, or lran COMMAND --help.",
     )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)

@@ -45,13 +45,13 @@ def _parser() -> argparse.ArgumentParser:
 def _stride(model: KoopmanModel, recording: Recording) -> int:
     """Rows of the file in one step of the model."""
     layout = model.preprocessor.layout
-    needs_spacing = model.delays > 1 or layout.inputs
+    needs_spacing = model.delays > 1 or (layout.inputs and not model.core.operator.continuous)
     if recording.irregular and needs_spacing:
         raise LRANError("The model needs evenly spaced rows, and these are not. Resample them.")
     if recording.dt is None or model.dt is None:
-        return layout.subsample
+        return 1 if recording.irregular else layout.subsample
     ratio = model.dt / recording.dt
-    if needs_spacing and abs(ratio - max(1, round(ratio))) > 1e-3 * ratio:
+    if (model.delays > 1 or layout.inputs) and abs(ratio - max(1, round(ratio))) > 1e-3 * ratio:
         raise LRANError(
             f"The file's time step is {recording.dt:.6g} and the model's {model.dt:.6g}, which is "
             "not a multiple of it. Resample the file, or correct --data.dt."
@@ -79,23 +79,29 @@ def _forecast(
             f"file's {len(trajectory)}."
         )
     recent = subsampled(trajectory[rows - needed :], stride)
+    steps, times = arguments.steps, arguments.times
     if model.core.sizes.inputs and recent.inputs is not None:
+        if times:
+            raise LRANError("With control inputs, the file's rows set the times. Give --steps.")
         known = np.isfinite(recent.inputs[model.delays - 1 :]).all(1).cumprod().sum()
-        if arguments.times or known < arguments.steps:
+        if recording.irregular and recent.times is not None:
+            known = min(known, len(recent) - 1)
+            steps, times = None, list(recent.times[1 : arguments.steps + 1] - recent.times[0])
+        if known < arguments.steps:
             raise LRANError(
                 f"The file has control inputs for {known} steps after its history. Ask for no more "
                 "--steps, add rows that hold inputs alone, or start earlier with --history."
             )
     states = model.predict(
         recent.states[: model.delays],
-        arguments.steps,
+        steps,
         inputs=recent.inputs,
-        times=arguments.times,
+        times=times,
         reencode_every=arguments.reencode_every,
     )
     step = model.dt or stride * (recording.dt or 1.0)
     now = (rows - 1) * step / stride if trajectory.times is None else trajectory.times[rows - 1]
-    return states, now + np.asarray(arguments.times or step * np.arange(1, len(states) + 1))
+    return states, now + np.asarray(times or step * np.arange(1, len(states) + 1))
 
 
 def main(argv: list[str]) -> None:

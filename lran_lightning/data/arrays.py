@@ -1,6 +1,7 @@
 """Arrays given in Python, as trajectories."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def _aligned(values: Any, trajectory: Trajectory, name: str) -> np.ndarray:
         raise LRANError(f"{name} are complex. Give real numbers.")
     array = np.atleast_1d(array).astype(np.float64)
     if name == "inputs":
-        array = array.reshape(len(array), -1)
+        array = array.reshape(len(array), prod(array.shape[1:]))
         if len(array) == len(trajectory) - 1:  # The last row acts on nothing.
             array = np.concatenate([array, array[-1:]])
     if len(array) != len(trajectory) or (name == "times" and array.ndim != 1):
@@ -66,6 +67,13 @@ def as_trajectories(data: Any, times: Any = None, inputs: Any = None) -> list[Tr
         inputs = None if inputs is None else [inputs]
     elif hasattr(data, "detach"):
         data = as_array(data, "trajectories")
+    if isinstance(data, Sequence) and data and not isinstance(data[0], Trajectory):
+        rows = len(data[0]) if np.ndim(data[0]) == 1 else len(data)
+        if rows < len(data) and all(len(item) == rows for item in data):
+            raise LRANError(
+                f"Received a list of {len(data)} vectors of length {rows}. If they are snapshots, "
+                "np.stack them; if trajectories of one channel, give each the shape (time, 1)."
+            )
     if times is not None and np.ndim(times[0]) == 0:
         times = [times] * len(data)
     for name, values in ("times", times), ("inputs", inputs):

@@ -48,14 +48,26 @@ def sampling(trajectories: Sequence[Trajectory], dt: float | None = None) -> Sam
 
 
 def split_at_holes(trajectories: Sequence[Trajectory], dt: float | None) -> list[Trajectory]:
-    """Cut where stamps that are otherwise `dt` apart skip ahead. Other stamps are left alone."""
-    found = _from_stamps(trajectories)
-    if dt is None or found.dt is None or found.irregular or abs(found.dt - dt) > AGREEMENT * dt:
+    """Cut one split of data that are `dt` apart wherever its stamps skip ahead."""
+    if dt is None:
         return list(trajectories)
+    pieces = split_at_pauses(trajectories, HOLE * dt)
+    steps = sum(map(len, trajectories)) - len(trajectories)
+    if len(pieces) - len(trajectories) > max(1, steps / 2):
+        raise LRANError(
+            f"One split's time step is longer than the others', {dt:g}. Resample them to one step."
+        )
+    return pieces
+
+
+def split_at_pauses(trajectories: Sequence[Trajectory], longest: float) -> list[Trajectory]:
+    """Cut wherever two stamps are more than `longest` apart."""
     stamped = [k for k, trajectory in enumerate(trajectories) if trajectory.times is not None]
+    if not stamped:
+        return list(trajectories)
     times, starts = _joined([trajectories[k].times for k in stamped])
     cuts: dict[int, list[int]] = {}
-    for row in np.setdiff1d(np.flatnonzero(np.diff(times) > HOLE * dt) + 1, starts):
+    for row in np.setdiff1d(np.flatnonzero(np.diff(times) > longest) + 1, starts):
         owner = np.searchsorted(starts, row, side="right") - 1
         cuts.setdefault(stamped[owner], []).append(int(row - starts[owner]))
     pieces = []

@@ -26,7 +26,7 @@ def _by_time(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
         length = len(trajectory)
         val, test = (max(span, round(share * length)) if share else 0 for share in shares)
         train = length - val - test
-        if train < max(span, val, test) and shares[0] + shares[1] <= 0.5 or train < span:
+        if train < max(span, val, test) if sum(shares) <= 0.5 else train < span:
             parts[0].append(trajectory)
             continue
         for part, start, size in zip(
@@ -49,11 +49,14 @@ def hold_back(
     if not any(shares):
         return splits, None
     pool = list(splits.train)
-    lengths = [len(trajectory) for trajectory in pool if len(trajectory) >= span]
-    whole = len(lengths) >= ENOUGH_TRAJECTORIES and max(lengths) < 0.4 * sum(lengths)
+    # Scraps between gaps only train: held back, they would leave no room for a window.
+    every = np.sort([len(trajectory) for trajectory in pool])
+    useful = max(span, every[np.searchsorted(every.cumsum(), every.sum() / 2)] // 4)
+    lengths = every[every >= useful]
+    whole = len(lengths) >= ENOUGH_TRAJECTORIES and lengths.max() < 0.4 * lengths.sum()
     parts = [pool, [], []] if whole else _by_time(pool, shares, span)
     if not (parts[1] or parts[2]) and len(lengths) > np.count_nonzero(shares):
-        whole, parts = True, _by_trajectory(pool, shares, span)
+        whole, parts = True, _by_trajectory(pool, shares, useful)
     sizes = ", ".join(
         f"{len(part) if whole else sum(map(len, part))} {name}"
         for name, part in zip(("training", "validation", "test"), parts, strict=True)

@@ -26,6 +26,7 @@ def held_out_factors(core: Core, pairs: Batch) -> Tensor:
 @torch.no_grad()
 def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     """Regress the state on the latent state, and measure residuals on validation data."""
+    model.settings["notes"] = list(data.notes)
     rows = data.train.pairs(SAMPLES).x[0]
     z, x = model.core.encode(rows).numpy(), rows[:, : model.core.sizes.decoder_outputs].numpy()
     # Centring moves the origin, so only then does the regression get a constant.

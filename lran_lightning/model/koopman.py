@@ -34,11 +34,13 @@ class KoopmanModel(nn.Module):
 
     Attributes:
         method: "lran", "dmd", "edmd" or "kdmd".
-        settings: What the method used, given or chosen.
+        settings: What the method used, given or chosen, and its notes on the data.
+        metrics: What `lran.fit` measured, as in `metrics.json`; it is not saved with the model.
         reencode_every: The interval that did best on validation data; None for no re-encoding.
         hankel_singular_values: Those of a balanced model; otherwise None.
     """
 
+    anchor: Tensor
     readout: Tensor | None
     held_out: Tensor | None
 
@@ -48,6 +50,7 @@ class KoopmanModel(nn.Module):
         core.operator.double()
         core.settle().requires_grad_(False)
         self.settings: dict[str, Any] = {}
+        self.metrics: dict[str, Any] | None = None
         self.reencode_every: int | None = None
         self.hankel_singular_values: np.ndarray | None = None
         self.register_buffer("readout", None)  # Regression of x on [z, 1].
@@ -56,8 +59,9 @@ class KoopmanModel(nn.Module):
         self.eval()
 
     def _apply(self, fn: Any, recurse: bool = True) -> "KoopmanModel":
-        super()._apply(fn, recurse)
-        self.core.settle()
+        # Follow a move to another device, but no cast: each part has the precision it needs.
+        device = fn(self.anchor).device
+        super()._apply(lambda tensor: tensor.to(device), recurse)
         return self
 
     @property
@@ -79,7 +83,7 @@ class KoopmanModel(nn.Module):
         return tuple(self.preprocessor.layout.state_shape)
 
     def _history(self, history: Any, inputs: Any, steps: int) -> History:
-        return History(self.preprocessor, history, inputs, steps, self._buffers["anchor"].device)  # type: ignore[union-attr]
+        return History(self.preprocessor, history, inputs, steps, self.anchor.device)
 
     def _states(self, embedded: Tensor, offset: bool = True) -> Tensor:
         """The newest snapshot of each decoded row, as the user's state."""
@@ -148,7 +152,7 @@ class KoopmanModel(nn.Module):
 
     def decode(self, z: Any) -> Any:
         """States `(..., *state)` from latent states `(..., latent_dim)`."""
-        latent = to_tensor(z, "z").to(self._buffers["anchor"].device)  # type: ignore[union-attr]
+        latent = to_tensor(z, "z").to(self.anchor.device)
         if latent.shape[-1:] != (self.latent_dim,) or latent.is_complex():
             raise LRANError(
                 f"Expected real z of shape (..., {self.latent_dim}), "

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..data.sampling import sampling, split_at_holes
-from ..data.trajectories import Splits
+from ..data.trajectories import Splits, Trajectory
 from ..errors import LRANError
 from . import containers
 from .files import expand
@@ -54,7 +54,11 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
     trajectories = [trajectory for split in splits.values() for trajectory in split]
     notes = reader.notes
     stamps = sampling(trajectories)
-    splits = {key: split_at_holes(split, stamps.dt) for key, split in splits.items()}
+    step = None if stamps.irregular else stamps.dt
+    if like:  # A forecast continues each record from its end, not from every hole.
+        splits["train"] = [_after_holes(trajectory, step, notes) for trajectory in splits["train"]]
+    else:
+        splits = {key: split_at_holes(split, step) for key, split in splits.items()}
     if holes := sum(map(len, splits.values())) - len(trajectories):
         notes.append(f"Split at {holes} hole(s) in the time stamps.")
     dt = options.dt
@@ -216,3 +220,10 @@ def _sentinel_note(part: Part) -> list[str]:
     states = part.trajectories[0].states
     found = [v for v in (-999, -9999) if isinstance(states, np.ndarray) and (states == v).any()]
     return [f"If {v} stands for a missing value, set --data.missing_value {v}." for v in found]
+
+
+def _after_holes(trajectory: Trajectory, dt: float | None, notes: list[str]) -> Trajectory:
+    last = split_at_holes([trajectory], dt)[-1]
+    if len(last) < len(trajectory):
+        notes.append(f"Only the {len(last)} rows after the last hole in the time stamps are used.")
+    return last

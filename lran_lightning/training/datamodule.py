@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch import LightningDataModule, Trainer
 
 from ..data.arrays import as_trajectories
-from ..data.prepared import PreparedData, prepare
+from ..data.prepared import WIDE, PreparedData, prepare
 from ..data.preprocessor import Layout
 from ..data.settings import DataSettings
 from ..data.symmetry import Symmetry
@@ -100,6 +100,9 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             at_least(1, batch_size=self.batch_size)
             self._check_settings()
             splits = self._loaded()
+            # POD modes of the data need not span their images under a symmetry.
+            if self.pod_rank is None and self._symmetries() and WIDE < self._state_size() <= 4096:
+                self.pod_rank = 0
             self._data = prepare(splits, self, self._layout())
             self._data.notes[:0] = self._notes
         return self._data

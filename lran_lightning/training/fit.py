@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import yaml
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from torch.optim import Optimizer
 
 from ..data.arrays import as_splits
@@ -69,7 +70,7 @@ def fit(
         inputs: Control inputs, laid out alike; row k acts between snapshots k and k+1.
         validation: Trajectories to use instead of holding back `val_fraction`. Wrap each in a
             `Trajectory` to give it times or inputs.
-        test: Trajectories on which the final errors are measured.
+        test: Trajectories on which the final errors, `model.metrics`, are measured.
         seed: Decides the initial weights and the batches.
         out: A run folder to write. Without one, no file is left.
         resume: Continue the run in `out`.
@@ -104,6 +105,7 @@ def fit(
     with quiet_lightning(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         options = {"max_steps": max_steps, "devices": devices, "precision": precision}
+        options["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
         trainer = Trainer(
             **(TRAINER_DEFAULTS | options),
             callbacks=list(callbacks),

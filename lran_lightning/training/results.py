@@ -54,7 +54,11 @@ def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, A
             score(models["lran"].core, data.train, FEW_WINDOWS)["pooled_error"]
         ),
         "latent_dims": {name: model.latent_dim for name, model in models.items()},
-        "baseline_settings": {name: m.settings for name, m in models.items() if name != "lran"},
+        "baseline_settings": {
+            name: {key: value for key, value in model.settings.items() if key != "notes"}
+            for name, model in models.items()
+            if name != "lran"
+        },
         "reencode_every": models["lran"].reencode_every,
     }
     longer = held_out.of_length(min(BEYOND * held_out.horizon, held_out.longest * 3 // 4))
@@ -104,6 +108,7 @@ def conclude(
     }
     metrics["verdict"] = verdict.verdict(metrics)
     metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
+    model.metrics = metrics
     if folder is not None:
         write_json(folder / "metrics.json", metrics)
         for logger in trainer.loggers:

@@ -38,10 +38,13 @@ def run_settings(
     optimizer = module.make_optimizer([torch.zeros(1, requires_grad=True)])
     shared = {field.name for field in fields(TrajectoryDataModule)}
     own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
     settings = {
         "seed_everything": torch.initial_seed(),
         "trainer.precision": str(trainer.precision),
         "trainer.accumulate_grad_batches": trainer.accumulate_grad_batches,
+        # A callback that changes the training says so through this attribute.
+        "trainer.callbacks": [s for c in callbacks if (s := getattr(c, "training_settings", None))],
         "model": {
             **describe({**module.parts, "loss": module.loss}),
             "latent_dim": module.latent_dim,

@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -78,7 +78,8 @@ class Output:
 class _OpenFolder(Callback):
     """Once the ranks can talk: one takes the folder and tells the others its name."""
 
-    def __init__(self, output: Output, default_logger: bool) -> None:
+    def __init__(self, output: Output, default_logger: bool, held: ExitStack) -> None:
+        self.held = held
         self.output, self.config, self.default_logger = output, output.config(), default_logger
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
@@ -86,6 +87,7 @@ class _OpenFolder(Callback):
         if trainer.is_global_zero:
             if not (output.resume and (folder / run_folder.MARKER).exists()):
                 folder = run_folder.claim(folder, output.numbered)
+            self.held.enter_context(run_folder.locked(folder))
             for leftover in folder.glob(".partial-*"):
                 leftover.unlink()
             run_folder.write_text(folder / "config.yaml", self.config)
@@ -119,6 +121,8 @@ def run(
 ) -> KoopmanModel:
     """Train, then score, save and report. Returns the best model."""
     at_least(1, max_steps=trainer.max_steps)
+    if trainer.max_epochs not in (None, -1):
+        raise LRANError("Training counts steps, not epochs. Set max_steps instead of max_epochs.")
     if output and not (output.resume or output.numbered):
         run_folder.check_free(output.folder)
     if getattr(trainer.strategy.launcher, "_start_method", None):
@@ -126,19 +130,27 @@ def run(
     # Before any other process starts: the data are made once, and bad settings leave no folder.
     module.build(datamodule, training_dtype(trainer))
     datamodule.trainer = trainer
-    datamodule.train_dataloader().batches(0)
+    if not all(batch.x.isfinite().all() for batch in datamodule.train_dataloader().batches(0)):
+        raise LRANError(
+            "A training batch is not finite: a symmetry moves missing points, or the values "
+            "overflow float32. Turn augment off, or scale the data."
+        )
     settings = run_settings(trainer, module, datamodule) if output else {}
     checkpoint = checkpoint_for(output.folder, settings) if output and output.resume else None
     if verbose and trainer.is_global_zero:
         print(_describe(module, trainer), flush=True)
         if output and output.resume:
-            print(f"Resuming from {checkpoint}." if checkpoint else "No checkpoint yet: starting.")
+            print(
+                f"Resuming from {checkpoint}, up to step {trainer.max_steps}."
+                if checkpoint
+                else "No checkpoint yet: starting."
+            )
 
-    keeper = Keeper(settings)
+    keeper, held = Keeper(settings), ExitStack()
     given = trainer.callbacks  # type: ignore[attr-defined]
     stock = [c for c in given if isinstance(c, ProgressBar) and _is_stock(c)]
     trainer.callbacks = [  # type: ignore[attr-defined]
-        *([_OpenFolder(output, default_logger)] if output else []),
+        *([_OpenFolder(output, default_logger, held)] if output else []),
         *(callback for callback in given if callback not in stock),
         *([StepProgress()] if stock else []),
         keeper,
@@ -151,14 +163,14 @@ def run(
     skip_idle_hooks(trainer, module, datamodule)
     trainer.enable_autolog_hparams = False  # config.yaml has them.
     trainer.strategy.checkpoint_io = SafeCheckpointIO()
-    with fitting_threads(trainer, module, datamodule):
-        trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
-
-    # No collective call follows, so the first rank may take its time.
-    model = keeper.best_model(module)
-    choose_reencoding(model, module.data)
-    if trainer.is_global_zero and (output or verbose):
-        conclude(model, module, datamodule, keeper, verbose)
+    with held:
+        with fitting_threads(trainer, module, datamodule):
+            trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
+        # No collective call follows, so the first rank may take its time.
+        model = keeper.best_model(module)
+        choose_reencoding(model, module.data)
+        if trainer.is_global_zero and (output or verbose or len(module.data.test)):
+            conclude(model, module, datamodule, keeper, verbose)
     return model
 
 

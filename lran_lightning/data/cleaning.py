@@ -1,0 +1,73 @@
+"""Checking trajectories, and cutting them into unbroken pieces."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from ..errors import LRANError
+from .arrays import as_trajectories, check_alike
+from .gaps import always_missing, split_at_gaps
+from .preprocessor import Layout, Preprocessor
+from .sampling import sampling, split_at_holes, split_at_pauses
+from .trajectories import Splits, Trajectory
+
+LONGEST_PAUSE = 20  # In median steps, between irregular samples of one trajectory.
+
+
+def each_split(splits: Splits, change: Callable[[Sequence], list[Trajectory]]) -> Splits:
+    def apply(part: Sequence) -> list[Trajectory]:
+        return change(part) if part is not None and len(part) else []
+
+    extra = {name: apply(part) for name, part in splits.extra_tests.items()}
+    train, val, test = map(apply, (splits.train, splits.val, splits.test))
+    return Splits(train, val, test, extra, apply(splits.long_val))
+
+
+def _settle_sampling(
+    splits: Splits, everything: list[Trajectory], layout: Layout, notes: list[str]
+) -> tuple[Splits, bool]:
+    """Set `layout.dt`, and cut at holes. With irregular times, a given dt is the nominal step."""
+    stamps = sampling(everything)
+    found = stamps if layout.dt is None else sampling(everything, layout.dt)
+    layout.dt = None if found.dt is None else float(found.dt)
+    notes.extend(filter(None, [stamps.note if stamps.irregular else found.note]))
+    if not stamps.irregular:
+        cut = each_split(splits, lambda part: split_at_holes(part, stamps.dt))
+    elif any(trajectory.times is None for trajectory in everything):
+        raise LRANError("The samples are irregular, but some trajectories have no times. Add them.")
+    else:
+        longest = LONGEST_PAUSE * (layout.dt or 1.0)
+        cut = each_split(splits, lambda part: split_at_pauses(part, longest))
+    if pauses := len(cut.train) - len(splits.train):
+        notes.append(f"Split the training data at {pauses} pause(s) in their times.")
+    return cut, stamps.irregular
+
+
+def clean(splits: Splits, layout: Layout, notes: list[str]) -> tuple[Splits, Preprocessor, bool]:
+    """Settle the layout and the sampling, and cut the trajectories at missing values."""
+    splits = each_split(splits, as_trajectories)
+    if not splits.train:
+        raise LRANError("There are no trajectories. Give at least one array (time, *state).")
+    extra = [t for part in splits.extra_tests.values() for t in part]
+    everything = [*splits.train, *splits.val, *splits.test, *splits.long_val, *extra]
+    check_alike(everything)
+    first = splits.train[0]
+    layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
+    layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
+    layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
+    splits, irregular = _settle_sampling(splits, everything, layout, notes)
+
+    mask = always_missing(splits.train)
+    preprocessor = Preprocessor(layout)
+    if mask.any():
+        present = np.repeat(~mask, 2 if layout.is_complex else 1)
+        preprocessor.keep = torch.from_numpy(np.flatnonzero(present))
+        notes.append(f"{mask.sum()} of {mask.size} points are always missing, and are left out.")
+
+    def without_gaps(part: Sequence[Trajectory]) -> list[Trajectory]:
+        pieces, note = split_at_gaps(part, mask, layout.channel_names)
+        notes.extend([note] if note else [])
+        return pieces
+
+    return each_split(splits, without_gaps), preprocessor, irregular
