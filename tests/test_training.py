@@ -194,12 +194,11 @@ class Poison(Callback):
             batch.x = batch.x * torch.nan
 
 
-@pytest.mark.filterwarnings("ignore:No validation data")
 def test_a_few_bad_steps_are_skipped():
     model = quick_fit(
-        curved(), latent_dim=2, max_steps=60, val_fraction=0, callbacks=[Poison({3, 4, 24})]
+        curved(), latent_dim=2, max_steps=200, callbacks=[Poison({3, 4, 24})]
     )
-    assert model.settings["step"] == 60 and np.isfinite(model.predict(curved()[0, :1], 5)).all()
+    assert model.settings["step"] == 200 and np.isfinite(model.predict(curved()[0, :1], 5)).all()
 
 
 def test_a_lasting_failure_stops_the_run_and_keeps_the_best_model(workdir):

@@ -53,7 +53,7 @@ def assemble(
     operator = DenseOperator(continuous=continuous)
     with torch.random.fork_rng(devices=[]):
         core = Core(encoder, operator, decoder, Sizes.of(data.preprocessor, len(matrix))).build()
-    core.double().settle()
+    core.double().settle().eval()
     operator.set_dynamics(matrix, forcing)
     return core
 

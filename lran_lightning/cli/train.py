@@ -63,7 +63,7 @@ class _CLI(LightningCLI):
             if name in data:
                 data[name] = value
         config.model.latent_dim, config.out, config.resume = self.model.latent_dim, None, False
-        return self.parser.dump(config, skip_none=False, skip_validation=True)
+        return self.parser.dump(config, skip_unset=False, skip_validation=True)
 
 
 def _import_plugins() -> None:

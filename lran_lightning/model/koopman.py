@@ -1,6 +1,7 @@
 """The fitted model that every method returns."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -116,8 +117,9 @@ class KoopmanModel(nn.Module):
         at_least(1, steps=steps, reencode_every=every)
         elapsed = None if times is None else self._elapsed(times, every)
         count = steps if elapsed is None else len(elapsed) - 1
-        given = self._history(history, inputs, count or 0)
-        with torch.set_grad_enabled(given.x.requires_grad):
+        # Arrays can carry no gradient, so they take the cheapest mode.
+        with nullcontext() if isinstance(history, Tensor) else torch.inference_mode():
+            given = self._history(history, inputs, count or 0)
             if elapsed is None:
                 embedded = self.core.forecast(given.x, count or 0, given.future, every)
             else:

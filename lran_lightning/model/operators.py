@@ -172,7 +172,7 @@ class Operator(Component):
         """z `(batch, d)` and its next `steps` values, or its values at the times `elapsed`."""
         if elapsed is None:
             return propagate(self.transition(), z, steps, inputs)
-        generator, exact = self._generator(), not torch.is_grad_enabled()
+        generator, exact = self._generator(), not self.training
         if inputs is None:
             return flow(generator, z, elapsed, exact)
         states = [z]
