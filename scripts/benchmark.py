@@ -4,8 +4,6 @@ Run it on a quiet machine, after reproduce.py. See docs/benchmarks.md.
 """
 
 import argparse
-import contextlib
-import io
 import json
 import os
 import subprocess
@@ -24,18 +22,18 @@ import torch
 import yaml
 from plain_loop import PlainLoop
 from runs import ROOT, SYSTEMS, error, hardware, metrics, table, train
+from stopwatch import step_seconds
 from torch.utils.flop_counter import FlopCounterMode
 
 import lran_lightning as lran
-from lran_lightning.cli.train import main as train_here
 from lran_lightning.datamodules import Duffing
 
 CORES = os.cpu_count() or 1
 SEARCH: dict[str, list[dict[str, Any]]] = {
-    "PyKoopman NNDMD": [
+    "PyKoopman NNDMD": [  # With L-BFGS, its K overflowed.
         {"widths": [64, 64], "activation": "elu", "batch": 128},
         {"widths": [32, 32, 32], "activation": "tanh", "batch": 128},
-        {"widths": [32, 32], "activation": "tanh", "batch": 1024, "lbfgs": True},
+        {"widths": [64, 64, 64], "activation": "elu", "batch": 256},
     ],
     "DLKoopman TrajPred": [
         {"widths": [64, 64], "lr": 3e-3, "batch": 125, "weight": 1.0},
@@ -43,15 +41,6 @@ SEARCH: dict[str, list[dict[str, Any]]] = {
         {"widths": [64, 64, 64], "lr": 1e-3, "batch": 64, "weight": 0.1},
     ],
 }
-
-
-def step_seconds(config: str, steps: int, *options: str) -> float:
-    """A step inside the Trainer, from a short run in this process."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        short = f"--trainer.max_steps={steps}", "--trainer.callbacks=[]", f"--out={folder}"
-        with contextlib.redirect_stderr(io.StringIO()):
-            train_here(["--config", config, *short, *options])
-        return metrics(Path(folder))["train_seconds"] / steps
 
 
 def matmul_rate() -> float:
@@ -71,23 +60,27 @@ def operations(run: Path) -> float:
     return counter.get_total_flops() * found["steps"]
 
 
+def best_threads(loop: PlainLoop, steps: int) -> int:
+    return min(range(1, min(CORES, 8) + 1), key=lambda n: loop.seconds_per_step(steps, n))
+
+
+def timed_steps(system: str, steps: int) -> int:
+    return steps // 3 if system == "cylinder" else steps
+
+
 def speed(out: Path, reproduction: Path, seeds: int, steps: int) -> float:
     """Returns our slowest Duffing run's time. The baseline is timed between our runs."""
-    main_rows, step_rows, slowest, rate = [], [], {}, matmul_rate()
+    rows, slowest, rate = [], {}, matmul_rate()
     for system in SYSTEMS:
-        loop = PlainLoop(system)  # This also fills the cache.
-        count = steps if system != "cylinder" else steps // 3
-        threads = min(
-            range(1, min(CORES, 8) + 1), key=lambda n: loop.seconds_per_step(count // 4, n)
-        )
-        runs, plain, ours, whole = [out / f"fast-{system}-{s}" for s in range(seeds)], [], [], []
+        loop, count = PlainLoop(system), timed_steps(system, steps)  # This also fills the cache.
+        threads = best_threads(loop, count // 4)
+        runs, plain, whole = [out / f"fast-{system}-{seed}" for seed in range(seeds)], [], []
         for seed, run in enumerate(runs):
             plain.append(loop.seconds_per_step(count, threads))
-            ours.append(step_seconds(f"paper/{system}", count))
             whole.append(train(run, "--config", system, "--seed_everything", seed))
         baseline, paper = median(plain) * loop.total, reproduction / f"paper-{system}-0"
         slowest[system] = max(whole)
-        main_rows.append(
+        rows.append(
             (
                 system,
                 error(paper) if (paper / "metrics.json").exists() else "not reproduced yet",
@@ -99,16 +92,25 @@ def speed(out: Path, reproduction: Path, seeds: int, steps: int) -> float:
                 operations(runs[0]) / rate,
             )
         )
-        step_rows.append((system, threads, 1e3 * median(plain), 1e3 * median(ours)))
     header = ["System", "Paper recipe's error", "Plain loop (s)", "Our error", "Whole process (s)"]
     header += ["Training alone (s)", "Times sooner", "Limit (s)"]
-    table(f"Time to accuracy (products run at {rate / 1e9:.0f} GFLOP/s)", header, main_rows)
-    table(
-        "A step of the paper's recipe",
-        ("System", "Plain loop's threads", "Plain loop (ms)", "Ours (ms)"),
-        step_rows,
-    )
+    table(f"Time to accuracy (products run at {rate / 1e9:.0f} GFLOP/s)", header, rows)
     return slowest["duffing"]
+
+
+def paper_steps(steps: int) -> None:
+    """In short alternating rounds, since a shared machine's speed drifts."""
+    rows = []
+    for system in SYSTEMS:
+        loop, count = PlainLoop(system), timed_steps(system, steps) // 2
+        threads = best_threads(loop, count // 2)
+        rounds = [
+            (loop.seconds_per_step(count, threads), step_seconds(f"paper/{system}", count))
+            for _ in range(5)
+        ]
+        rows.append((system, threads, *(1e3 * np.median(rounds, 0))))
+    header = "System", "Plain loop's threads", "Plain loop (ms)", "Ours (ms)"
+    table("A step of the paper's recipe", header, rows)
 
 
 def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
@@ -207,6 +209,7 @@ def main() -> None:
     arguments = parser.parse_args()
     print(hardware())
     seconds = speed(arguments.out, arguments.reproduction, arguments.seeds, arguments.steps)
+    paper_steps(arguments.steps)
     scaling(arguments.steps // 4)
     latency(arguments.out)
     if arguments.peers:

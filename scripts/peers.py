@@ -25,7 +25,6 @@ def nndmd(train: np.ndarray, latent: int, seconds: float, settings: dict[str, An
         config_encoder={"input_size": 2, "output_size": latent, **shape},
         config_decoder={"input_size": latent, "output_size": 2, **shape},
         batch_size=settings["batch"],
-        lbfgs=settings.get("lbfgs", False),
         trainer_kwargs={"max_time": {"seconds": seconds}, "max_epochs": -1, **quiet},
     )
     try:

@@ -267,3 +267,11 @@ def test_an_offset_does_not_crowd_out_the_signal():
 def test_a_list_of_snapshots_is_not_taken_for_trajectories():
     with pytest.raises(lran.LRANError, match="np.stack"):
         quick_fit(list(waves(100, 3)))
+
+
+def test_a_default_that_a_dataclass_would_ignore_is_refused():
+    class Undecorated(lran.TrajectoryDataModule):
+        dt = 0.1
+
+    with pytest.raises(lran.LRANError, match="Undecorated.dt would be ignored"):
+        Undecorated()

@@ -11,6 +11,7 @@ from support import NON_NORMAL, curved, linear, metrics, quick_fit, same_eigenva
 import lran_lightning as lran
 from lran_lightning.data.windows import Batch
 from lran_lightning.model.perceptron import Perceptron
+from lran_lightning.training.averaging import Average
 from lran_lightning.training.datamodule import ArrayDataModule
 from lran_lightning.training.run import quiet_lightning
 
@@ -195,9 +196,7 @@ class Poison(Callback):
 
 
 def test_a_few_bad_steps_are_skipped():
-    model = quick_fit(
-        curved(), latent_dim=2, max_steps=200, callbacks=[Poison({3, 4, 24})]
-    )
+    model = quick_fit(curved(), latent_dim=2, max_steps=200, callbacks=[Poison({3, 4, 24})])
     assert model.settings["step"] == 200 and np.isfinite(model.predict(curved()[0, :1], 5)).all()
 
 
@@ -244,3 +243,28 @@ def test_a_model_trained_on_a_gpu_loads_on_the_cpu(precision, workdir):
     expected = lran.load("run").predict(data[:, :1], 5)
     found = model.cuda().predict(torch.tensor(data[:, :1]).cuda(), 5)
     np.testing.assert_allclose(found.cpu(), expected, atol=1e-4)
+
+
+def test_the_compiled_loss_equals_the_plain_one(monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    module = paper_module(compile=True)
+    batch, parameters = module.data.train.sample(5), list(module.core.parameters())
+    losses = [terms(module.core, batch)["loss"] for terms in (module._terms, module.loss)]
+    torch.testing.assert_close(*((loss, torch.autograd.grad(loss, parameters)) for loss in losses))
+
+
+def test_skipping_idle_hooks_changes_nothing(monkeypatch):
+    data = curved()
+    fast = quick_fit(data, max_steps=40, test=data).metrics["validation"]
+    monkeypatch.setattr("lran_lightning.training.run.skip_idle_hooks", lambda *_: None)
+    assert quick_fit(data, max_steps=40, test=data).metrics["validation"] == fast
+
+
+def test_the_average_forgets_at_its_rate():
+    core = paper_module().core
+    average, before = Average(core, 100), core.operator.weight.detach().clone()
+    with torch.no_grad():
+        core.operator.weight += 1
+    for step in range(1001, 1101):
+        average.update(core, step)
+    torch.testing.assert_close(average.core.operator.weight, before + 1 - 0.96**25)

@@ -1,6 +1,6 @@
 """The base class of all systems."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,12 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
 
     def __post_init__(self) -> None:
         LightningDataModule.__init__(self)
+        for option in fields(self):
+            if option.default not in (MISSING, getattr(type(self), option.name, MISSING)):
+                raise LRANError(
+                    f"{type(self).__name__}.{option.name} would be ignored. Give it a type "
+                    "annotation, and put @dataclass(kw_only=True, eq=False) above the class."
+                )
         self._notes: list[str] = []
         self._splits: Splits | None = None
         self._data: PreparedData | None = None

@@ -116,7 +116,9 @@ def conclude(
                 f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()
             }
             logger.log_metrics(errors, trainer.global_step)
-        board = next((x.experiment for x in trainer.loggers if type(x) is TensorBoardLogger), None)
+        board = next(
+            (x.experiment for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None
+        )
         write_report(folder, models, data, datamodule, board)
         for logger in trainer.loggers:
             logger.finalize("success")

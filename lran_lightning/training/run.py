@@ -1,6 +1,7 @@
 """One run, from a built Trainer to its results. `lran.fit` and `lran train` both end here."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +13,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from .. import run_folder
@@ -75,6 +77,11 @@ class Output:
     numbered: bool = False
 
 
+class _Board(TensorBoardLogger):
+    def save(self) -> None:
+        """No hparams.yaml: config.yaml has the settings."""
+
+
 class _OpenFolder(Callback):
     """Once the ranks can talk: one takes the folder and tells the others its name."""
 
@@ -93,7 +100,7 @@ class _OpenFolder(Callback):
             run_folder.write_text(folder / "config.yaml", self.config)
         module.folder = Path(trainer.strategy.broadcast(str(folder)))
         if self.default_logger:
-            trainer.logger = TensorBoardLogger(module.folder, "", "", default_hp_metric=False)
+            trainer.logger = _Board(module.folder, "", "", default_hp_metric=False)
 
 
 def _describe(module: LRANModule, trainer: Trainer) -> str:
@@ -161,11 +168,13 @@ def run(
             x for x in trainer.loggers if type(x) not in (CSVLogger, TensorBoardLogger)
         ]
     skip_idle_hooks(trainer, module, datamodule)
-    trainer.enable_autolog_hparams = False  # config.yaml has them.
     trainer.strategy.checkpoint_io = SafeCheckpointIO()
     with held:
         with fitting_threads(trainer, module, datamodule):
-            trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
+            try:
+                trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
+            except SIGTERMException:  # It came during set-up, and Lightning would exit with 0.
+                raise SystemExit(128 + signal.SIGTERM) from None
         # No collective call follows, so the first rank may take its time.
         model = keeper.best_model(module)
         choose_reencoding(model, module.data)
