@@ -26,7 +26,7 @@ DEFAULT_PARTS = {
 }
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
-    r"Does not validate|Subtypes:|Errors:|Given value|Subclass types|a (class path|dict with)"
+    r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types|a (class path|dict with)"
     r"|Expected a <class 'NoneType'>|Expected a list|Not a valid subclass of Callback"
 )
 
@@ -34,8 +34,12 @@ BOILERPLATE = re.compile(
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One message, without the pages of usage."""
+        message = re.sub(r"Expected a path but .* invalid", "", message)
+        message = re.sub(
+            r"Expected a dot import path string", "No class of this kind is named", message
+        )
         lines = (line.strip(" -") for line in message.splitlines())
-        causes = dict.fromkeys(line[:300] for line in lines if not BOILERPLATE.match(line))
+        causes = dict.fromkeys(line[:300] for line in lines if line and not BOILERPLATE.match(line))
         raise LRANError(" ".join(causes) + "\nSee lran train --help, or --print_config.")
 
 

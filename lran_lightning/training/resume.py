@@ -35,7 +35,10 @@ def run_settings(
 ) -> dict[str, str]:
     """Everything that decides what a run computes, by option name."""
     data, layout = module.data, module.data.preprocessor.layout
-    optimizer = module.make_optimizer([torch.zeros(1, requires_grad=True)])
+    try:
+        optimizer = module.make_optimizer([torch.zeros(1, requires_grad=True)])
+    except ValueError as error:
+        raise LRANError(f"The optimizer refuses its settings: {error}") from None
     shared = {field.name for field in fields(TrajectoryDataModule)}
     own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
     callbacks = trainer.callbacks  # type: ignore[attr-defined]

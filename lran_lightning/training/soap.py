@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from ..errors import LRANError, at_least
+
 
 class _Stack:
     """The matrices of one shape, stacked so that each operation serves them all."""
@@ -111,6 +113,12 @@ class SOAP(torch.optim.Optimizer):
             max_precondition_dim: Longer sides of a matrix are not rotated.
             eps: Added to Adam's denominator.
         """
+        at_least(1, precondition_frequency=precondition_frequency)
+        if min(lr, weight_decay, *betas) < 0 or max(betas) >= 1:
+            raise LRANError(
+                f"SOAP has lr {lr}, weight_decay {weight_decay} and betas {betas}. None may be "
+                "negative, and the betas must be below 1."
+            )
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "eps": eps, "step": 0}
         defaults |= {"frequency": precondition_frequency, "most": max_precondition_dim}
         super().__init__(params, defaults)
