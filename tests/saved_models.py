@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from support import curved, quick_fit, waves
+from support import DUFFING, cli, curved, quick_fit, waves
 
 import lran_lightning as lran
 from lran_lightning.model.storage import FORMAT_VERSION
@@ -73,3 +73,7 @@ if __name__ == "__main__":
             path.with_suffix(".json").write_text(
                 json.dumps([v if v == v else None for v in values])
             )
+    if not (run := folder / "run").exists():
+        cli(*DUFFING, "--out", run)
+        for rebuilt in (*run.glob("events.*"), run / "report.html", run / ".lock"):
+            rebuilt.unlink(missing_ok=True)

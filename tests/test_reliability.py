@@ -1,6 +1,7 @@
 """Interruptions and several devices."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
+from saved_models import FOLDER
 from support import DUFFING, ROOT, cli, curved, metrics, quick_fit, refusal
 
 import lran_lightning as lran
@@ -162,3 +164,12 @@ def test_a_run_that_is_still_alive_cannot_be_resumed(capsys):
     cli(*DUFFING, "--out", "run")
     with locked(Path("run")):
         assert "still training" in refusal(capsys, "train", "--resume", "--out", "run")
+
+
+@pytest.mark.parametrize("saved", sorted(FOLDER.glob("v*/run")), ids=lambda path: path.parent.name)
+def test_released_run_folders_still_report_and_resume(saved):
+    shutil.copytree(saved, "run")
+    cli("report", "run")
+    assert metrics("run")["verdict"][-1] in Path("run/report.html").read_text(encoding="utf-8")
+    cli("train", "--resume", "--out", "run", "--trainer.max_steps=9")
+    assert [step for step, _ in metrics("run")["validation"]] == [0, 3, 6, 9]
