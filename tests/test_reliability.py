@@ -149,6 +149,7 @@ def test_two_ranks_equal_one_in_float64():
 @pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 def test_torchrun_with_fewer_windows_than_ranks():
     command = *DUFFING, "--data.count=1", "--data.horizon=11", "--trainer.max_steps=24"
+    command = *command, "--model.operator=StableOperator"
     torchrun = "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"
     done = launch(*command, f"--trainer.callbacks+={__name__}.Compare", launcher=torchrun)
     assert done.returncode == 0, done.stderr

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+import lran_lightning
+
 from ..errors import Interrupted, LRANError
 from ..plugins import GROUPS, registered, resolve
 from ..training.datamodule import TrajectoryDataModule
@@ -70,8 +72,10 @@ class _CLI(LightningCLI):
         return self.parser.dump(config, skip_unset=False, skip_validation=True)
 
 
-def _import_plugins() -> None:
+def _import_classes() -> None:
     """A class that is imported can be named without its module."""
+    for name in lran_lightning.__all__:
+        getattr(lran_lightning, name)
     for group in GROUPS:
         for name, path in registered(group).items():
             try:
@@ -85,7 +89,7 @@ def main(argv: list[str]) -> None:
     arguments, name = expand(argv)
     # As arguments, not parser defaults, whose init_args would carry over to another class.
     arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in DEFAULT_PARTS.items()]
-    _import_plugins()
+    _import_classes()
     defaults = TRAINER_DEFAULTS | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
     command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.
     with quiet_lightning():
