@@ -15,6 +15,7 @@ from runs import SYSTEMS, error, hardware, metrics, table, train
 import lran_lightning as lran
 from lran_lightning import plots
 from lran_lightning.datamodules import Cylinder, Duffing, KuramotoSivashinsky
+from lran_lightning.metrics import score
 
 PROBLEMS = (*SYSTEMS, "duffing_constrained")
 SEEDS = range(3)
@@ -28,7 +29,6 @@ VARIANTS = {
     "duffing-irregular": [
         "--config=duffing",
         "--data.dropped=0.3",
-        "--data.snapshots=16",
         "--data.horizon=7",
     ],
     "duffing-stable": ["--config=duffing", "--model.operator=StableOperator"],
@@ -82,15 +82,17 @@ def errors(out: Path) -> None:
         (
             run.name,
             error(run),
-            metrics(run)["validation"][-1][1],
-            error(run, "dmd"),
+            *(metrics(run)["models"][model]["pooled_error"] for model in ("lran", "dmd")),
+            min(value for _, value in metrics(run)["validation"]),
             lran.load(run).spectrum().radius - 1,
         )
         for name in ("fast-*", *VARIANTS)
         for run in finished(out, name)
     ]
     table(
-        "Single runs", ("Run", "Test error", "Last validation, pooled", "DMD", "Radius - 1"), rows
+        "Single runs",
+        ("Run", "Mean relative", "Pooled", "DMD, pooled", "Validation", "Radius - 1"),
+        rows,
     )
 
 
@@ -143,6 +145,17 @@ def long_forecasts(out: Path) -> None:
     )
 
 
+def dropped_samples(out: Path) -> None:
+    """The continuous-time model on the same regular test windows as the discrete one."""
+    windows = Duffing().prepared().test
+    runs = finished(out, "duffing-irregular") + finished(out, "fast-duffing-0")
+    rows = [
+        (r.name, float(score(lran.load(r).core, windows, len(windows))["mean_relative_error"]))
+        for r in runs
+    ]
+    table("Duffing with dropped samples", ("Run", "Error on regular test windows"), rows)
+
+
 def figures(out: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for problem in PROBLEMS:
@@ -193,6 +206,7 @@ def main() -> None:
     errors(out)
     basins(out)
     long_forecasts(out)
+    dropped_samples(out)
     figures(out, out / "figures")
 
 

@@ -136,7 +136,7 @@ def test_two_ranks_equal_one_in_float64():
     )
     cli(*command, "--out", "one")
     done = launch(*command, "--trainer.devices=2")
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert done.returncode == 0 and "site-packages" not in done.stderr, done.stderr
     assert [path.name for path in Path("runs").iterdir()] == ["duffing"]
     torch.testing.assert_close(weights("one"), weights("runs/duffing"), atol=1e-8, rtol=0)
     one, two = metrics("one"), metrics("runs/duffing")

@@ -40,7 +40,7 @@ class StopOnSignal(Checkpoint):
         number = self.received
         if trainer.world_size > 1:
             votes = torch.tensor([number], device=module.device)
-            number = int(trainer.strategy.all_gather(votes).max())
+            number = int(trainer.strategy.reduce(votes, reduce_op="max"))
         if number:
             self.keeper.save_last(trainer, module)
             raise Interrupted(number, trainer.global_step, module.folder)
