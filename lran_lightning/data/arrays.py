@@ -32,7 +32,9 @@ def _is_many(data: Any) -> bool:
 
 
 def _states(data: Any) -> Any:
-    on_disk = hasattr(data, "chunks") and isinstance(getattr(data, "dtype", None), np.dtype)
+    dtype = getattr(data, "dtype", None)
+    numeric = isinstance(dtype, np.dtype) and dtype.kind in "biufc"
+    on_disk = numeric and not isinstance(data, np.ndarray)
     states = data if on_disk and len(data.shape) > 1 else as_array(data, "A trajectory")
     if not states.shape:
         raise LRANError("A trajectory is a single number. Give an array (time, *state).")
