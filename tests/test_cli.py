@@ -3,6 +3,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +159,16 @@ def test_irregular_times_with_inputs_from_a_file():
     )
     cli("predict", "runs/plant", "--input=plant.csv", "--history=50", "--steps=9", "--output=f.csv")
     np.testing.assert_allclose(pd.read_csv("f.csv"), np.c_[time, y][50:59], atol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", ["h5", "npy"])
+def test_a_streamed_file_trains_and_forecasts(suffix, monkeypatch):
+    monkeypatch.setattr("lran_lightning.readers.read.IN_MEMORY_BYTES", 0)
+    fields = waves(200, 400).reshape(200, 20, 20)
+    np.save("fields.npy", fields)
+    with h5py.File("fields.h5", "w") as file:
+        file["u"] = fields
+    path, layout = f"fields.{suffix}", "--data.time_axis=0"
+    cli("train", path, layout, *SMALL, "--trainer.callbacks=[]")
+    cli("predict", "runs/fields", "--input", path, "--history=9", "--steps=3", "--output=f.npy")
+    np.testing.assert_allclose(np.load("f.npy"), fields[9:12], atol=1e-4)
