@@ -28,7 +28,8 @@ DEFAULT_PARTS = {
 }
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
-    r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types|a (class path|dict with)"
+    r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types"
+    r"|a (class path|dict with)"
     r"|Expected a <class 'NoneType'>|Expected a list|Not a valid subclass of Callback"
 )
 
