@@ -64,8 +64,8 @@ class Keeper(Checkpoint):
             if trainer.logger is not None:
                 trainer.logger.log_metrics({"val/pooled_error": error}, max(0, step - 1))
         self.history.append((step, error))
-        weights = {k: v.detach().cpu().clone() for k, v in module.kept.state_dict().items()}
         if self.best is None or error < self.lowest:
+            weights = {k: v.detach().cpu().clone() for k, v in module.kept.state_dict().items()}
             self.best, self.lowest = {"weights": weights, "step": step}, error
             if module.folder is not None and trainer.is_global_zero:
                 self.best_model(module).save(module.folder / "model.ckpt")
