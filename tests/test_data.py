@@ -154,6 +154,17 @@ def test_ranks_share_one_global_batch(ranks):
     assert sum(part.weight for part in parts) == pytest.approx(ranks)
 
 
+def test_augmenting_in_chunks_changes_nothing(monkeypatch):
+    system = ForcedDuffing(count=30)
+    stream = TrainingBatches(
+        system.prepared(), None, 8, 5, system.declared_symmetries(), torch.float64
+    )
+    whole = stream.batches(0)[-1]
+    monkeypatch.setattr("lran_lightning.data.symmetry.CHUNK_VALUES", 100)
+    pieced = stream.batches(0)[-1]
+    assert torch.equal(whole.x, pieced.x) and torch.equal(whole.inputs, pieced.inputs)
+
+
 def test_augmented_windows_still_solve_the_equation():
     system = KuramotoSivashinsky(count=1, snapshots=60, points=64, delays=1, scaling="global")
     data = system.prepared()

@@ -9,6 +9,8 @@ from ..component import Component
 from ..errors import LRANError
 from .preprocessor import Preprocessor
 
+CHUNK_VALUES = 2**17  # Of full states at a time: they may be far larger than their features.
+
 
 class Symmetry(Component):
     """A group of maps that take trajectories to trajectories.
@@ -69,18 +71,20 @@ class Reflection(Symmetry):
         self.axis, self.sign, self.input_sign = axis, sign, input_sign
 
     @staticmethod
-    def _mirror(plain: Tensor, image: Tensor, sign: float | list[float], draw: Tensor) -> Tensor:
+    def _mirror(plain: Tensor, axis: int | None, sign: float | list[float], draw: Tensor) -> Tensor:
         signs = plain.new_tensor(sign).view(-1, *[1] * (plain.ndim - 3))
         if len(signs) not in (1, plain.shape[2]):
             raise LRANError(f"Expected 1 or {plain.shape[2]} signs, received {len(signs)}.")
-        return torch.where((draw < 0.5).view(-1, *[1] * (plain.ndim - 2)), image * signs, plain)
+        chosen = (draw < 0.5).nonzero()[:, 0]
+        image = plain.index_select(1, chosen)
+        image = image if axis is None else image.flip(_axis(plain, axis))
+        return plain.index_copy(1, chosen, image.mul_(signs))
 
     def states(self, states: Tensor, draw: Tensor) -> Tensor:
-        image = states if self.axis is None else states.flip(_axis(states, self.axis))
-        return self._mirror(states, image, self.sign, draw)
+        return self._mirror(states, self.axis, self.sign, draw)
 
     def inputs(self, inputs: Tensor, draw: Tensor) -> Tensor:
-        return self._mirror(inputs, inputs, self.input_sign, draw)
+        return self._mirror(inputs, None, self.input_sign, draw)
 
 
 def transform(
@@ -91,11 +95,19 @@ def transform(
     preprocessor: Preprocessor,
 ) -> tuple[Tensor, Tensor | None]:
     """Apply symmetries, which speak of the user's states, to preprocessed windows."""
-    dtype = features.dtype
-    states = preprocessor.states(preprocessor.inverse(features))
-    inputs = None if inputs is None else preprocessor.unscale_inputs(inputs)
-    for symmetry, draw in zip(symmetries, draws, strict=True):
-        states = symmetry.states(states, draw)
-        inputs = None if inputs is None else symmetry.inputs(inputs, draw)
-    features = preprocessor(preprocessor.values(states)).to(dtype)
-    return features, None if inputs is None else preprocessor.scale_inputs(inputs).to(dtype)
+    size, moved, driven = (
+        max(1, CHUNK_VALUES // len(features) // preprocessor.layout.values),
+        [],
+        [],
+    )
+    for start in range(0, max(1, features.shape[1]), size):
+        part = slice(start, start + size)
+        states = preprocessor.states(preprocessor.inverse(features[:, part]))
+        acting = None if inputs is None else preprocessor.unscale_inputs(inputs[:, part])
+        for symmetry, draw in zip(symmetries, draws[:, part], strict=True):
+            states = symmetry.states(states, draw)
+            acting = None if acting is None else symmetry.inputs(acting, draw)
+        moved.append(preprocessor(preprocessor.values(states)).to(features.dtype))
+        if acting is not None:
+            driven.append(preprocessor.scale_inputs(acting).to(features.dtype))
+    return torch.cat(moved, 1), torch.cat(driven, 1) if driven else None
