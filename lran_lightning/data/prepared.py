@@ -41,6 +41,11 @@ class PreparedData:
     chosen: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def held_out(self) -> Windows:
+        """What results are reported on: the test windows, or without any the validation ones."""
+        return self.test if len(self.test) else self.val
+
 
 def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
     wanted = {"training": 1, "validation": settings.val_fraction, "test": settings.test_fraction}

@@ -73,7 +73,7 @@ def verdict(metrics: dict[str, Any]) -> list[str]:
 
 def _outside_share(data: PreparedData) -> float:
     """Share of held-out snapshots beyond the training data's range, or far off its POD modes."""
-    held_out = (data.test if len(data.test) else data.val).pairs(20_000)
+    held_out = data.held_out.pairs(20_000)
     known = data.train.pairs(20_000).x.flatten(0, 1)
     low, high = known.amin(0), known.amax(0)
     excess = (held_out.x[0] - high).clamp(min=0) + (low - held_out.x[0]).clamp(min=0)

@@ -39,7 +39,7 @@ def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, A
         if model.method != "dmd":
             forecasters[f"{name}_linear"] = model.linear().core
     forecasters["persistence"] = persistence
-    held_out = data.test if len(data.test) else data.val
+    held_out = data.held_out
     metrics = {
         "split": "test" if held_out is data.test else "validation",
         "dt": models["lran"].dt,
