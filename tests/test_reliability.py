@@ -22,6 +22,8 @@ from lran_lightning.run_folder import locked
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
+HARD = "--trainer.callbacks+=HardWindows", "--trainer.callbacks.every=7"
+
 
 class Signal(Callback):
     def __init__(self, step: int, number: int = signal.SIGTERM.value):
@@ -48,7 +50,7 @@ def test_a_run_interrupted_again_and_again_ends_bit_for_bit(capsys):
         "--trainer.callbacks.every=4",
         "--trainer.callbacks.until=1",
     )
-    command = *DUFFING, "--trainer.max_steps=47", "--trainer.val_check_interval=10", *reinit
+    command = *DUFFING, "--trainer.max_steps=47", "--trainer.val_check_interval=10", *reinit, *HARD
     cli(*command, "--out", "whole")
     for step in 0, 13, 19, 20, 46:  # At the start, between, at and after a validation, at the end.
         stop = f"--trainer.callbacks+={__name__}.Signal", f"--trainer.callbacks.step={step}"
@@ -133,6 +135,7 @@ def test_two_ranks_equal_one_in_float64():
         *("--trainer.max_steps=200", "--trainer.val_check_interval=50", "--data.batch_size=7"),
         *("--data.count=41", "--data.horizon=11"),  # An odd number of validation windows.
         *("--trainer.callbacks+=EDMDReinit", "--trainer.callbacks.every=10"),
+        *HARD,
     )
     cli(*command, "--out", "one")
     done = launch(*command, "--trainer.devices=2")

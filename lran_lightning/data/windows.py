@@ -146,8 +146,8 @@ class Windows:
         """One float64 batch of at most `most` windows; fewer if they are very large."""
         return self.gather(self.spread(min(most, max(8, self.fitting(8 * BATCH_VALUES))), seed))
 
-    def pieces(self, most: int) -> Iterator[np.ndarray]:
-        """The indices of `spread(most)`, in pieces that are small enough to gather."""
-        index, size = self.spread(most), max(1, self.fitting(BATCH_VALUES // 4))
+    def pieces(self, most: int, seed: int = 0) -> Iterator[np.ndarray]:
+        """The indices of `spread`, in pieces that are small enough to gather."""
+        index, size = self.spread(most, seed), max(1, self.fitting(BATCH_VALUES // 4))
         for start in range(0, len(index), size):
             yield index[start : start + size]

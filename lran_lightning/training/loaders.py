@@ -1,7 +1,7 @@
 """Streams of batches for the Trainer. Each rank takes its own part."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,23 @@ from ..data.windows import Batch, Windows
 BLOCK_VALUES = 2**19
 
 
+@dataclass(eq=False)
+class Focus:
+    """A `share` of each batch comes from the windows in `index`, with these `chances`."""
+
+    index: np.ndarray
+    chances: np.ndarray
+    share: float
+
+    def redraw(self, uniform: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        favoured = rng.choice(self.index, uniform.shape, p=self.chances)
+        return np.where(rng.random(uniform.shape) < self.share, favoured, uniform)
+
+
 class TrainingBatches:
-    """An endless stream in which the global batch depends on the seed and the step alone."""
+    """An endless stream. The global batch depends on the seed, the step and `focus` alone."""
+
+    focus: Focus | None = None
 
     def __init__(
         self,
@@ -42,7 +57,8 @@ class TrainingBatches:
         """A rank's part of the batches in this block of steps."""
         rng, windows = np.random.default_rng((self.seed, block)), self.windows
         shape, augment = (self.block, self.size), None
-        index = rng.integers(len(windows), size=shape)[:, rank::ranks]
+        index = rng.integers(len(windows), size=shape)
+        index = (index if self.focus is None else self.focus.redraw(index, rng))[:, rank::ranks]
         if self.symmetries:
             draws = rng.random((len(self.symmetries), *shape))[..., rank::ranks]
             augment = partial(
@@ -63,12 +79,13 @@ class TrainingBatches:
         return [Batch(x, inputs, elapsed, weight=weight) for x, inputs, elapsed in columns]
 
     def __iter__(self) -> Iterator[Batch]:
-        trainer, number, held = self.trainer, -1, -1
+        trainer, number, held = self.trainer, -1, None
         while True:
             number = max(number + 1, trainer.global_step * trainer.accumulate_grad_batches)
             block, place = divmod(number, self.block)
-            if block != held:
-                held, batches = block, self.batches(block, trainer.global_rank, trainer.world_size)
+            if (block, self.focus) != held:
+                held = block, self.focus
+                batches = self.batches(block, trainer.global_rank, trainer.world_size)
             yield batches[place]
 
     def __len__(self) -> int:
