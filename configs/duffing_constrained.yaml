@@ -3,28 +3,29 @@ data:
   class_path: lran_lightning.datamodules.Duffing
   init_args:
     horizon: 10
-    batch_size: 128
+    batch_size: 112
 model:
   latent_dim: 3
   encoder:
     class_path: lran_lightning.MLPEncoder
-    init_args: {widths: [32, 32, 32, 32], activation: silu}
+    init_args: {widths: [32, 32, 32, 32, 32, 32, 32], activation: silu}
   decoder:
     class_path: lran_lightning.MLPDecoder
-    init_args: {widths: [32, 32, 32, 32], activation: silu}
+    init_args: {widths: [32, 32, 32, 32, 32, 32, 32], activation: silu}
   operator:
     class_path: lran_lightning.DenseOperator
     init_args:
       fixed_continuous: [0.0, -0.25+1.3919410907075054j]  # (-1 + sqrt(31) i) / 4
   loss:
     class_path: lran_lightning.LRANLoss
-    init_args: {epsilon: 0.002}
+    init_args: {beta: 0.4, epsilon: 0.002}
   optimizer:
     class_path: lran_lightning.SOAP
-    init_args: {lr: 0.02, weight_decay: 0.0}
+    init_args: {lr: 0.02, weight_decay: 0.0, precondition_frequency: 40}
 trainer:
-  max_steps: 4000
+  max_steps: 3000
   val_check_interval: 500
   callbacks:
+    - class_path: lran_lightning.callbacks.HardWindows
     - class_path: lran_lightning.callbacks.SpectrumLogger
     - class_path: lran_lightning.callbacks.KDMDBaseline

@@ -17,10 +17,12 @@ model:
     init_args: {widths: [64, 64, 64], activation: silu}
   optimizer:
     class_path: lran_lightning.SOAP
-    init_args: {lr: 0.01, weight_decay: 0.0}
+    init_args: {lr: 0.01, weight_decay: 0.0, precondition_frequency: 40}
 trainer:
-  max_steps: 3500
-  val_check_interval: 500
+  max_steps: 2200
+  val_check_interval: 550
   callbacks:
+    - class_path: lran_lightning.callbacks.HardWindows
+      init_args: {windows: 4000}
     - class_path: lran_lightning.callbacks.SpectrumLogger
     - class_path: lran_lightning.callbacks.KDMDBaseline
