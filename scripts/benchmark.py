@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 import timeit
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import median
@@ -34,11 +34,13 @@ SEARCH: dict[str, list[dict[str, Any]]] = {
         {"widths": [64, 64], "activation": "elu", "batch": 128},
         {"widths": [32, 32, 32], "activation": "tanh", "batch": 128},
         {"widths": [64, 64, 64], "activation": "elu", "batch": 256},
+        {"widths": [48, 48, 48, 48], "activation": "elu", "batch": 128},
     ],
     "DLKoopman TrajPred": [
         {"widths": [64, 64], "lr": 3e-3, "batch": 125, "weight": 1.0},
         {"widths": [100], "lr": 1e-3, "batch": 125, "weight": 0.01},
         {"widths": [64, 64, 64], "lr": 1e-3, "batch": 64, "weight": 0.1},
+        {"widths": [48, 48, 48, 48], "lr": 3e-3, "batch": 125, "weight": 3.0},
     ],
 }
 
@@ -113,42 +115,31 @@ def paper_steps(steps: int) -> None:
     table("A step of the paper's recipe", header, rows)
 
 
+def peer_errors(python: str, folder: str, **request: Any) -> dict[str, float]:
+    script = str(ROOT / "scripts" / "peers.py")
+    command = [python, script, json.dumps({**request, "data": "data.npz"})]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}  # As ours uses.
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{request['peer']} failed:\n{done.stderr[-1500:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
 def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
-    runs = [out / f"fast-duffing-{seed}" for seed in range(seeds)]
-    ours, data = median(error(run) for run in runs), Duffing().prepared()
+    """One run at a time, as ours were. Seed 0 chooses the settings, which the others repeat."""
+    ours = median(error(out / f"fast-duffing-{seed}") for seed in range(seeds))
+    data, rows = Duffing().prepared(), []
     windows = {name: getattr(data, name).sample(20_000).x for name in ("train", "val", "test")}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/data.npz", **{k: x.transpose(0, 1).float() for k, x in windows.items()})
-
-        def trial(peer: str, latent: int, settings: dict[str, Any]) -> dict[str, Any]:
-            request = {"peer": peer, "latent": latent, "settings": settings, "seconds": seconds}
-            command = [
-                python,
-                str(ROOT / "scripts" / "peers.py"),
-                json.dumps({**request, "data": "data.npz"}),
-            ]
-            environment = os.environ | {"OMP_NUM_THREADS": "1"}  # As ours uses.
-            done = subprocess.run(
-                command, cwd=folder, env=environment, capture_output=True, text=True
-            )
-            if done.returncode:
-                sys.exit(f"{peer} failed:\n{done.stderr[-1500:]}")
-            return {**json.loads(done.stdout.splitlines()[-1]), "settings": settings}
-
-        with ThreadPoolExecutor(CORES) as pool:
-            trials = {
-                (peer, latent): [pool.submit(trial, peer, latent, s) for s in SEARCH[peer]]
-                for peer, latent in product(SEARCH, (3, 32))
-            }
-    best = {
-        key: min((t.result() for t in tried), key=lambda r: r["val"])
-        for key, tried in trials.items()
-    }
-    rows = [
-        (*key, found["test"], found["test"] / ours, found["settings"])
-        for key, found in best.items()
-    ]
-    header = "Peer", "d", "Error", "Times ours", "Best on validation"
+        for peer, latent in product(SEARCH, (3, 32)):
+            trial = partial(peer_errors, python, folder, peer=peer, latent=latent, seconds=seconds)
+            tried = [(trial(settings=settings, seed=0), settings) for settings in SEARCH[peer]]
+            first, best = min(tried, key=lambda pair: pair[0]["val"])
+            others = [trial(settings=best, seed=seed) for seed in range(1, seeds)]
+            errors = [found["test"] for found in (first, *others)]
+            rows.append((peer, latent, median(errors), min(errors), median(errors) / ours, best))
+    header = "Peer", "d", "Error", "Best seed", "Times ours", "Best on validation"
     table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)
 
 

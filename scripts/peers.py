@@ -57,7 +57,7 @@ def trajpred(train: np.ndarray, latent: int, seconds: float, settings: dict[str,
 def main() -> None:
     request = json.loads(sys.argv[1])
     data = np.load(request["data"])
-    torch.manual_seed(0)
+    torch.manual_seed(request["seed"])
     fit = {"PyKoopman NNDMD": nndmd, "DLKoopman TrajPred": trajpred}[request["peer"]]
     forecast = fit(data["train"], request["latent"], request["seconds"], request["settings"])
     errors = {}

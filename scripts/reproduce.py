@@ -32,6 +32,7 @@ VARIANTS = {
         "--data.horizon=7",
     ],
     "duffing-stable": ["--config=duffing", "--model.operator=StableOperator"],
+    "duffing-uniform": ["--config=duffing", "--trainer.callbacks=[]"],
     "duffing-two-ranks": ["--config=duffing", "--trainer.devices=2"],
     **{f"{system}-reinit": [f"--config={system}", REINIT] for system in SYSTEMS},
     "kuramoto_sivashinsky-unaugmented": ["--config=kuramoto_sivashinsky", "--data.augment=false"],
@@ -49,7 +50,11 @@ VARIANTS = {
 def jobs(parts: list[str]) -> dict[str, list[str]]:
     """The arguments of each run, by the name of its folder."""
     every = {
-        "paper": {f"paper-{name}-0": [f"--config=paper/{name}"] for name in PROBLEMS},
+        "paper": {
+            f"paper-{name}-{seed}": [f"--config=paper/{name}", f"--seed_everything={seed}"]
+            for name in PROBLEMS
+            for seed in (SEEDS if name.startswith("duffing") else [0])  # Basins vary by seed.
+        },
         "fast": {
             f"fast-{name}-{seed}": [f"--config={name}", f"--seed_everything={seed}"]
             for name in PROBLEMS
@@ -133,7 +138,7 @@ def basins(out: Path) -> None:
 def long_forecasts(out: Path) -> None:
     system, starts = Duffing(), Duffing().trajectories().test[:5000, :1]
     truth, rows = system.solve(starts[:, 0], 161)[:, 1:], []
-    for run in finished(out, "fast-duffing-?") + finished(out, "duffing-stable"):
+    for run in finished(out, "fast-duffing*-?") + finished(out, "duffing-stable"):
         model = lran.load(run)
         for every in (None, model.reencode_every):
             forecast = model.predict(starts, 160, reencode_every=every)
