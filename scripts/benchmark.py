@@ -28,7 +28,8 @@ from torch.utils.flop_counter import FlopCounterMode
 import lran_lightning as lran
 from lran_lightning.datamodules import Duffing
 
-CORES = os.cpu_count() or 1
+THREADS = range(1, min(os.cpu_count() or 1, 8) + 1)
+LAP = 32  # Steps that are timed together: whole blocks of batches.
 SEARCH: dict[str, list[dict[str, Any]]] = {
     "PyKoopman NNDMD": [  # With L-BFGS, its K overflowed.
         {"widths": [64, 64], "activation": "elu", "batch": 128},
@@ -63,7 +64,8 @@ def operations(run: Path) -> float:
 
 
 def best_threads(loop: PlainLoop, steps: int) -> int:
-    return min(range(1, min(CORES, 8) + 1), key=lambda n: loop.seconds_per_step(steps, n))
+    rounds = [[loop.seconds_per_step(steps // 5, n) for n in THREADS] for _ in range(5)]
+    return THREADS[np.median(rounds, 0).argmin()]
 
 
 def timed_steps(system: str, steps: int) -> int:
@@ -100,18 +102,18 @@ def speed(out: Path, reproduction: Path, seeds: int, steps: int) -> float:
     return slowest["duffing"]
 
 
-def paper_steps(steps: int) -> None:
-    """In short alternating rounds, since a shared machine's speed drifts."""
+def paper_steps(laps: int) -> None:
     rows = []
     for system in SYSTEMS:
-        loop, count = PlainLoop(system), timed_steps(system, steps) // 2
-        threads = best_threads(loop, count // 2)
-        rounds = [
-            (loop.seconds_per_step(count, threads), step_seconds(f"paper/{system}", count))
-            for _ in range(5)
-        ]
-        rows.append((system, threads, *(1e3 * np.median(rounds, 0))))
-    header = "System", "Plain loop's threads", "Plain loop (ms)", "Ours (ms)"
+        loop = PlainLoop(system)
+        rivals = tuple(partial(loop.seconds_per_step, LAP, threads) for threads in THREADS)
+        found = 1e3 * np.array(step_seconds(f"paper/{system}", LAP, laps, rivals=rivals))
+        best = int(np.median(found[:, 1:], 0).argmin())
+        ours, plain = found[:, 0], found[:, 1 + best]
+        low, ratio, high = np.quantile(ours / plain, [0.25, 0.5, 0.75])
+        spread = f"{ratio:.2f} ({low:.2f} to {high:.2f})"
+        rows.append((system, THREADS[best], np.median(plain), np.median(ours), spread))
+    header = "System", "Its threads", "Plain loop (ms)", "Ours (ms)", "Ratio (quartiles)"
     table("A step of the paper's recipe", header, rows)
 
 
@@ -143,13 +145,16 @@ def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
     table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)
 
 
-def scaling(steps: int) -> None:
+def scaling(laps: int) -> None:
     variants = {
         "10,000 trajectories, horizon 10": (),
         "100,000 trajectories": ("--data.count=100000",),
         "horizon 40": ("--data.count=2000", "--data.snapshots=44", "--data.horizon=40"),
     }
-    rounds = [[step_seconds("duffing", steps, *v) for v in variants.values()] for _ in range(3)]
+    rounds = [
+        [np.median(step_seconds("duffing", LAP, laps, *options)) for options in variants.values()]
+        for _ in range(5)
+    ]
     table(
         "A step of the Duffing recipe",
         ("Data", "ms"),
@@ -200,8 +205,8 @@ def main() -> None:
     arguments = parser.parse_args()
     print(hardware())
     seconds = speed(arguments.out, arguments.reproduction, arguments.seeds, arguments.steps)
-    paper_steps(arguments.steps)
-    scaling(arguments.steps // 4)
+    paper_steps(laps=40)
+    scaling(laps=5)
     latency(arguments.out)
     if arguments.peers:
         peers(arguments.out, str(Path(arguments.peers).absolute()), arguments.seeds, seconds)

@@ -4,7 +4,8 @@ import contextlib
 import io
 import tempfile
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 from lightning.pytorch import Callback, Trainer
 
@@ -14,23 +15,31 @@ WARM_UP = 10
 
 
 class Stopwatch(Callback):
-    """Times the steps after the warm-up, with their batches, logging and progress bar."""
+    """Times laps of steps after a warm-up, with their batches, logging and progress bar."""
 
-    seconds_per_step = 0.0
+    lap = 1
+    between: ClassVar[list[Callable[[], float]]] = []
+    laps: ClassVar[list[list[float]]] = []
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
-        if index == WARM_UP:
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        place = trainer.global_step % (WARM_UP + self.lap)
+        if place == WARM_UP:
             self.start = time.perf_counter()
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        Stopwatch.seconds_per_step = (time.perf_counter() - self.start) / (
-            trainer.max_steps - WARM_UP
-        )
+        elif place == 0:
+            own = (time.perf_counter() - self.start) / self.lap
+            self.laps.append([own, *(rival() for rival in self.between)])
 
 
-def step_seconds(config: str, steps: int, *options: str) -> float:
-    """From a short run of `lran train` in this process, with no validation in between."""
-    short = [f"--trainer.max_steps={steps + WARM_UP}", f"--trainer.val_check_interval={2 * steps}"]
+def step_seconds(
+    config: str, lap: int, laps: int, *options: str, rivals: tuple[Callable[[], float], ...] = ()
+) -> list[list[float]]:
+    """For each lap of `lran train` in this process: its seconds per step, then each rival's.
+
+    The rivals run between the laps, so a machine whose speed drifts treats all alike.
+    """
+    Stopwatch.lap, Stopwatch.between, Stopwatch.laps = lap, list(rivals), []
+    steps = laps * (WARM_UP + lap)
+    short = [f"--trainer.max_steps={steps}", f"--trainer.val_check_interval={2 * steps}"]
     short += ["--trainer.callbacks=[]", "--trainer.callbacks+=stopwatch.Stopwatch"]
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -38,4 +47,4 @@ def step_seconds(config: str, steps: int, *options: str) -> float:
         contextlib.redirect_stderr(io.StringIO()),
     ):
         main(["--config", config, *short, *options, f"--out={folder}"])
-    return Stopwatch.seconds_per_step
+    return Stopwatch.laps
