@@ -25,6 +25,7 @@ class Batch:
         outside: Squared norm of what the POD dropped from the scored part, `(time, batch)`.
         stride: Model steps between the snapshots of `x`.
         weight: Factor that makes the mean over ranks the mean over the global batch.
+        origin: Where windows overlap much: `x` as gathered, and the number of each snapshot.
     """
 
     x: Tensor
@@ -33,6 +34,7 @@ class Batch:
     outside: Tensor | None = None
     stride: int = 1
     weight: float = 1.0
+    origin: tuple[Tensor, np.ndarray] | None = None
 
     def to(
         self,

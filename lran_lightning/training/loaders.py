@@ -15,6 +15,7 @@ from ..data.symmetry import Symmetry, transform
 from ..data.windows import Batch, Windows
 
 BLOCK_VALUES = 2**19
+OVERLAP = 0.5  # A batch with this many rows for each snapshot there is repeats a fifth of them.
 
 
 @dataclass(eq=False)
@@ -76,7 +77,12 @@ class TrainingBatches:
 
         weight = index.shape[1] * ranks / self.size
         columns = zip(parts(whole.x), parts(whole.inputs), parts(whole.elapsed), strict=True)
-        return [Batch(x, inputs, elapsed, weight=weight) for x, inputs, elapsed in columns]
+        batches = [Batch(x, inputs, elapsed, weight=weight) for x, inputs, elapsed in columns]
+        rows = index.shape[1] * windows.horizon
+        if augment is None and rows > OVERLAP * len(windows.series.features):
+            for batch, own in zip(batches, index, strict=True):
+                batch.origin = batch.x, windows.rows(own)[windows.delays - 1 :]
+        return batches
 
     def __iter__(self) -> Iterator[Batch]:
         trainer, number, held = self.trainer, -1, None

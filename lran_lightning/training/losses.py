@@ -15,27 +15,42 @@ def _squared(rows: Tensor) -> Tensor:
     return (rows * rows).sum(-1)
 
 
+class RelativeError:
+    """value = sum(weights |forecast - truth|^2 / (|truth|^2 + floor)), outside autograd."""
+
+    def __init__(self, forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor) -> None:
+        self.miss, self.truth = forecast - truth, truth
+        miss_norm = torch.linalg.vector_norm(self.miss, 2, -1, True)
+        truth_norm = torch.linalg.vector_norm(truth, 2, -1, True)
+        self.size = torch.addcmul(floor, truth_norm, truth_norm)
+        self.weights = weights / self.size
+        self.terms = miss_norm.square_().mul_(self.weights)
+
+    def value(self) -> Tensor:
+        return self.terms.sum()
+
+    def by_forecast(self, factor: Tensor | float) -> Tensor:
+        """The gradient of factor * value."""
+        return self.miss * (self.weights * (2 * factor))
+
+    def by_truth(self, factor: Tensor | float, by_forecast: Tensor) -> Tensor:
+        return torch.addcmul(by_forecast, self.truth, self.terms * (2 * factor) / self.size).neg_()
+
+
 class _RelativeError(torch.autograd.Function):
-    """sum(weights |forecast - truth|^2 / (|truth|^2 + floor)) as one node, with fewer passes."""
+    """As one node, with fewer passes."""
 
     @staticmethod
     def forward(
         ctx: Any, forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor
     ) -> Tensor:
-        miss = forecast - truth
-        miss_norm, truth_norm = (torch.linalg.vector_norm(v, 2, -1, True) for v in (miss, truth))
-        size = torch.addcmul(floor, truth_norm, truth_norm)
-        weights, squares = weights / size, miss_norm * miss_norm
-        ctx.save_for_backward(miss, truth, weights, squares, size)
-        return (weights * squares).sum()
+        ctx.error = RelativeError(forecast, truth, weights, floor)
+        return ctx.error.value()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        miss, truth, weights, squares, size = ctx.saved_tensors
-        weights = weights * (grad + grad)
-        by_forecast, by_truth = miss * weights, None
-        if ctx.needs_input_grad[1]:
-            by_truth = torch.addcmul(by_forecast, truth, weights * squares / size).neg_()
+        by_forecast = ctx.error.by_forecast(grad)
+        by_truth = ctx.error.by_truth(grad, by_forecast) if ctx.needs_input_grad[1] else None
         return by_forecast, by_truth, None, None
 
 

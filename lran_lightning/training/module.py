@@ -26,6 +26,7 @@ from ..model.perceptron import check_dense
 from ..model.sizes import Sizes
 from .averaging import Average
 from .datamodule import TrajectoryDataModule, training_dtype
+from .fused import fused_terms
 from .guard import GradientGuard
 from .losses import Loss, LRANLoss
 from .schedules import CosineSchedule, Schedule
@@ -160,7 +161,9 @@ class LRANModule(LightningModule):
         self.core = core
         self.averaged = Average(core, self.average) if self.average else None
         self.errors = ForecastError(len(scored_steps(data.val)))
-        self._terms = torch.compile(self.loss.forward) if self.use_compile else self.loss.forward
+        self._terms = (
+            torch.compile(self.loss.forward) if self.use_compile else fused_terms(self.loss, core)
+        )
 
     def setup(self, stage: str) -> None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]

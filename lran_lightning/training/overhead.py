@@ -1,6 +1,7 @@
 """Keeping the cost around a small network's step low."""
 
 import os
+from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -37,6 +38,10 @@ def skip_idle_hooks(trainer: Trainer, module: LRANModule, datamodule: LightningD
         for name in STEP_HOOKS:
             if _is_idle(owner, LightningModule if owner is module else Callback, name):
                 setattr(owner, name, None)
+    if _is_idle(module, LRANModule, "training_step"):  # Else its signature is read in every step.
+        vars(trainer.fit_loop.epoch_loop)["_build_kwargs"] = lambda _, batch, batch_idx: (
+            OrderedDict(batch=batch, batch_idx=batch_idx)
+        )
     shortcuts: dict[str, Any] = vars(module)
     if not trainer.gradient_clip_val:
         shortcuts["configure_gradient_clipping"] = None
