@@ -16,9 +16,9 @@ model:
     init_args: {widths: [48, 48], activation: silu}
   optimizer:
     class_path: lran_lightning.SOAP
-    init_args: {lr: 0.005, weight_decay: 0.0}
+    init_args: {lr: 0.005, weight_decay: 0.0, precondition_frequency: 40}
 trainer:
-  max_steps: 2500
+  max_steps: 2000
   val_check_interval: 500
   callbacks:
     - class_path: lran_lightning.callbacks.SpectrumLogger
