@@ -6,7 +6,7 @@ import numpy as np
 
 from lran_lightning.data.cache import cached
 from lran_lightning.data.settings import Scaling
-from lran_lightning.errors import at_least
+from lran_lightning.errors import at_least, undefined
 from lran_lightning.training.datamodule import TrajectoryDataModule
 
 
@@ -27,7 +27,7 @@ class Simulated(TrajectoryDataModule):
 
     def simulate(self) -> dict[str, np.ndarray]:
         """Named arrays, which may depend on `dt` and on the subclass's own fields."""
-        raise NotImplementedError
+        raise undefined(self, "simulate")
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What `simulate` gives, from the cache if it is there."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from .errors import LRANError
+from .errors import LRANError, undefined
 from .plugins import class_path, resolve
 
 Kind = TypeVar("Kind")
@@ -26,6 +26,9 @@ class Component(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        raise undefined(self, "forward")
 
 
 def _init_args(component: Component) -> dict[str, Any]:

@@ -17,6 +17,12 @@ def at_least(minimum: int, **counts: int | None) -> None:
             raise LRANError(f"{name} is {count!r}. Give a whole number of at least {minimum}.")
 
 
+def undefined(part: object, method: str) -> LRANError:
+    """For a base class that was named in place of a subclass, or a subclass left unfinished."""
+    name = type(part).__name__
+    return LRANError(f"{name} does not define {method}(). Choose a subclass that does.")
+
+
 def check_memory(what: str, values: int, remedy: str, limit: int = 2**28) -> None:
     """Refuse an array of more than `limit` float64 values before it is allocated."""
     if values > limit:

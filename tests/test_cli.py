@@ -20,6 +20,7 @@ TINY = {
     "file": ("--data.path=waves.npy",),
     "default": ("--data=pendulum", "--data.count=10"),
 }
+EARLY_STOPPING = "--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=absent"
 pytestmark = pytest.mark.usefixtures("workdir")
 
 
@@ -57,6 +58,22 @@ def test_a_run_never_overwrites_and_its_config_reruns_it(capsys):
     cli("train", "--config", "runs/duffing/config.yaml")
     assert metrics("runs/duffing")["models"] == metrics("runs/duffing-2")["models"]
     assert "already holds a run" in refusal(capsys, *DUFFING, "--out", "runs/duffing")
+
+
+def test_an_operator_option_needs_no_class_and_a_repeated_callback_replaces_the_first():
+    again = ["--trainer.callbacks+=HardWindows"] * 2 + ["--trainer.callbacks.share=0.5"]
+    cli(*DUFFING, "--model.operator.continuous=true", *again)
+    config = yaml.safe_load(Path("runs/duffing/config.yaml").read_text())
+    assert config["model"]["operator"]["class_path"] == "lran_lightning.DenseOperator"
+    assert lran.load("runs/duffing").core.operator.continuous
+    hard = [c for c in config["trainer"]["callbacks"] if c["class_path"].endswith("HardWindows")]
+    assert [c["init_args"]["share"] for c in hard] == [0.5]
+
+
+def test_lightnings_dry_run_and_its_complaints(capsys):
+    cli(*DUFFING, "--trainer.fast_dev_run=true")
+    assert metrics("runs/duffing")["steps"] == 1
+    assert "val/pooled_error" in refusal(capsys, *DUFFING, *EARLY_STOPPING)
 
 
 def table(rows):
@@ -117,6 +134,11 @@ def test_a_drifting_record_is_called_extrapolation():
         ([*DUFFING, "--model.encoder=Nope"], "No class of this kind is named: Nope"),
         ([*DUFFING, "--trainer.max_epochs=3"], "max_steps"),
         ([*DUFFING, "--resume"], "--out"),
+        ([*DUFFING, "--model.clip_norm=-1"], "clip_norm is -1"),
+        ([*DUFFING, "--model.encoder=Encoder"], "Encoder does not define build"),
+        ([*DUFFING, "--model.observables=Dictionary"], "Dictionary does not define forward"),
+        ([*DUFFING, "--data.symmetries=[Symmetry]"], "Symmetry does not define states"),
+        ([*DUFFING, *EARLY_STOPPING, *EARLY_STOPPING], "callback of type `EarlyStopping`"),
         (["predict", "nowhere", "--input", "a.csv", "--steps", 1, "--output", "b.csv"], "nowhere"),
     ],
 )

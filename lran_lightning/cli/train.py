@@ -4,6 +4,8 @@ import os
 import re
 import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -34,16 +36,31 @@ BOILERPLATE = re.compile(
 )
 
 
+def _causes(message: str) -> str:
+    message = re.sub(r"Expected a path but .* invalid", "", message)
+    message = re.sub(
+        r"Expected a dot import path string", "No class of this kind is named", message
+    )
+    lines = (line.strip(" -") for line in message.splitlines())
+    return " ".join(dict.fromkeys(x[:300] for x in lines if x and not BOILERPLATE.match(x)))
+
+
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One message, without the pages of usage."""
-        message = re.sub(r"Expected a path but .* invalid", "", message)
-        message = re.sub(
-            r"Expected a dot import path string", "No class of this kind is named", message
-        )
-        lines = (line.strip(" -") for line in message.splitlines())
-        causes = dict.fromkeys(line[:300] for line in lines if line and not BOILERPLATE.match(line))
-        raise LRANError(" ".join(causes) + "\nSee lran train --help, or --print_config.")
+        raise LRANError(f"{_causes(message)}\nSee lran train --help, or --print_config.")
+
+
+def _latest(callbacks: Any) -> Any:
+    """Naming one of our callbacks again replaces it, as with any other option."""
+    if not isinstance(callbacks, list):
+        return callbacks
+    paths = [callback.class_path for callback in callbacks]
+    return [
+        callbacks[i]
+        for i, path in enumerate(paths)
+        if not (path.startswith("lran_lightning.") and path in paths[i + 1 :])
+    ]
 
 
 class _CLI(LightningCLI):
@@ -61,6 +78,13 @@ class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--out", type=str | None, help="The run folder; by default in runs/.")
         parser.add_argument("--resume", action="store_true", help="Continue the run in --out.")
+
+    def before_instantiate_classes(self) -> None:
+        operator = self.config.model.operator
+        # An option such as --model.operator.continuous, with no class named, selects the base.
+        if operator is not None and operator.class_path == "lran_lightning.Operator":
+            operator.class_path = "lran_lightning.DenseOperator"
+        self.config.trainer.callbacks = _latest(self.config.trainer.callbacks)
 
     def dump(self) -> str:
         """The complete config, with what was chosen from the data, and without the folder."""
@@ -85,6 +109,21 @@ def _import_classes() -> None:
                 print(f"The plugin {name} is left out: {error}", file=sys.stderr)
 
 
+@contextmanager
+def _lightning_refusals() -> Iterator[None]:
+    """Lightning's complaints about settings are bad input, and need no traceback."""
+    try:
+        yield
+    except MisconfigurationException as error:
+        raise LRANError(str(error)) from None
+    except RuntimeError as error:
+        if twice := re.search(r"more than one stateful callback of type `\w+`", str(error)):
+            raise LRANError(f"There is {twice[0]}. Remove one.") from None
+        if str(error).startswith("Early stopping conditioned on"):
+            raise LRANError(str(error)) from None
+        raise
+
+
 def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
@@ -93,7 +132,7 @@ def main(argv: list[str]) -> None:
     _import_classes()
     defaults = TRAINER_DEFAULTS | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
     command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.
-    with quiet_lightning():
+    with quiet_lightning(), _lightning_refusals():
         try:
             cli = _CLI(
                 LRANModule,
@@ -106,8 +145,10 @@ def main(argv: list[str]) -> None:
                 run=False,
                 auto_configure_optimizers=False,
             )
-        except (ValueError, MisconfigurationException) as error:
-            raise LRANError(str(error)) from None
+        except LRANError:
+            raise
+        except ValueError as error:
+            raise LRANError(_causes(str(error))) from None
         finally:
             sys.argv = command_line
         config = cli.config
@@ -118,8 +159,6 @@ def main(argv: list[str]) -> None:
         default_logger = config.trainer.logger in (None, True)
         try:
             run(cli.trainer, cli.model, cli.datamodule, output, True, default_logger)
-        except MisconfigurationException as error:
-            raise LRANError(str(error)) from None
         except Interrupted as stop:
             if not cli.trainer.is_global_zero:  # Failing here would get the first rank killed.
                 return

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..component import Component
-from ..errors import LRANError
+from ..errors import LRANError, undefined
 from .preprocessor import Preprocessor
 
 CHUNK_VALUES = 2**17  # Of full states at a time: they may be far larger than their features.
@@ -20,7 +20,7 @@ class Symmetry(Component):
 
     def states(self, states: Tensor, draw: Tensor) -> Tensor:
         """Transform `(time, batch, *state)`, in the user's units."""
-        raise NotImplementedError
+        raise undefined(self, "states")
 
     def inputs(self, inputs: Tensor, draw: Tensor) -> Tensor:
         """Transform `(time, batch, inputs)`. They are left alone unless this is overridden."""

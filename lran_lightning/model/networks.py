@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..component import Component
+from ..errors import undefined
 from .perceptron import Activation, Perceptron
 from .sizes import Sizes
 
@@ -18,7 +19,7 @@ class Network(Component):
 
     def build(self, sizes: Sizes) -> None:
         """Create the layers."""
-        raise NotImplementedError
+        raise undefined(self, "build")
 
     def output_layer(self) -> nn.Module | None:
         """The layer whose `weight` and `bias` scale the output; by default the last one made."""

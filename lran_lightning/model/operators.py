@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..component import Component
-from ..errors import LRANError
+from ..errors import LRANError, undefined
 from .recurrence import Transition, flow, held_input_generator, propagate
 from .sizes import Sizes
 
@@ -38,7 +38,7 @@ def _distinct(values: Sequence[complex | float | str]) -> list[complex]:
     """One of each conjugate pair, whether the user listed one or both."""
     kept: list[complex] = []
     unpaired: list[complex] = []
-    for given in values:
+    for given in np.ravel(np.array(values, dtype=object)):  # One value may come without a list.
         try:
             value = complex(
                 given.replace(" ", "").replace("i", "j") if isinstance(given, str) else given
@@ -88,11 +88,11 @@ class Operator(Component):
 
     def create(self, size: int) -> None:
         """Create the parameters of a learned block `(size, size)`."""
-        raise NotImplementedError
+        raise undefined(self, "create")
 
     def block(self) -> Tensor:
         """The learned block of K, or of G in continuous time."""
-        raise NotImplementedError
+        raise undefined(self, "block")
 
     def assign(self, block: Tensor) -> None:
         """Move `block()` as near to the given float64 matrix as the parameters allow."""

@@ -34,7 +34,7 @@ class GradientGuard:
             return
         finite = norm < torch.inf
         self.failures.add_(1).masked_fill_(finite, 0)
-        if self.max_norm is not None:
+        if self.max_norm:
             self.flat.mul_((self.max_norm / norm).clamp_(max=1))
         torch.where(finite, self.flat, self.flat.new_zeros(()), out=self.flat)
         torch._foreach_copy_(grads, views)

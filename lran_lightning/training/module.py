@@ -75,7 +75,7 @@ class LRANModule(LightningModule):
                 "paper" starts from random networks and a ring of eigenvalues.
             optimizer: Makes the optimizer from the parameters; by default SOAP.
             schedule: By default a CosineSchedule.
-            clip_norm: Largest norm of the gradient.
+            clip_norm: Largest norm of the gradient; None or 0 for no limit.
             average: Validate and keep the average of the weights over about this many steps;
                 0 for the weights themselves.
             compile: Use torch.compile, which pays off only in long runs.
@@ -83,6 +83,8 @@ class LRANModule(LightningModule):
         super().__init__()
         at_least(1, latent_dim=latent_dim)
         at_least(0, average=average)
+        if clip_norm is not None and not clip_norm >= 0:
+            raise LRANError(f"clip_norm is {clip_norm}. Give a positive number, or 0 for no limit.")
         if start not in ("dmd", "paper"):
             raise LRANError(f"start is {start!r}. Choose dmd or paper.")
         self.latent_dim, self.start, self.clip_norm = latent_dim, start, clip_norm

@@ -128,7 +128,7 @@ def run(
 ) -> KoopmanModel:
     """Train, then score, save and report. Returns the best model."""
     at_least(1, max_steps=trainer.max_steps)
-    if trainer.max_epochs not in (None, -1):
+    if trainer.max_epochs not in (None, -1) and not trainer.fast_dev_run:  # type: ignore[attr-defined]
         raise LRANError("Training counts steps, not epochs. Set max_steps instead of max_epochs.")
     if output and not (output.resume or output.numbered):
         run_folder.check_free(output.folder)

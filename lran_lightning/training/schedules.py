@@ -3,7 +3,7 @@
 import math
 
 from ..component import Component
-from ..errors import at_least
+from ..errors import at_least, undefined
 
 
 class Schedule(Component):
@@ -11,7 +11,7 @@ class Schedule(Component):
 
     def forward(self, step: int, total: int) -> float:
         """The factor at `step`, counted from 0, of `total` steps."""
-        raise NotImplementedError
+        raise undefined(self, "forward")
 
 
 class CosineSchedule(Schedule):
