@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
-from lran_lightning import Balanced
+from lran_lightning import Balanced, LRANError
 from lran_lightning.metrics import pooled_error
 from lran_lightning.model.calibration import choose_reencoding
 from lran_lightning.training.datamodule import TEST_WINDOWS
@@ -25,6 +25,8 @@ class KDMDBaseline(Callback):
         Args:
             method: By default, every setting is chosen on validation data.
         """
+        if not isinstance(method, Balanced | None):
+            raise LRANError("KDMDBaseline takes a balanced model, as in Balanced(KDMD(...)).")
         self.method = method or Balanced()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:

@@ -92,3 +92,10 @@ def test_a_failing_baseline_does_not_cost_the_model(workdir):
         quick_fit(curved(), callbacks=[KDMDBaseline(broken)], out="run")
     assert "KDMD baseline failed: division by zero" in metrics("run")["warnings"][0]
     assert lran.load("run").method == "lran" and "kdmd" not in metrics("run")["models"]
+
+
+def test_wrong_kinds_are_refused_before_training():
+    with pytest.raises(lran.LRANError, match="Balanced"):
+        KDMDBaseline(lran.KDMD())
+    with pytest.raises(lran.LRANError, match="Expected callbacks like"):
+        lran.fit(curved(20), callbacks=[HardWindows])

@@ -137,6 +137,20 @@ def test_landmarks_set_the_size_of_the_model():
     assert model.settings["pairs"] > 3000
 
 
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: lran.KDMD("rbf"), "like lran.GaussianKernel"),
+        (lambda: lran.KDMD(lran.Polynomials(2)), "like lran.GaussianKernel"),
+        (lambda: lran.EDMD(lran.Polynomials), "like lran.Polynomials"),
+        (lambda: lran.KDMD(lambda x, _: x @ x.T, pairs=30).fit(curved(20)), "kernel to return"),
+    ],
+)
+def test_what_is_no_kernel_or_dictionary_is_refused(attempt, message):
+    with pytest.raises(lran.LRANError, match=message):
+        attempt()
+
+
 def test_too_large_a_gram_matrix_is_refused():
     with pytest.raises(lran.LRANError, match="Gram matrix of 9,500 snapshots.*landmarks"):
         lran.KDMD().fit(curved(500), val_fraction=0)

@@ -134,12 +134,28 @@ class FunctionKernel(Kernel):
         self.function = function
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return _call(self.function, x, y)
+        values = _call(self.function, x, y)
+        if values.shape[1] != len(y):
+            raise LRANError(
+                f"Expected your kernel to return shape {len(x), len(y)}, "
+                f"received {tuple(values.shape)}."
+            )
+        return values
+
+
+def _function(given: Any, example: str) -> Callable[..., Any]:
+    if not callable(given) or isinstance(given, type | Component):
+        raise LRANError(f"Expected a function or an object like {example}, received {given!r}.")
+    return given
 
 
 def as_dictionary(given: Dictionary | Callable[..., Any]) -> Dictionary:
-    return given if isinstance(given, Dictionary) else FunctionDictionary(given)
+    if isinstance(given, Dictionary):
+        return given
+    return FunctionDictionary(_function(given, "lran.Polynomials(2)"))
 
 
 def as_kernel(given: Kernel | Callable[..., Any]) -> Kernel:
-    return given if isinstance(given, Kernel) else FunctionKernel(given)
+    if isinstance(given, Kernel):
+        return given
+    return FunctionKernel(_function(given, "lran.GaussianKernel(1.0)"))

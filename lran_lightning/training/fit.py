@@ -101,6 +101,9 @@ def fit(
             record
         )
 
+    callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+    if not all(isinstance(callback, Callback) for callback in callbacks):
+        raise LRANError(f"Expected callbacks like [EDMDReinit()], received {callbacks!r}.")
     output = None if out is None else Output(Path(out), config, resume)
     with quiet_lightning(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
@@ -108,7 +111,7 @@ def fit(
         options["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
         trainer = Trainer(
             **(TRAINER_DEFAULTS | options),
-            callbacks=list(callbacks),
+            callbacks=callbacks,
             logger=False,
             enable_progress_bar=verbose,
         )
