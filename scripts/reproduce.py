@@ -101,6 +101,14 @@ def errors(out: Path) -> None:
     )
 
 
+def fixed_point_miss(model: lran.KoopmanModel) -> float:
+    """How far from the two spirals the oscillating eigenfunction is smallest, on average."""
+    axis, oscillating = np.linspace(-0.5, 0.5, 201), model.spectrum().frequencies.argmax()
+    offsets = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 1, 2)
+    values = [model.eigenfunctions(offsets + [x, 0])[:, oscillating] for x in (-1, 1)]
+    return float(np.linalg.norm(offsets[np.abs(values).argmin(1), 0], axis=1).mean())
+
+
 def basins(out: Path) -> None:
     """The paper's rule: split the test points at the median of the slowest real eigenfunction."""
     system = Duffing()
@@ -131,8 +139,11 @@ def basins(out: Path) -> None:
     scores = {
         name: [accuracy(model) for model in models] for name, models in groups.items() if models
     }
-    rows = [(name, f"{median(found):.4f}", np.round(found, 4)) for name, found in scores.items()]
-    table("Duffing's basins", ("Model", "Median", "Seeds"), rows)
+    rows = [
+        (name, f"{median(s):.4f}", np.round(s, 4), median(map(fixed_point_miss, groups[name])))
+        for name, s in scores.items()
+    ]
+    table("Duffing's basins", ("Model", "Median", "Seeds", "Fixed points missed by"), rows)
 
 
 def long_forecasts(out: Path) -> None:
