@@ -84,14 +84,13 @@ def simulate(
         ),
     }
     for name, (count, spacing, kick) in runs.items():
-        with tqdm(total=count, desc=f"Cylinder, {name}", disable=not progress) as bar:
-            departure = _settle(flow, base, kick)
-            size = np.abs(sample(base + departure) - sample(base)).max()
-            start = base + departure * _amplitude(reynolds, count * spacing) / size
-            fields[name] = np.empty((count, *fields["base"].shape), np.float32)
-            for index, state in zip(range(count), _record(flow, start, spacing), strict=False):
-                fields[name][index] = sample(state)
-                bar.update()
+        departure = _settle(flow, base, kick)  # Before the bar, or it would predict hours.
+        size = np.abs(sample(base + departure) - sample(base)).max()
+        start = base + departure * _amplitude(reynolds, count * spacing) / size
+        fields[name] = np.empty((count, *fields["base"].shape), np.float32)
+        indices = tqdm(range(count), desc=f"Cylinder, {name}", disable=not progress)
+        for index, state in zip(indices, _record(flow, start, spacing), strict=False):
+            fields[name][index] = sample(state)
     return fields
 
 
