@@ -95,11 +95,8 @@ def transform(
     preprocessor: Preprocessor,
 ) -> tuple[Tensor, Tensor | None]:
     """Apply symmetries, which speak of the user's states, to preprocessed windows."""
-    size, moved, driven = (
-        max(1, CHUNK_VALUES // len(features) // preprocessor.layout.values),
-        [],
-        [],
-    )
+    size = max(1, CHUNK_VALUES // len(features) // preprocessor.layout.values)
+    moved, driven = [], []
     for start in range(0, max(1, features.shape[1]), size):
         part = slice(start, start + size)
         states = preprocessor.states(preprocessor.inverse(features[:, part]))

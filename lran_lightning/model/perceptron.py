@@ -44,7 +44,7 @@ class DensePass:
         self.elu, self.weights, self.biases = elu, parameters[0::2], parameters[1::2]
 
     def forward(self, rows: Tensor) -> Tensor:
-        self.hidden, self.slopes = hidden, slopes = [rows.t()], list[Tensor]()
+        hidden, slopes = [rows.t()], []
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             value = torch.addmm(bias.unsqueeze(1), weight, hidden[-1])
             if self.elu:
@@ -53,6 +53,7 @@ class DensePass:
                 gate = value.sigmoid()
                 hidden.append(value.mul_(gate))
                 slopes.append(torch.addcmul(gate, gate, value, value=-1).add_(value))
+        self.hidden, self.slopes = hidden, slopes
         weight, bias = self.weights[-1], self.biases[-1]
         if bias.shape[0] < NARROW:
             return torch.addmm(bias.unsqueeze(1), weight, hidden[-1]).t().contiguous()

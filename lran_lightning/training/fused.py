@@ -23,35 +23,39 @@ from .losses import Loss, LRANLoss, RelativeError
 Terms = Callable[[Core, Batch], dict[str, Tensor]]
 
 
+def _split(network: Any) -> tuple[Any, Any]:
+    """The network proper, and the linear path beside it or None."""
+    if type(network) in (ShortcutEncoder, ShortcutDecoder):
+        return network.network, network.path
+    return network, None
+
+
 class _Sum:
     """A perceptron, plus the linear path beside it if there is one."""
 
     def __init__(self, network: Any) -> None:
-        shortcut = type(network) in (ShortcutEncoder, ShortcutDecoder)
-        layers = (network.network if shortcut else network).layers
-        groups = [layers.tensors()]
-        if shortcut:
-            groups.append([network.path.layer.weight, network.path.layer.bias])
-        self.parameters = [p for group in groups for p in group]
-        self.first, *self.others = [DensePass(layers.activation == "elu", g) for g in groups]
+        inner, path = _split(network)
+        layers, elu = inner.layers.tensors(), inner.layers.activation == "elu"
+        linear = [] if path is None else [path.layer.weight, path.layer.bias]
+        self.parameters = layers + linear
+        self.layers = DensePass(elu, layers)
+        self.path = DensePass(elu, linear) if linear else None
 
     @staticmethod
     def covers(network: Any) -> bool:
-        inner = network.network if type(network) in (ShortcutEncoder, ShortcutDecoder) else network
+        inner, _ = _split(network)
         return type(inner) in (MLPEncoder, MLPDecoder) and inner.activation in FUSED_ACTIVATIONS
 
     def forward(self, rows: Tensor) -> Tensor:
-        total = self.first.forward(rows)
-        for other in self.others:
-            total.add_(other.forward(rows))
-        return total
+        total = self.layers.forward(rows)
+        return total if self.path is None else total.add_(self.path.forward(rows))
 
     def backward(self, grad: Tensor, by_rows: bool) -> tuple[Any, list[Tensor]]:
-        total, grads = self.first.backward(grad, by_rows)
-        for other in self.others:
-            part, more = other.backward(grad, by_rows)
-            total, grads = None if total is None or part is None else total + part, grads + more
-        return total, grads
+        total, grads = self.layers.backward(grad, by_rows)
+        if self.path is None:
+            return total, grads
+        part, more = self.path.backward(grad, by_rows)
+        return None if total is None or part is None else total + part, grads + more
 
 
 def _distinct(batch: Batch) -> tuple[Tensor, Tensor] | None:
@@ -79,7 +83,7 @@ class _Step(torch.autograd.Function):
         (state_weights, latent_weights), (eps1, eps2) = loss._weights(batch), loss.floors.unbind()
         state = RelativeError(decoded, x, state_weights, eps1)
         latent = RelativeError(path, z.view(path.shape), latent_weights, eps2)
-        share = loss.beta / (1 + loss.beta)
+        share = loss._latent_share()
         ctx.kept = encoder, decoder, K, path, state, latent, share, distinct
         terms = state.value(), latent.value()
         ctx.mark_non_differentiable(*terms)

@@ -104,6 +104,9 @@ class LRANLoss(Loss):
         sizes = _squared(x[:, : core.sizes.decoder_outputs]).mean(), _squared(core.encode(x)).mean()
         self.floors.copy_(self.epsilon * torch.stack(sizes))
 
+    def _latent_share(self) -> float:
+        return self.beta / (1 + self.beta)
+
     def _weights(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Weights `(time, batch or 1, 1)` that make each term a mean over time and windows."""
         x, times = batch.x, batch.elapsed
@@ -126,7 +129,7 @@ class LRANLoss(Loss):
         state = _RelativeError.apply(core.decode(path), x, state_weights, eps1)
         latent = _RelativeError.apply(path, z, latent_weights, eps2)
         terms = {"state": state, "latent": latent}
-        terms["loss"] = torch.lerp(state, latent, self.beta / (1 + self.beta))
+        terms["loss"] = torch.lerp(state, latent, self._latent_share())
         if self.operator_penalty or self.weight_penalty:
             networks = [*core.encoder.parameters(), *core.decoder.parameters()]
             weights = sum(p.square().sum() for p in networks if p.ndim > 1)
