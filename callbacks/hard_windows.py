@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from lran_lightning.errors import LRANError, at_least
-from lran_lightning.training.keeper import between_steps
+from lran_lightning.run.keeper import between_steps
 from lran_lightning.training.loaders import Focus
 
 POWER = 0.75  # Of a window's error in its chance. Below 1, so that a few cannot take over.

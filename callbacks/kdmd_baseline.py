@@ -9,7 +9,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from lran_lightning import Balanced, LRANError
 from lran_lightning.metrics import pooled_error
-from lran_lightning.model.calibration import choose_reencoding
+from lran_lightning.model.reencoding import choose_reencoding
 from lran_lightning.training.datamodule import TEST_WINDOWS
 
 

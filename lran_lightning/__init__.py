@@ -22,9 +22,9 @@ _HOMES = {
     "data.trajectories": ["Splits", "Trajectory"],
     "errors": ["LRANError"],
     "metrics": ["ForecastError"],
-    "model.composite": ["StateDecoder"],
-    "model.convolutional": ["ConvDecoder", "ConvEncoder"],
-    "model.dictionaries": [
+    "networks.composite": ["StateDecoder"],
+    "networks.convolutional": ["ConvDecoder", "ConvEncoder"],
+    "networks.dictionaries": [
         "Dictionary",
         "GaussianKernel",
         "Kernel",
@@ -33,18 +33,18 @@ _HOMES = {
         "RadialFunctions",
     ],
     "model.koopman": ["KoopmanModel"],
-    "model.networks": ["Decoder", "Encoder", "LinearDecoder", "MLPDecoder", "MLPEncoder"],
-    "model.operators": ["DenseOperator", "Operator"],
-    "model.sizes": ["Sizes"],
+    "networks.dense": ["Decoder", "Encoder", "LinearDecoder", "MLPDecoder", "MLPEncoder"],
+    "operators.linear": ["DenseOperator", "Operator"],
+    "sizes": ["Sizes"],
     "model.spectrum": ["Spectrum"],
-    "model.stable": ["StableOperator"],
+    "operators.stable": ["StableOperator"],
     "model.storage": ["load"],
     "training.datamodule": ["TrajectoryDataModule"],
-    "training.fit": ["fit"],
+    "run.fit": ["fit"],
     "training.losses": ["DictionaryLoss", "LRANLoss"],
     "training.module": ["LRANModule"],
-    "training.schedules": ["CosineSchedule", "GeometricSchedule"],
-    "training.soap": ["SOAP"],
+    "optim.schedules": ["CosineSchedule", "GeometricSchedule"],
+    "optim.soap": ["SOAP"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
@@ -98,9 +98,13 @@ if TYPE_CHECKING:
     from .data.trajectories import Splits, Trajectory
     from .errors import LRANError
     from .metrics import ForecastError
-    from .model.composite import StateDecoder
-    from .model.convolutional import ConvDecoder, ConvEncoder
-    from .model.dictionaries import (
+    from .model.koopman import KoopmanModel
+    from .model.spectrum import Spectrum
+    from .model.storage import load
+    from .networks.composite import StateDecoder
+    from .networks.convolutional import ConvDecoder, ConvEncoder
+    from .networks.dense import Decoder, Encoder, LinearDecoder, MLPDecoder, MLPEncoder
+    from .networks.dictionaries import (
         Dictionary,
         GaussianKernel,
         Kernel,
@@ -108,19 +112,15 @@ if TYPE_CHECKING:
         Polynomials,
         RadialFunctions,
     )
-    from .model.koopman import KoopmanModel
-    from .model.networks import Decoder, Encoder, LinearDecoder, MLPDecoder, MLPEncoder
-    from .model.operators import DenseOperator, Operator
-    from .model.sizes import Sizes
-    from .model.spectrum import Spectrum
-    from .model.stable import StableOperator
-    from .model.storage import load
+    from .operators.linear import DenseOperator, Operator
+    from .operators.stable import StableOperator
+    from .optim.schedules import CosineSchedule, GeometricSchedule
+    from .optim.soap import SOAP
+    from .run.fit import fit
+    from .sizes import Sizes
     from .training.datamodule import TrajectoryDataModule
-    from .training.fit import fit
     from .training.losses import DictionaryLoss, LRANLoss
     from .training.module import LRANModule
-    from .training.schedules import CosineSchedule, GeometricSchedule
-    from .training.soap import SOAP
 
 
 def __getattr__(name: str) -> Any:

@@ -15,14 +15,15 @@ from .errors import LRANError
 PACKAGE = __name__.partition(".")[0]
 GROUPS = ("datamodules", "callbacks", "components")
 # Saved models name these private classes as `lran_lightning.<name>`, so their modules may move.
-PRIVATE = {
-    **dict.fromkeys(["ShortcutEncoder", "ShortcutDecoder", "AppendedEncoder"], "model.composite"),
-    **dict.fromkeys(["DictionaryEncoder", "PartiallyLinearDecoder"], "model.composite"),
-    **dict.fromkeys(
-        ["KernelSections", "FunctionDictionary", "FunctionKernel"], "model.dictionaries"
-    ),
-    "LinearEncoder": "model.networks",
+_PRIVATE_HOMES = {
+    "networks.composite": [
+        *("ShortcutEncoder", "ShortcutDecoder", "AppendedEncoder"),
+        *("DictionaryEncoder", "PartiallyLinearDecoder"),
+    ],
+    "networks.dictionaries": ["KernelSections", "FunctionDictionary", "FunctionKernel"],
+    "networks.dense": ["LinearEncoder"],
 }
+PRIVATE = {name: home for home, names in _PRIVATE_HOMES.items() for name in names}
 
 
 @cache

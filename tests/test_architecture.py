@@ -9,7 +9,8 @@ import lran_lightning as lran
 # Each part may import only those before it.
 LAYERS = [
     *("errors", "atomic", "plugins", "component", "run_folder", "data", "readers", "metrics"),
-    *("model", "classical", "report", "plots", "training", "cli"),
+    *("sizes", "precision", "networks", "operators", "model", "classical", "report", "plots"),
+    *("optim", "training", "run", "cli"),
 ]
 PLUGINS = ["datamodules", "callbacks"]
 
@@ -35,7 +36,7 @@ def test_imports_run_one_way(layer):
             if top == "lran_lightning" and rest:
                 assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], (path, rest)
             assert top not in PLUGINS
-            assert top != "lightning" or layer in ("report", "training", "cli"), path
+            assert top != "lightning" or layer in ("report", "training", "run", "cli"), path
 
 
 def test_every_part_of_the_core_has_a_layer():

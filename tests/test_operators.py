@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from support import NON_NORMAL, curved, linear, quick_fit, same_eigenvalues
 
 import lran_lightning as lran
-from lran_lightning.model.operators import ring
-from lran_lightning.model.recurrence import Transition, flow, propagate
+from lran_lightning.operators.linear import ring
+from lran_lightning.operators.recurrence import Transition, flow, propagate
 
 seeds = st.integers(0, 10**6)
 

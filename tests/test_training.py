@@ -10,10 +10,10 @@ from support import NON_NORMAL, curved, linear, metrics, quick_fit, same_eigenva
 
 import lran_lightning as lran
 from lran_lightning.data.windows import Batch
-from lran_lightning.model.perceptron import Perceptron
-from lran_lightning.training.averaging import Average
+from lran_lightning.networks.perceptron import Perceptron
+from lran_lightning.optim.averaging import Average
+from lran_lightning.run.conduct import quiet_lightning
 from lran_lightning.training.datamodule import ArrayDataModule
-from lran_lightning.training.run import quiet_lightning
 
 BARE = {"enable_checkpointing": False, "enable_progress_bar": False, "limit_val_batches": 0}
 
@@ -256,7 +256,7 @@ def test_the_compiled_loss_equals_the_plain_one(monkeypatch):
 def test_skipping_idle_hooks_changes_nothing(monkeypatch):
     data = curved()
     fast = quick_fit(data, max_steps=40, test=data).metrics["validation"]
-    monkeypatch.setattr("lran_lightning.training.run.skip_idle_hooks", lambda *_: None)
+    monkeypatch.setattr("lran_lightning.run.conduct.skip_idle_hooks", lambda *_: None)
     assert quick_fit(data, max_steps=40, test=data).metrics["validation"] == fast
 
 

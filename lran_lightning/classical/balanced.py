@@ -10,11 +10,11 @@ import torch
 from ..data.prepared import PreparedData
 from ..errors import LRANError, at_least
 from ..model.calibration import held_out_factors
-from ..model.composite import PartiallyLinearDecoder
 from ..model.core import Core
-from ..model.dictionaries import GaussianKernel, Kernel
 from ..model.koopman import KoopmanModel
 from ..model.spectrum import Spectrum
+from ..networks.composite import PartiallyLinearDecoder
+from ..networks.dictionaries import GaussianKernel, Kernel
 from .balancing import balance
 from .features import FeatureSystem, kernel_features
 from .methods import KDMD, FeatureMethod, Method, Settings, best_of, feature_core, finish, gaussians

@@ -12,9 +12,9 @@ from ..data.preprocessor import embed
 from ..data.windows import Batch
 from ..metrics import pooled_error
 from ..model.core import Core
-from ..model.networks import Decoder, Encoder, LinearDecoder, LinearEncoder
-from ..model.operators import DenseOperator
-from ..model.sizes import Sizes
+from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
+from ..operators.linear import DenseOperator
+from ..sizes import Sizes
 from .dynamics import drive_of, elapsed_of, fit_dynamics, least_squares
 
 MOST_PAIRS = 20_000

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from ..data.windows import Batch
-from ..model.operators import real_logarithm
-from ..model.recurrence import flow
+from ..operators.linear import real_logarithm
+from ..operators.recurrence import flow
 
 
 def drive_of(pairs: Batch, drift: bool) -> np.ndarray:

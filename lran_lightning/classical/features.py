@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import LRANError, check_memory
-from ..model.dictionaries import Dictionary, Kernel, KernelSections
+from ..networks.dictionaries import Dictionary, Kernel, KernelSections
 from .dynamics import least_squares
 
 GRAM_VALUES = 2**26

@@ -12,13 +12,14 @@ from ..data.preprocessor import Layout
 from ..data.settings import DataSettings, Scaling
 from ..errors import LRANError, at_least
 from ..metrics import pooled_error
-from ..model.calibration import calibrate, choose_reencoding
-from ..model.composite import DictionaryEncoder
+from ..model.calibration import calibrate
 from ..model.core import Core
-from ..model.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..model.koopman import KoopmanModel
-from ..model.networks import Decoder, LinearDecoder
-from ..model.sizes import Sizes
+from ..model.reencoding import choose_reencoding
+from ..networks.composite import DictionaryEncoder
+from ..networks.dense import Decoder, LinearDecoder
+from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
+from ..sizes import Sizes
 from .dmd import MOST_RANK, assemble, best_dmd
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features

@@ -16,9 +16,9 @@ import lran_lightning
 
 from ..errors import Interrupted, LRANError
 from ..plugins import GROUPS, registered, resolve
+from ..run.conduct import TRAINER_DEFAULTS, Output, quiet_lightning, run
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
-from ..training.run import TRAINER_DEFAULTS, Output, quiet_lightning, run
 from .recipes import expand
 
 DEFAULT_PARTS = {

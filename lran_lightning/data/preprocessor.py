@@ -22,6 +22,9 @@ class Layout:
         channel_names: Names along the state's first axis.
         input_names: Names of the inputs.
         time_unit: Unit of `dt`.
+        channel_units: Units along the state's first axis; "" where one is unknown.
+        input_units: Units of the inputs, likewise.
+        coordinates: For each axis of the state, in order, its name and its values (or None).
         file_options: How the training file was read, as hints for reading others.
     """
 
@@ -35,6 +38,9 @@ class Layout:
     input_names: list[str] | None = None
     time_unit: str | None = None
     file_options: dict[str, Any] = field(default_factory=dict)
+    channel_units: list[str] | None = None
+    input_units: list[str] | None = None
+    coordinates: dict[str, list[Any] | None] | None = None
 
     @property
     def values(self) -> int:

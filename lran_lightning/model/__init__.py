@@ -1,1 +1,1 @@
-"""The fitted model and its parts."""
+"""The fitted model: forecasts, analysis, its file and ONNX."""

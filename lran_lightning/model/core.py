@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from ..data.windows import Batch
 from ..errors import LRANError
-from .networks import Decoder, Encoder
-from .operators import Operator
-from .precision import full_precision
-from .sizes import Sizes
+from ..networks.dense import Decoder, Encoder
+from ..operators.linear import Operator
+from ..precision import full_precision
+from ..sizes import Sizes
 
 
 def _precision(module: nn.Module) -> torch.dtype | None:

@@ -15,10 +15,10 @@ from torch import Tensor, nn
 from ..atomic import atomic_path
 from ..data.preprocessor import embed
 from ..errors import LRANError, at_least
-from .dictionaries import FunctionDictionary, FunctionKernel
+from ..networks.dictionaries import FunctionDictionary, FunctionKernel
+from ..operators.linear import Operator
+from ..operators.recurrence import Transition
 from .koopman import KoopmanModel
-from .operators import Operator
-from .recurrence import Transition
 
 
 class _Constant(Operator):

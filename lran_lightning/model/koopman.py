@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ..data.preprocessor import Preprocessor
 from ..errors import LRANError, at_least
+from ..networks.dense import LinearDecoder
 from .core import Core
 from .history import History, like, to_tensor
-from .networks import LinearDecoder
 from .spectrum import Spectrum
 from .subspace import InvariantSubspace
 

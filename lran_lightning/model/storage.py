@@ -14,11 +14,11 @@ from ..atomic import atomic_path
 from ..component import describe, rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
+from ..networks.dense import Decoder, Encoder
+from ..operators.linear import Operator
+from ..sizes import Sizes
 from .core import Core
 from .koopman import KoopmanModel
-from .networks import Decoder, Encoder
-from .operators import Operator
-from .sizes import Sizes
 
 FORMAT_VERSION = 1
 KEY = "lran_model"

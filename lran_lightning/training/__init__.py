@@ -1,1 +1,1 @@
-"""Training with Lightning."""
+"""The Lightning module, with its data and losses."""

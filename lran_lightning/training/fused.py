@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from ..data.windows import Batch
-from ..model.composite import ShortcutDecoder, ShortcutEncoder
 from ..model.core import Core
-from ..model.networks import MLPDecoder, MLPEncoder
-from ..model.operators import Operator
-from ..model.perceptron import FUSED_ACTIVATIONS, DensePass, fusable
-from ..model.recurrence import Transition, propagate
+from ..networks.composite import ShortcutDecoder, ShortcutEncoder
+from ..networks.dense import MLPDecoder, MLPEncoder
+from ..networks.perceptron import FUSED_ACTIVATIONS, DensePass, fusable
+from ..operators.linear import Operator
+from ..operators.recurrence import Transition, propagate
 from .losses import Loss, LRANLoss, RelativeError
 
 Terms = Callable[[Core, Batch], dict[str, Tensor]]

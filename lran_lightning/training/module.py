@@ -16,21 +16,21 @@ from ..data.windows import Batch
 from ..errors import LRANError, at_least
 from ..metrics import ForecastError, add_batch, scored_steps
 from ..model.calibration import calibrate
-from ..model.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..model.core import Core
-from ..model.dictionaries import Dictionary
 from ..model.koopman import KoopmanModel
-from ..model.networks import Decoder, Encoder, LinearDecoder, LinearEncoder, MLPDecoder, MLPEncoder
-from ..model.operators import DenseOperator, Operator
-from ..model.perceptron import check_dense
-from ..model.sizes import Sizes
-from .averaging import Average
+from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
+from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder, MLPDecoder, MLPEncoder
+from ..networks.dictionaries import Dictionary
+from ..networks.perceptron import check_dense
+from ..operators.linear import DenseOperator, Operator
+from ..optim.averaging import Average
+from ..optim.guard import GradientGuard
+from ..optim.schedules import CosineSchedule, Schedule
+from ..optim.soap import SOAP
+from ..sizes import Sizes
 from .datamodule import TrajectoryDataModule, training_dtype
 from .fused import fused_terms
-from .guard import GradientGuard
 from .losses import Loss, LRANLoss
-from .schedules import CosineSchedule, Schedule
-from .soap import SOAP
 from .start import dmd_start, paper_start
 
 PATIENCE = 25  # Steps in a row without a finite gradient that end a run.

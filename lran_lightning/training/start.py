@@ -13,10 +13,10 @@ from ..classical.dynamics import (
     real_modal_basis,
 )
 from ..data.prepared import PreparedData
-from ..model.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..model.core import Core
-from ..model.networks import Network
-from ..model.operators import Operator, real_logarithm, ring
+from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
+from ..networks.dense import Network
+from ..operators.linear import Operator, real_logarithm, ring
 
 SPARE_EIGENVALUE = 0.95
 SPARE_OUTPUT = 0.05

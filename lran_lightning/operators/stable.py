@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError
-from .operators import Operator
-from .sizes import Sizes
+from ..sizes import Sizes
+from .linear import Operator
 
 MARGIN = 1e-4
 

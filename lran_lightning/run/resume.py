@@ -13,8 +13,8 @@ from ..component import describe
 from ..errors import LRANError
 from ..model import storage
 from ..run_folder import MARKER, check_free, check_run
-from .datamodule import TrajectoryDataModule
-from .module import LRANModule
+from ..training.datamodule import TrajectoryDataModule
+from ..training.module import LRANModule
 
 SETTINGS_KEY = "lran_settings"
 SOURCE = "source."  # Options that matter only through the data they produce.

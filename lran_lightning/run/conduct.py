@@ -18,16 +18,16 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from .. import run_folder
 from ..errors import LRANError, at_least
-from ..model.calibration import choose_reencoding
 from ..model.koopman import KoopmanModel
-from .datamodule import TrajectoryDataModule, training_dtype
+from ..model.reencoding import choose_reencoding
+from ..training.datamodule import TrajectoryDataModule, training_dtype
+from ..training.module import LRANModule
 from .keeper import Keeper, SafeCheckpointIO
-from .module import LRANModule
-from .overhead import fitting_threads, skip_idle_hooks
 from .progress import StepProgress
 from .results import conclude
 from .resume import checkpoint_for, run_settings
 from .signals import StopOnSignal
+from .threads import fitting_threads, skip_idle_hooks
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "max_steps": 4000,

@@ -12,8 +12,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from ..metrics import pooled_error
 from ..model import storage
 from ..model.koopman import KoopmanModel
-from .datamodule import VAL_WINDOWS
-from .module import LRANModule
+from ..training.datamodule import VAL_WINDOWS
+from ..training.module import LRANModule
 from .resume import SETTINGS_KEY
 
 

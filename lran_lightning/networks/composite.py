@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..errors import LRANError
+from ..precision import full_precision
+from ..sizes import Sizes
+from .dense import Decoder, Encoder, LinearDecoder, LinearEncoder, Network
 from .dictionaries import Dictionary
-from .networks import Decoder, Encoder, LinearDecoder, LinearEncoder, Network
-from .precision import full_precision
-from .sizes import Sizes
 
 CHUNK_VALUES = 2**17  # Of a dictionary's values at a time, so that they stay in the cache.
 

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 
-from .datamodule import TrajectoryDataModule
-from .module import LRANModule
+from ..training.datamodule import TrajectoryDataModule
+from ..training.module import LRANModule
 
 STEP_HOOKS = (
     "on_train_batch_start",

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..component import Component
 from ..errors import undefined
+from ..sizes import Sizes
 from .perceptron import Activation, Perceptron
-from .sizes import Sizes
 
 
 class Network(Component):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..data.preprocessor import Preprocessor
+from .data.preprocessor import Preprocessor
 
 
 @dataclass(frozen=True)

@@ -15,16 +15,16 @@ from ..data.arrays import as_splits
 from ..data.settings import Scaling
 from ..data.symmetry import Symmetry
 from ..errors import Interrupted, LRANError, at_least
-from ..model.dictionaries import Dictionary, as_dictionary
 from ..model.koopman import KoopmanModel
-from ..model.networks import Decoder, Encoder
-from ..model.operators import Operator
-from .datamodule import ArrayDataModule
-from .losses import Loss
-from .module import LRANModule
+from ..networks.dense import Decoder, Encoder
+from ..networks.dictionaries import Dictionary, as_dictionary
+from ..operators.linear import Operator
+from ..optim.soap import SOAP
+from ..training.datamodule import ArrayDataModule
+from ..training.losses import Loss
+from ..training.module import LRANModule
+from .conduct import TRAINER_DEFAULTS, Output, quiet_lightning, run
 from .resume import run_settings
-from .run import TRAINER_DEFAULTS, Output, quiet_lightning, run
-from .soap import SOAP
 
 
 def fit(

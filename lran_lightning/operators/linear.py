@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from ..component import Component
 from ..errors import LRANError, undefined
+from ..sizes import Sizes
 from .recurrence import Transition, flow, held_input_generator, propagate
-from .sizes import Sizes
 
 
 def eigenvalue_block(value: complex) -> np.ndarray:

@@ -12,9 +12,9 @@ from ..model.koopman import KoopmanModel
 from ..report import verdict
 from ..report.build import write_report
 from ..run_folder import write_json
-from .datamodule import TEST_WINDOWS, TrajectoryDataModule
+from ..training.datamodule import TEST_WINDOWS, TrajectoryDataModule
+from ..training.module import LRANModule
 from .keeper import Keeper
-from .module import LRANModule
 
 FEW_WINDOWS = 1000
 BEYOND = 3  # Errors are also followed to this many times the training horizon.

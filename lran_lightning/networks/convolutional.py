@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError, at_least
-from .networks import Decoder, Encoder, Network
+from ..sizes import Sizes
+from .dense import Decoder, Encoder, Network
 from .perceptron import Activation, Perceptron, activation_layer
-from .sizes import Sizes
 
 
 class _Convolution(nn.Module):

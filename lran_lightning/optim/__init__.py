@@ -1,0 +1,1 @@
+"""Optimizers, schedules, and what guards and averages their steps."""

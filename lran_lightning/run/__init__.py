@@ -1,0 +1,1 @@
+"""Conducting a run: its folder, resuming, signals and results."""
