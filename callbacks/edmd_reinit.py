@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 
 from lran_lightning.classical.dynamics import drive_of, elapsed_of, fit_dynamics
 from lran_lightning.errors import LRANError, at_least
+from lran_lightning.training.datamodule import planned_steps
 
 
 class EDMDReinit(Callback):
@@ -37,7 +38,7 @@ class EDMDReinit(Callback):
         self, trainer: Trainer, module: Any, batch: Any, batch_idx: int
     ) -> None:
         step, operator = trainer.global_step, module.core.operator
-        due = (step + 1) % self.every == 0 and step < self.until * trainer.max_steps
+        due = (step + 1) % self.every == 0 and step < self.until * planned_steps(trainer)
         if not due or not operator.learned or batch_idx % trainer.accumulate_grad_batches:
             return
         block = self._solve(module) if trainer.is_global_zero else None

@@ -7,8 +7,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from lran_lightning.errors import LRANError, at_least
-from lran_lightning.run.keeper import between_steps
-from lran_lightning.training.loaders import Focus
+from lran_lightning.team import Team
+from lran_lightning.training.loaders import Focus, ends_step
 
 POWER = 0.75  # Of a window's error in its chance. Below 1, so that a few cannot take over.
 FLOOR = 1e-3  # Of the mean |x|^2, under the relative errors.
@@ -44,26 +44,32 @@ class HardWindows(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        if trainer.global_step % self.every == 0 and between_steps(trainer):
-            state = self._measure(module, trainer.global_step) if trainer.is_global_zero else {}
-            self._state = trainer.strategy.broadcast(state)
+        if trainer.global_step % self.every == 0 and ends_step(trainer, batch_idx):
+            self._state = self._measure(module, trainer.global_step, Team.of(trainer))
             self._steer(trainer)
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        self._steer(trainer)  # The Trainer may have asked for a new loader.
 
     def _steer(self, trainer: Trainer) -> None:
         loader: Any = trainer.train_dataloader
-        found = {name: tensor.numpy() for name, tensor in self._state.items()}
+        found = {name: tensor.cpu().numpy() for name, tensor in self._state.items()}
         loader.focus = Focus(found["index"], found["chances"], self.share) if found else None
 
     @torch.no_grad()
-    def _measure(self, module: Any, step: int) -> dict[str, torch.Tensor]:
+    def _measure(self, module: Any, step: int, team: Team) -> dict[str, torch.Tensor]:
+        """Each rank forecasts its part of the windows, on its device."""
         core, windows = module.to_core(), module.data.train
-        pieces, errors, sizes = list(windows.pieces(self.windows, seed=step)), [], []
+        pieces, squares = list(windows.pieces(self.windows, seed=step)), []
         for index in pieces:
-            batch = windows.gather(index, scored=False)
-            truth = batch.x[..., : core.sizes.decoder_outputs]
-            errors.append((core(batch) - truth).square().sum(-1))
-            sizes.append(truth.square().sum(-1))
-        error, size = torch.cat(errors, 1), torch.cat(sizes, 1)
+            both = torch.zeros(2, windows.horizon, len(index), dtype=torch.float64)
+            if len(own := index[team.own]):
+                batch = windows.gather(own, scored=False).to(team.device)
+                truth = batch.x[..., : core.sizes.decoder_outputs]
+                miss = core(batch) - truth
+                both[..., team.own] = torch.stack([miss, truth]).square().sum(-1).cpu()
+            squares.append(both)
+        error, size = team.total(torch.cat(squares, 2)).cpu()
         weights = (error / (size + FLOOR * size.mean())).mean(0) ** POWER
         chances = weights / weights.sum()
         if not chances.isfinite().all():

@@ -30,13 +30,14 @@ class KDMDBaseline(Callback):
         self.method = method or Balanced()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        log_dir = trainer.log_dir  # Reading it is a broadcast, so every rank must.
         if not trainer.is_global_zero:
             return
         method, data = copy.copy(self.method), module.data
         method.latent_dim = method.latent_dim or module.latent_dim
         # A run of ours has a folder, and scores its baselines itself.
         in_plain_trainer = module.folder is None and bool(trainer.loggers)
-        folder = Path(trainer.log_dir or ".") if in_plain_trainer else module.folder
+        folder = Path(log_dir or ".") if in_plain_trainer else module.folder
         try:
             model = method._fit(data)
             choose_reencoding(model, data, trials=32)

@@ -7,6 +7,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from lran_lightning.errors import at_least
 from lran_lightning.plots import plot_spectrum
+from lran_lightning.training.datamodule import planned_steps
 
 
 class SpectrumLogger(Callback):
@@ -35,7 +36,7 @@ class SpectrumLogger(Callback):
             values[f"frequency/mode {number}"] = spectrum.frequencies[index]
             values[f"growth_rate/mode {number}"] = spectrum.growth_rates[index]
             values[f"residual/mode {number}"] = spectrum.residuals[index]
-        due = self.pictures * step // max(1, trainer.max_steps)
+        due = self.pictures * step // max(1, planned_steps(trainer))
         for logger in trainer.loggers:
             logger.log_metrics(values, step)
             if due > self._drawn and isinstance(logger, TensorBoardLogger):

@@ -29,6 +29,10 @@ class Simulated(TrajectoryDataModule):
         """Named arrays, which may depend on `dt` and on the subclass's own fields."""
         raise undefined(self, "simulate")
 
+    def prepare_data(self) -> None:
+        """Fill the cache on one rank, for the others to read."""
+        self._loaded()
+
     def arrays(self) -> dict[str, np.ndarray]:
         """What `simulate` gives, from the cache if it is there."""
         at_least(2, snapshots=self.snapshots)

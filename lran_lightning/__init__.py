@@ -22,8 +22,12 @@ _HOMES = {
     "data.trajectories": ["Splits", "Trajectory"],
     "errors": ["LRANError"],
     "metrics": ["ForecastError"],
+    "model.koopman": ["KoopmanModel"],
+    "model.spectrum": ["Spectrum"],
+    "model.storage": ["load"],
     "networks.composite": ["StateDecoder"],
     "networks.convolutional": ["ConvDecoder", "ConvEncoder"],
+    "networks.dense": ["Decoder", "Encoder", "LinearDecoder", "MLPDecoder", "MLPEncoder"],
     "networks.dictionaries": [
         "Dictionary",
         "GaussianKernel",
@@ -32,24 +36,26 @@ _HOMES = {
         "Polynomials",
         "RadialFunctions",
     ],
-    "model.koopman": ["KoopmanModel"],
-    "networks.dense": ["Decoder", "Encoder", "LinearDecoder", "MLPDecoder", "MLPEncoder"],
-    "operators.linear": ["DenseOperator", "Operator"],
-    "sizes": ["Sizes"],
-    "model.spectrum": ["Spectrum"],
+    "operators.base": ["Operator"],
+    "operators.linear": ["DenseOperator"],
     "operators.stable": ["StableOperator"],
-    "model.storage": ["load"],
-    "training.datamodule": ["TrajectoryDataModule"],
-    "run.fit": ["fit"],
-    "training.losses": ["DictionaryLoss", "LRANLoss"],
-    "training.module": ["LRANModule"],
-    "optim.schedules": ["CosineSchedule", "GeometricSchedule"],
+    "optim.schedules": ["CosineSchedule", "GeometricSchedule", "Schedule"],
     "optim.soap": ["SOAP"],
+    "run.fit": ["fit"],
+    "run.folder": ["RunFolder"],
+    "run.keeper": ["BestModel"],
+    "run.results": ["Results"],
+    "run.signals": ["StopOnSignal"],
+    "sizes": ["Sizes"],
+    "training.datamodule": ["TrajectoryDataModule"],
+    "training.losses": ["DictionaryLoss", "LRANLoss", "Loss"],
+    "training.module": ["LRANModule"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = [
     "Balanced",
+    "BestModel",
     "ConvDecoder",
     "ConvEncoder",
     "CosineSchedule",
@@ -70,6 +76,7 @@ __all__ = [
     "LRANLoss",
     "LRANModule",
     "LinearDecoder",
+    "Loss",
     "MLPDecoder",
     "MLPEncoder",
     "Operator",
@@ -77,13 +84,17 @@ __all__ = [
     "Polynomials",
     "RadialFunctions",
     "Reflection",
+    "Results",
+    "RunFolder",
     "SOAP",
+    "Schedule",
     "Shift",
     "Sizes",
     "Spectrum",
     "Splits",
     "StableOperator",
     "StateDecoder",
+    "StopOnSignal",
     "Symmetry",
     "Trajectory",
     "TrajectoryDataModule",
@@ -112,14 +123,19 @@ if TYPE_CHECKING:
         Polynomials,
         RadialFunctions,
     )
-    from .operators.linear import DenseOperator, Operator
+    from .operators.base import Operator
+    from .operators.linear import DenseOperator
     from .operators.stable import StableOperator
-    from .optim.schedules import CosineSchedule, GeometricSchedule
+    from .optim.schedules import CosineSchedule, GeometricSchedule, Schedule
     from .optim.soap import SOAP
     from .run.fit import fit
+    from .run.folder import RunFolder
+    from .run.keeper import BestModel
+    from .run.results import Results
+    from .run.signals import StopOnSignal
     from .sizes import Sizes
     from .training.datamodule import TrajectoryDataModule
-    from .training.losses import DictionaryLoss, LRANLoss
+    from .training.losses import DictionaryLoss, Loss, LRANLoss
     from .training.module import LRANModule
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from .data.windows import Batch, Windows
+from .team import ALONE, Team
 
 Forecaster = Callable[[Batch], Tensor]
 
@@ -24,8 +25,8 @@ class ForecastError(Metric):
     higher_is_better = False
     sums: Tensor
 
-    def __init__(self, steps: int) -> None:
-        super().__init__()
+    def __init__(self, steps: int, sync_on_compute: bool = True) -> None:
+        super().__init__(sync_on_compute=sync_on_compute)
         self.add_state("sums", torch.zeros(4, steps, dtype=torch.float64), dist_reduce_fx="sum")
 
     def update(self, forecast: Tensor, truth: Tensor, outside: Tensor | None = None) -> None:
@@ -47,12 +48,27 @@ class ForecastError(Metric):
         }
 
 
-def add_batch(metric: ForecastError, forecast: Tensor, batch: Batch, windows: Windows) -> None:
-    """Update with the part of the embedded snapshots that counts."""
-    features = windows.series.features.shape[1]
-    end = windows.delays * features
-    scored = slice(0 if windows.score_delays else end - features, end)
-    metric.update(forecast[..., scored], batch.x[..., scored], batch.outside)
+class Tally:
+    """The errors on one split's windows, which the members of a team add up between them."""
+
+    def __init__(self, windows: Windows, team: Team) -> None:
+        # A job's other ranks need not be in this team, so the metric must not wait for them.
+        self.metric = ForecastError(len(scored_steps(windows)), False).to(team.device)
+        features = windows.series.features.shape[1]
+        self.team, self.end = team, windows.delays * features
+        self.width = self.end if windows.score_delays else features
+
+    def add(self, forecaster: Forecaster, batch: Batch) -> None:
+        if batch.x.shape[1]:  # There may be fewer windows than ranks.
+            truth = batch.x[..., self.end - self.width : self.end]
+            forecast = forecaster(batch)[..., : self.end][..., -self.width :]
+            self.metric.update(forecast, truth, batch.outside)
+        else:
+            self.metric.update(batch.x, batch.x)
+
+    def errors(self) -> dict[str, Tensor]:
+        self.metric.sums = self.team.total(self.metric.sums)
+        return self.metric.compute()
 
 
 def scored_steps(windows: Windows) -> list[int]:
@@ -60,19 +76,21 @@ def scored_steps(windows: Windows) -> list[int]:
 
 
 @torch.no_grad()
-def score(forecaster: Forecaster, windows: Windows, most: int) -> dict[str, np.ndarray]:
+def score(
+    forecaster: Forecaster, windows: Windows, most: int, team: Team = ALONE
+) -> dict[str, np.ndarray]:
     """The errors on up to `most` windows. Every method is given the same ones."""
-    metric = ForecastError(len(scored_steps(windows)))
-    metric.sync_on_compute = metric._to_sync = False
+    tally = Tally(windows, team)
     for index in windows.pieces(most):
-        batch = windows.gather(index)
-        add_batch(metric, forecaster(batch), batch, windows)
-    return {name: value.numpy() for name, value in metric.compute().items()}
+        tally.add(forecaster, windows.gather(index[team.own]).to(team.device))
+    return {name: value.cpu().numpy() for name, value in tally.errors().items()}
 
 
-def pooled_error(forecaster: Forecaster, windows: Windows, most: int = 256) -> float:
+def pooled_error(
+    forecaster: Forecaster, windows: Windows, most: int = 256, team: Team = ALONE
+) -> float:
     """The figure by which settings are chosen; infinite for a forecast that broke down."""
-    error = float(score(forecaster, windows, most)["pooled_error"])
+    error = float(score(forecaster, windows, most, team)["pooled_error"])
     return error if np.isfinite(error) else np.inf
 
 

@@ -24,6 +24,12 @@ _PRIVATE_HOMES = {
     "networks.dense": ["LinearEncoder"],
 }
 PRIVATE = {name: home for home, names in _PRIVATE_HOMES.items() for name in names}
+# Where public classes once stood. A config or a file may still name them there.
+MOVED = [
+    *(f"{PACKAGE}.model.{name}" for name in ("networks", "convolutional", "composite")),
+    *(f"{PACKAGE}.model.{name}" for name in ("dictionaries", "operators", "stable")),
+    *(f"{PACKAGE}.training.{name}" for name in ("soap", "schedules")),
+]
 
 
 @cache
@@ -60,6 +66,7 @@ def resolve(path: str, kind: type | None, allow: Collection[str] = ()) -> Any:
     this package, a registered plugin or a module that is already imported.
     """
     module, _, name = path.rpartition(".")
+    module = PACKAGE if module in MOVED else module
     if module == PACKAGE and name in PRIVATE:
         module = f"{PACKAGE}.{PRIVATE[name]}"
     trusted = any(module == root or module.startswith(f"{root}.") for root in allow)

@@ -1,8 +1,9 @@
 """The folder of one run."""
 
+import glob
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from filelock import FileLock, Timeout
 from .atomic import atomic_path
 from .errors import LRANError, check_version
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARKER = "run.json"
 RESULTS = (MARKER, "config.yaml", "model.ckpt", "last.ckpt", "kdmd.ckpt", "metrics.json")
 
@@ -43,9 +44,23 @@ def claim(folder: Path, numbered: bool) -> Path:
             if not numbered:
                 check_free(candidate)
             continue
-        write_json(candidate / MARKER, {"format_version": FORMAT_VERSION})
         break
     return candidate
+
+
+def mark(folder: Path, job: str | None) -> None:
+    """Say which format the folder has from now on, and which cluster job writes it."""
+    write_json(folder / MARKER, {"format_version": FORMAT_VERSION, "job": job})
+
+
+def written_by(job: str, folder: Path, numbered: bool) -> Path | None:
+    """The one among the folders that `claim` could give that this cluster job has written."""
+    others = folder.parent.glob(f"{glob.escape(folder.name)}-*") if numbered else ()
+    for candidate in folder, *sorted(others):
+        with suppress(LRANError):
+            if read_json(candidate / MARKER).get("job") == job:
+                return candidate
+    return None
 
 
 @contextmanager
@@ -76,7 +91,7 @@ def check_run(folder: Path) -> None:
 def read_json(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_text(encoding="utf-8")))
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         raise LRANError(f"{path} is missing. Finish the run first, with --resume.") from None
     except (ValueError, TypeError):
         raise LRANError(f"{path} is damaged. Copy the run folder again.") from None

@@ -8,7 +8,17 @@ import lran_lightning as lran
 
 # Each part may import only those before it.
 LAYERS = [
-    *("errors", "atomic", "plugins", "component", "run_folder", "data", "readers", "metrics"),
+    *(
+        "errors",
+        "atomic",
+        "plugins",
+        "component",
+        "run_folder",
+        "team",
+        "data",
+        "readers",
+        "metrics",
+    ),
     *("sizes", "precision", "networks", "operators", "model", "classical", "report", "plots"),
     *("optim", "training", "run", "cli"),
 ]

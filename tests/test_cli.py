@@ -132,7 +132,6 @@ def test_a_drifting_record_is_called_extrapolation():
         ([*DUFFING, "--trainer.max_steps=-1"], "max_steps"),
         ([*DUFFING, "--model.optimizer.lr=-1"], "lr -1"),
         ([*DUFFING, "--model.encoder=Nope"], "No class of this kind is named: Nope"),
-        ([*DUFFING, "--trainer.max_epochs=3"], "max_steps"),
         ([*DUFFING, "--resume"], "--out"),
         ([*DUFFING, "--model.clip_norm=-1"], "clip_norm is -1"),
         ([*DUFFING, "--model.encoder=Encoder"], "Encoder does not define build"),

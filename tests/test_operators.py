@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import NON_NORMAL, curved, linear, quick_fit, same_eigenvalues
 
 import lran_lightning as lran
-from lran_lightning.operators.linear import ring
+from lran_lightning.operators.eigenvalues import ring
 from lran_lightning.operators.recurrence import Transition, flow, propagate
 
 seeds = st.integers(0, 10**6)

@@ -10,7 +10,6 @@ from support import NON_NORMAL, curved, linear, metrics, quick_fit, same_eigenva
 
 import lran_lightning as lran
 from lran_lightning.data.windows import Batch
-from lran_lightning.networks.perceptron import Perceptron
 from lran_lightning.optim.averaging import Average
 from lran_lightning.run.conduct import quiet_lightning
 from lran_lightning.training.datamodule import ArrayDataModule
@@ -65,18 +64,6 @@ def test_loss_and_gradient_against_the_papers_equation(length, continuous):
     torch.testing.assert_close(
         *(torch.autograd.grad(v, list(core.parameters())) for v in (found, expected))
     )
-
-
-@pytest.mark.parametrize("activation", ["elu", "silu"])
-@pytest.mark.parametrize("widths", [[3, 2], [3, 9, 7, 2], [20, 5, 30]])
-def test_fused_network_equals_the_plain_one(activation, widths):
-    network = Perceptron(widths, activation).double()
-    rows = torch.randn(6, widths[0], dtype=torch.float64, requires_grad=True)
-    results = []
-    for forward in network, partial(torch.nn.Sequential.forward, network):
-        out = forward(rows)
-        results.append((out, torch.autograd.grad(out.sin().sum(), [rows, *network.parameters()])))
-    torch.testing.assert_close(*results)
 
 
 def test_soap_follows_the_reference_implementation():
@@ -221,20 +208,6 @@ def test_precisions(precision):
     np.testing.assert_allclose(model.predict(data[:, :1], 9), data[:, 1:10], atol=tolerance)
 
 
-def test_no_tensor_of_a_step_is_tied_to_the_cpu():
-    inputs = np.random.default_rng(0).standard_normal((40, 20, 1))
-    data = [lran.Trajectory(x, inputs=u) for x, u in zip(curved(), inputs, strict=True)]
-    module = paper_module(data, operator=lran.StableOperator(fixed_discrete=[0.5], bilinear=True))
-    batch = module.data.train.sample(4).to(torch.device("meta"))
-    module.to("meta")  # Here, reading a value on the host or mixing in a CPU tensor raises.
-    optimizer = module.configure_optimizers()
-    for _ in range(2):
-        module.loss(module.core, batch)["loss"].backward()
-        module._guard()
-        optimizer.step()
-    assert all(parameter.grad.is_meta for parameter in module.core.parameters())
-
-
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
 def test_a_model_trained_on_a_gpu_loads_on_the_cpu(precision, workdir):
@@ -245,19 +218,18 @@ def test_a_model_trained_on_a_gpu_loads_on_the_cpu(precision, workdir):
     np.testing.assert_allclose(found.cpu(), expected, atol=1e-4)
 
 
-def test_the_compiled_loss_equals_the_plain_one(monkeypatch):
+def test_compiling_changes_nothing(monkeypatch):
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
-    module = paper_module(compile=True)
-    batch, parameters = module.data.train.sample(5), list(module.core.parameters())
-    losses = [terms(module.core, batch)["loss"] for terms in (module._terms, module.loss)]
-    torch.testing.assert_close(*((loss, torch.autograd.grad(loss, parameters)) for loss in losses))
-
-
-def test_skipping_idle_hooks_changes_nothing(monkeypatch):
-    data = curved()
-    fast = quick_fit(data, max_steps=40, test=data).metrics["validation"]
-    monkeypatch.setattr("lran_lightning.run.conduct.skip_idle_hooks", lambda *_: None)
-    assert quick_fit(data, max_steps=40, test=data).metrics["validation"] == fast
+    modules = [
+        paper_module(compile=compiled, optimizer=torch.optim.Adam) for compiled in (False, True)
+    ]
+    for module in modules:
+        with quiet_lightning():
+            trainer = Trainer(
+                max_steps=2, accelerator="cpu", logger=False, precision="64-true", **BARE
+            )
+            trainer.fit(module, ArrayDataModule(data=curved()))
+    torch.testing.assert_close(*(module.state_dict() for module in modules))
 
 
 def test_the_average_forgets_at_its_rate():

@@ -6,17 +6,23 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
+import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities import rank_zero_only
 
 import lran_lightning
 
+from ..component import describe
 from ..errors import Interrupted, LRANError
-from ..plugins import GROUPS, registered, resolve
-from ..run.conduct import TRAINER_DEFAULTS, Output, quiet_lightning, run
+from ..plugins import GROUPS, MOVED, registered, resolve
+from ..run.conduct import TRAINER_DEFAULTS, quiet_lightning, run
+from ..run.folder import RunFolder
+from ..training.checkpoints import plain_optimizer
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
 from .recipes import expand
@@ -86,21 +92,28 @@ class _CLI(LightningCLI):
             operator.class_path = "lran_lightning.DenseOperator"
         self.config.trainer.callbacks = _latest(self.config.trainer.callbacks)
 
-    def dump(self) -> str:
-        """The complete config, with what was chosen from the data, and without the folder."""
-        config = self.config.clone()
-        data = config.data.init_args
-        for name, value in (self.datamodule._inferred() | self.model.data.chosen).items():
-            if name in data:
-                data[name] = value
-        config.model.latent_dim, config.out, config.resume = self.model.latent_dim, None, False
-        return self.parser.dump(config, skip_unset=False, skip_validation=True)
+    def instantiate_trainer(self, **kwargs: Any) -> Any:
+        """Only its options: the run adds its callbacks to them."""
+        return dict(vars(self.config_init.trainer))
+
+
+def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
+    """The config, with what was chosen from the data, and without the folder."""
+    config = yaml.safe_load(complete)
+    data = config["data"]["init_args"]
+    for name, value in (trainer.datamodule._inferred() | module.data.chosen).items():
+        if name in data:
+            data[name] = describe(value)
+    config["model"]["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False
+    return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
 def _import_classes() -> None:
     """A class that is imported can be named without its module."""
     for name in lran_lightning.__all__:
         getattr(lran_lightning, name)
+    for module in MOVED:
+        sys.modules.setdefault(module, lran_lightning)
     for group in GROUPS:
         for name, path in registered(group).items():
             try:
@@ -154,16 +167,21 @@ def main(argv: list[str]) -> None:
         config = cli.config
         if config.resume and config.out is None:
             raise LRANError("--resume needs the run's folder. Give it with --out.")
-        folder = Path(config.out).expanduser() if config.out else Path("runs", name)
-        output = Output(folder, cli.dump, config.resume, numbered=config.out is None)
-        default_logger = config.trainer.logger in (None, True)
+        path, board = config.out or Path("runs", name), config.trainer.logger in (None, True)
+        folder = RunFolder(path, config.resume, config.out is None, board)
+        complete = cli.parser.dump(config, skip_unset=False, skip_validation=True)
+        folder.config = partial(_config_text, complete)
+        options: Any = cli.trainer
+        if config.model.optimizer is not None and "spawn" in str(options["strategy"]):
+            # The parser's own callable cannot be sent to another process.
+            cli.model.parts["optimizer"] = plain_optimizer(cli.model.make_optimizer)
         try:
-            run(cli.trainer, cli.model, cli.datamodule, output, True, default_logger)
+            run(options, cli.model, cli.datamodule, folder, True)
         except Interrupted as stop:
-            if not cli.trainer.is_global_zero:  # Failing here would get the first rank killed.
+            if rank_zero_only.rank:  # Failing here would get the first rank killed.
                 return
             resume = f"lran train --resume --out {shlex.quote(str(stop.folder))}"
             print(f"{stop}\nTo continue: {resume}", file=sys.stderr)
             sys.exit(stop.exit_code)
-    if cli.model.diverged and cli.trainer.is_global_zero:
+    if cli.model.diverged and rank_zero_only.rank == 0:
         raise LRANError("Training diverged; see the note above.")

@@ -44,21 +44,41 @@ def _settle_sampling(
     return cut, stamps.irregular
 
 
-def clean(splits: Splits, layout: Layout, notes: list[str]) -> tuple[Splits, Preprocessor, bool]:
-    """Settle the layout and the sampling, and cut the trajectories at missing values."""
+def _left_out(fitted: Preprocessor, layout: Layout) -> np.ndarray:
+    known = fitted.layout
+    if (layout.state_shape, layout.inputs) != (tuple(known.state_shape), known.inputs):
+        raise LRANError(
+            f"The model takes states of shape {tuple(known.state_shape)} and {known.inputs} "
+            f"inputs; these data have {layout.state_shape} and {layout.inputs}. Train a new model."
+        )
+    if layout.is_complex and not known.is_complex:
+        raise LRANError("These data are complex, but the model is real. Train a new model.")
+    mask = np.full(known.values, fitted.keep is not None)
+    if fitted.keep is not None:
+        mask[fitted.keep.numpy()] = False
+    return mask[:: 2 if known.is_complex else 1]
+
+
+def clean(
+    splits: Splits, layout: Layout, notes: list[str], fitted: Preprocessor | None = None
+) -> tuple[Splits, Preprocessor, bool]:
+    """Settle the layout and the sampling, and cut the trajectories at missing values.
+
+    With a `fitted` preprocessor, the points that it leaves out are the ones that may be missing.
+    """
     splits = each_split(splits, as_trajectories)
-    if not splits.train:
+    if not (splits.train or (fitted and (splits.val or splits.test))):
         raise LRANError("There are no trajectories. Give at least one array (time, *state).")
     extra = [t for part in splits.extra_tests.values() for t in part]
     everything = [*splits.train, *splits.val, *splits.test, *splits.long_val, *extra]
     check_alike(everything)
-    first = splits.train[0]
+    first = everything[0]
     layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
     layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
     splits, irregular = _settle_sampling(splits, everything, layout, notes)
 
-    mask = always_missing(splits.train)
+    mask = always_missing(splits.train) if fitted is None else _left_out(fitted, layout)
     preprocessor = Preprocessor(layout)
     if mask.any():
         present = np.repeat(~mask, 2 if layout.is_complex else 1)

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -86,7 +87,7 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
         with tempfile.TemporaryFile() as file:
             series = Series(np.memmap(file, np.float32, "w+", shape=shape), lengths)
     if not part:
-        return series
+        return replace(series, times=np.empty(0) if irregular else None)
     basis, row = preprocessor.basis, 0
     series.outside = None if basis is None else np.empty(shape[0])
     for values in _values(part, preprocessor):

@@ -15,7 +15,7 @@ from .preprocessor import Layout, Preprocessor
 from .settings import DataSettings
 from .split import hold_back, subsampled
 from .trajectories import Splits, Trajectory, chunks
-from .windows import Windows
+from .windows import Series, Windows
 
 WIDE = 128  # Wider states are projected on POD modes unless the user says otherwise.
 
@@ -52,6 +52,8 @@ def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
     for (name, share), part in zip(
         wanted.items(), (splits.train, splits.val, splits.test), strict=True
     ):
+        if not (part or splits.train):  # Data that only test a model.
+            continue
         longest = max(map(len, part or splits.train))
         if longest < span or (share and not part):
             problem = (
@@ -68,17 +70,17 @@ def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
             )
 
 
-def _checksum(splits: Splits) -> int:
-    checksum, both = 0, [*splits.train, *splits.val]
+def checksum_of(splits: Splits) -> int:
+    checksum, both = 0, [*splits.train, *splits.val] or splits.test
     for piece in chunks(both):
         checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
     columns = [a.ravel() for t in both for a in (t.times, t.inputs) if a is not None]
     return zlib.crc32(np.concatenate([[len(t) for t in both], *columns]).data, checksum)
 
 
-def _held_back(splits: Splits, settings: DataSettings) -> tuple[Splits, str | None]:
+def held_back(splits: Splits, settings: DataSettings) -> tuple[Splits, str | None]:
     """Split so that each part holds a window, with room for settings that are still open."""
-    step, longest = settings.subsample or 1, max(map(len, splits.train))
+    step, longest = settings.subsample or 1, max(map(len, splits.train), default=0)
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
     spare = (settings.horizon is None) + (settings.delays is None) * (defaults.MOST_DELAYS - 1)
     rows = (span - 1) * step + 1
@@ -88,7 +90,7 @@ def _held_back(splits: Splits, settings: DataSettings) -> tuple[Splits, str | No
     return splits, note
 
 
-def _lengths(splits: Splits) -> list[list[int]]:
+def lengths_of(splits: Splits) -> list[list[int]]:
     return [list(map(len, part)) for part in (splits.train, splits.val, splits.test)]
 
 
@@ -100,9 +102,9 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     blank, layout = layout, preprocessor.layout
     if irregular and (settings.delays or 1) > 1:
         raise LRANError("Delays need evenly spaced samples, and these are not. Set delays to 1.")
-    splits, note = _held_back(whole, settings)
+    splits, note = held_back(whole, settings)
     notes.extend([note] if note else [])
-    lengths, checksum = _lengths(splits), _checksum(splits)
+    lengths, checksum = lengths_of(splits), checksum_of(splits)
 
     moving = fit_scaling(splits.train, preprocessor, settings)
     if settings.pod_rank or (settings.pod_rank is None and preprocessor.features > WIDE):
@@ -123,23 +125,38 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
         notes.append(
             f"The horizon is short because one split has at most {room} snapshots in a row."
         )
-    if settings.holdout_stride >= horizon:
-        raise LRANError(f"holdout_stride is {settings.holdout_stride}. Keep it below the horizon.")
 
     rank = 0 if preprocessor.basis is None else preprocessor.features
     used = {"subsample": step, "pod_rank": rank, "delays": layout.delays, "horizon": horizon}
     chosen = {name: value for name, value in used.items() if getattr(settings, name) is None}
     final = copy.copy(settings)
     vars(final).update(chosen)
-    if chosen and _lengths(_held_back(whole, final)[0]) != lengths:
+    if chosen and lengths_of(held_back(whole, final)[0]) != lengths:
         # A run's config names what was chosen, and must lead to the same split.
         return replace(prepare(given, final, blank), chosen=chosen)
+
+    return replace(windowed(splits, train, preprocessor, final, checksum, notes), chosen=chosen)
+
+
+def windowed(
+    splits: Splits,
+    train: Series,
+    preprocessor: Preprocessor,
+    settings: DataSettings,
+    checksum: int,
+    notes: list[str],
+) -> PreparedData:
+    """The windows of each split, once every setting is known."""
+    horizon, irregular = settings.horizon or 2, train.times is not None
+    if settings.holdout_stride >= horizon:
+        raise LRANError(f"holdout_stride is {settings.holdout_stride}. Keep it below the horizon.")
 
     def windows(part: Sequence[Trajectory]) -> Windows:
         series = series_of(part, preprocessor, irregular)
         return replace(training, series=series, stride=settings.holdout_stride)
 
-    training = Windows(train, horizon, layout.delays, score_delays=settings.score_delays)
+    delays = preprocessor.layout.delays
+    training = Windows(train, horizon, delays, score_delays=settings.score_delays)
     if short := int((train.lengths < training.span).sum()):
         notes.append(
             f"{short} of {len(train.lengths)} training trajectories are shorter than a window "
@@ -155,6 +172,5 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
         extra_tests={name: windows(part) for name, part in splits.extra_tests.items()},
         raw_test=splits.test or splits.val,
         checksum=checksum,
-        chosen=chosen,
         notes=notes,
     )

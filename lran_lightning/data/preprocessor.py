@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+SHAPING = ("state_shape", "is_complex", "inputs", "delays", "dt", "subsample")
+
 
 @dataclass
 class Layout:
@@ -67,6 +69,15 @@ class Preprocessor(nn.Module):
         self.layout = layout
         for name in self.TENSORS:
             self.register_buffer(name, (tensors or {}).get(name))
+
+    def matches(self, other: "Preprocessor") -> bool:
+        """Whether both give the same features and windows."""
+        own, others = self.state_dict(), other.state_dict()
+        return (
+            all(getattr(self.layout, name) == getattr(other.layout, name) for name in SHAPING)
+            and own.keys() == others.keys()
+            and all(torch.equal(own[name].cpu(), others[name].cpu()) for name in own)
+        )
 
     @property
     def features(self) -> int:

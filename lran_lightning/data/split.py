@@ -46,7 +46,7 @@ def hold_back(
     stays empty if the data are too short. Also returns a sentence on what was done.
     """
     shares = [0 if splits.val else val_fraction, 0 if splits.test else test_fraction]
-    if not any(shares):
+    if not (any(shares) and splits.train):
         return splits, None
     pool = list(splits.train)
     # Scraps between gaps only train: held back, they would leave no room for a window.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ class Batch:
         outside: Squared norm of what the POD dropped from the scored part, `(time, batch)`.
         stride: Model steps between the snapshots of `x`.
         weight: Factor that makes the mean over ranks the mean over the global batch.
-        origin: Where windows overlap much: `x` as gathered, and the number of each snapshot.
+        reach: A bound on `elapsed` that is known on the host; 0 if there is none.
     """
 
     x: Tensor
@@ -34,7 +35,7 @@ class Batch:
     outside: Tensor | None = None
     stride: int = 1
     weight: float = 1.0
-    origin: tuple[Tensor, np.ndarray] | None = None
+    reach: int = 0
 
     def to(
         self,
@@ -45,12 +46,14 @@ class Batch:
         if dtype is None and device == self.x.device:
             return self
 
-        def move(tensor: Tensor | None) -> Tensor | None:
-            return None if tensor is None else tensor.to(device, dtype, non_blocking)
+        return self.mapped(lambda tensor: tensor.to(device, dtype, non_blocking))
 
-        x = self.x.to(device, dtype, non_blocking)
-        moved = move(self.inputs), move(self.elapsed), move(self.outside)
-        return Batch(x, *moved, self.stride, self.weight)
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+        """With each tensor changed. All have time and window as their first axes."""
+        tensors: dict[str, Any] = {
+            name: change(value) for name, value in vars(self).items() if isinstance(value, Tensor)
+        }
+        return replace(self, **tensors)
 
 
 @dataclass
@@ -128,6 +131,7 @@ class Windows:
         if series.times is not None:
             times = series.times[rows[present :: self.stride]]
             batch.elapsed = torch.from_numpy(times - times[0]).to(dtype)
+            batch.reach = int((times[-1] - times[0]).max(initial=0)) + 1
         if scored and series.outside is not None:
             lags = embed(take(series.outside)[..., None], None, self.delays)[:: self.stride]
             batch.outside = lags.sum(-1) if self.score_delays else lags[..., -1]

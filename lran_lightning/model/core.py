@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..data.windows import Batch
 from ..errors import LRANError
 from ..networks.dense import Decoder, Encoder
-from ..operators.linear import Operator
+from ..operators.base import Operator
 from ..precision import full_precision
 from ..sizes import Sizes
 
@@ -62,8 +62,10 @@ class Core(nn.Module):
 
     def follow(self, z: Tensor, batch: Batch) -> Tensor:
         """Advance z to the time of each snapshot in the batch."""
-        path = self.advance(z, (len(batch.x) - 1) * batch.stride, batch.inputs, batch.elapsed)
-        return path if batch.stride == 1 or batch.elapsed is not None else path[:: batch.stride]
+        if batch.elapsed is not None:
+            return self.advance(z, batch.reach, batch.inputs, batch.elapsed)
+        path = self.advance(z, (len(batch.x) - 1) * batch.stride, batch.inputs)
+        return path if batch.stride == 1 else path[:: batch.stride]
 
     def forward(self, batch: Batch) -> Tensor:
         """Forecast each window from its first snapshot, which is reconstructed too."""

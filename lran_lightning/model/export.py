@@ -16,7 +16,7 @@ from ..atomic import atomic_path
 from ..data.preprocessor import embed
 from ..errors import LRANError, at_least
 from ..networks.dictionaries import FunctionDictionary, FunctionKernel
-from ..operators.linear import Operator
+from ..operators.base import Operator
 from ..operators.recurrence import Transition
 from .koopman import KoopmanModel
 

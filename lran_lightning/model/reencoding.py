@@ -6,13 +6,16 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
 from ..metrics import pooled_error
+from ..team import ALONE, Team
 from .koopman import KoopmanModel
 
 INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LONGEST_TRIAL = 200
 
 
-def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 4000) -> None:
+def choose_reencoding(
+    model: KoopmanModel, data: PreparedData, trials: int = 4000, team: Team = ALONE
+) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
     if source.series.times is not None or not len(source):
@@ -28,7 +31,7 @@ def choose_reencoding(model: KoopmanModel, data: PreparedData, trials: int = 400
             path = core.forecast(batch.x[0], steps, batch.inputs, every).double()
             return torch.cat([batch.x[:1, :, : path.shape[2]], path])[:: batch.stride]
 
-        return pooled_error(forecaster, windows, trials)
+        return pooled_error(forecaster, windows, trials, team)
 
     horizon = data.train.horizon
     intervals = [k for k in sorted({*INTERVALS, horizon - 1}) if k < steps and k <= 1.5 * horizon]

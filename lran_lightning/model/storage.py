@@ -15,14 +15,27 @@ from ..component import describe, rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
 from ..networks.dense import Decoder, Encoder
-from ..operators.linear import Operator
+from ..operators.base import Operator
 from ..sizes import Sizes
 from .core import Core
 from .koopman import KoopmanModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "lran_model"
 KINDS = {"encoder": Encoder, "operator": Operator, "decoder": Decoder}
+
+
+def pack_preprocessor(preprocessor: Preprocessor) -> dict[str, Any]:
+    return {
+        "layout": describe(asdict(preprocessor.layout)),
+        "preprocessor": {k: v.cpu() for k, v in preprocessor.state_dict().items()},
+    }
+
+
+def unpack_preprocessor(content: dict[str, Any]) -> Preprocessor:
+    layout = Layout(**content["layout"])
+    layout.state_shape = tuple(layout.state_shape)
+    return Preprocessor(layout, {k: v.cpu() for k, v in content["preprocessor"].items()})
 
 
 def pack(model: KoopmanModel) -> dict[str, Any]:
@@ -33,8 +46,7 @@ def pack(model: KoopmanModel) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "method": model.method,
         "latent_dim": int(model.latent_dim),
-        "layout": describe(asdict(model.preprocessor.layout)),
-        "preprocessor": {k: v.cpu() for k, v in model.preprocessor.state_dict().items()},
+        **pack_preprocessor(model.preprocessor),
         "parts": {name: describe(part) for name, part in parts.items()},
         "weights": {
             name: {key: value.cpu() for key, value in part.state_dict().items()}
@@ -49,17 +61,19 @@ def pack(model: KoopmanModel) -> dict[str, Any]:
     return {KEY: content}
 
 
-def _unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
-    layout = Layout(**content["layout"])
-    layout.state_shape = tuple(layout.state_shape)
-    preprocessor = Preprocessor(layout, content["preprocessor"])
+def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
+    preprocessor = unpack_preprocessor(content)
     parts: list[Any] = [rebuild(content["parts"][name], KINDS[name], allow) for name in KINDS]
     with torch.random.fork_rng(devices=[]):
         core = Core(parts[0], parts[1], parts[2], Sizes.of(preprocessor, content["latent_dim"]))
         core.build()
     for name, part in zip(KINDS, parts, strict=True):
         part.load_state_dict(content["weights"][name], assign=True)
-    model = KoopmanModel(content["method"], preprocessor, core)
+    return unpack_findings(KoopmanModel(content["method"], preprocessor, core), content)
+
+
+def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanModel:
+    """Give the model what was measured and chosen on its data."""
     model.readout, model.held_out = content["readout"], content["held_out"]
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:
@@ -89,6 +103,11 @@ def read(path: Path) -> dict[str, Any]:
             f"{path} is truncated, damaged or not an lran-lightning model. "
             "Copy it again, or give a run folder."
         ) from None
+    if isinstance(content, dict) and "state_dict" in content and KEY not in content:
+        raise LRANError(
+            f"{path} holds weights, but no whole lran-lightning model. Open it as a module, with "
+            "load_from_checkpoint and any parts that have no importable name."
+        )
     if not isinstance(content, dict) or not isinstance(content.get(KEY), dict):
         raise LRANError(f"{path} is a PyTorch file, but not an lran-lightning model.")
     check_version(path, content[KEY].get("format_version"), FORMAT_VERSION)
@@ -110,7 +129,7 @@ def load(path: str | Path, *, allow: Collection[str] = ()) -> KoopmanModel:
     path = path / "model.ckpt" if path.is_dir() else path
     content = read(path)[KEY]
     try:
-        return _unpack(content, [allow] if isinstance(allow, str) else allow)
+        return unpack(content, [allow] if isinstance(allow, str) else allow)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise LRANError(
             f"{path} does not fit the classes that it names ({' '.join(str(error).split())}). "

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..errors import LRANError
 from ..sizes import Sizes
-from .linear import Operator
+from .base import Operator
 
 MARGIN = 1e-4
 

@@ -1,40 +1,27 @@
 """Gradient clipping that also keeps non-finite gradients away from the optimizer."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 
-class GradientGuard:
-    """Works on the device, in one flat buffer, so a step never waits for the host.
+def guard_gradients(optimizer: Optimizer, max_norm: float | None) -> Tensor:
+    """Clip the gradient, or zero it if it is not finite, and return whether it was.
 
-    Attributes:
-        failures: How many steps in a row have had their gradient replaced by zero.
+    This works on the device, so a step never waits for the host.
     """
-
-    def __init__(self, parameters: Iterable[Tensor], max_norm: float | None) -> None:
-        self.parameters, self.max_norm = list(parameters), max_norm
-        sizes = [p.numel() for p in self.parameters]
-        self.flat = self.parameters[0].new_zeros(sum(sizes))
-        pieces = zip(self.flat.split(sizes), self.parameters, strict=True)
-        self.views = [piece.view_as(p) for piece, p in pieces]
-        self.failures = self.flat.new_zeros(())
-
-    def __call__(self) -> None:
-        views, grads = self.views, [p.grad for p in self.parameters if p.grad is not None]
-        if len(grads) < len(views):
-            self.flat.zero_()
-            views = [v for v, p in zip(views, self.parameters, strict=True) if p.grad is not None]
-        torch._foreach_copy_(views, grads)
-        norm = torch.linalg.vector_norm(self.flat)
-        # On the CPU, looking at a value is free.
-        if norm.is_cpu and norm.item() < (self.max_norm or torch.inf):
-            self.failures.zero_()
-            return
-        finite = norm < torch.inf
-        self.failures.add_(1).masked_fill_(finite, 0)
-        if self.max_norm:
-            self.flat.mul_((self.max_norm / norm).clamp_(max=1))
-        torch.where(finite, self.flat, self.flat.new_zeros(()), out=self.flat)
-        torch._foreach_copy_(grads, views)
+    parameters = (p for group in optimizer.param_groups for p in group["params"])
+    grads = [p.grad for p in parameters if p.grad is not None]
+    if not grads:
+        return torch.tensor(True)
+    flat = torch.cat([grad.reshape(-1) for grad in grads])
+    norm = torch.linalg.vector_norm(flat)
+    finite = norm < torch.inf
+    if norm.is_cpu and norm.item() < (max_norm or torch.inf):  # Here, looking at a value is free.
+        return finite
+    if max_norm:
+        flat.mul_((max_norm / norm).clamp_(max=1))
+    pieces = torch.where(finite, flat, 0).split([grad.numel() for grad in grads])
+    for grad, piece in zip(grads, pieces, strict=True):
+        grad.copy_(piece.view_as(grad))
+    return finite

@@ -1,6 +1,10 @@
 """Learning-rate schedules. They have no state, so a resumed run follows them exactly."""
 
 import math
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from ..component import Component
 from ..errors import at_least, undefined
@@ -37,3 +41,27 @@ class GeometricSchedule(Schedule):
 
     def forward(self, step: int, total: int) -> float:
         return self.factor ** (step / self.steps)
+
+
+class Scheduler(LRScheduler):
+    """Follows a Schedule over `total` steps."""
+
+    def __init__(self, optimizer: Optimizer, schedule: Schedule, total: int) -> None:
+        self.schedule, self.total = schedule, total
+        super().__init__(optimizer)
+
+    def get_lr(self) -> list[Any]:
+        factor = self.schedule.forward(self.last_epoch, self.total)
+        return [rate * factor for rate in self.base_lrs]
+
+    get_last_lr = get_lr
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"last_epoch": self.last_epoch}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """`total` is the new run's, so more steps stretch the schedule from this step on."""
+        self.last_epoch, groups = state_dict["last_epoch"], self.optimizer.param_groups
+        self.base_lrs = [group.get("initial_lr", group["lr"]) for group in groups]
+        for group, rate in zip(groups, self.get_lr(), strict=True):
+            group["lr"] = rate

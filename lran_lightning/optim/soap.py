@@ -10,6 +10,9 @@ from torch.optim.optimizer import ParamsT
 
 from ..errors import LRANError, at_least
 
+# The names in checkpoints of format version 1.
+RENAMED = {"frequency": "precondition_frequency", "most": "max_precondition_dim"}
+
 
 class _Stack:
     """The matrices of one shape, stacked so that each operation serves them all."""
@@ -73,7 +76,7 @@ class _Packed:
             name: [v.view_as(p) for v, p in zip(flat.split(sizes), self.params, strict=True)]
             for name, flat in self.flats.items()
         }
-        self.grads, self.updates = views["grad"], views["work"]
+        self.updates = views["work"]
         held = {p: {n: views[n][i] for n in names[2:]} for i, p in enumerate(self.params)}
         self.stacks, start = [], sum(sizes[: len(vectors)])
         for shape, same in by_shape.items():
@@ -120,12 +123,15 @@ class SOAP(torch.optim.Optimizer):
                 "negative, and the betas must be below 1."
             )
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "eps": eps, "step": 0}
-        defaults |= {"frequency": precondition_frequency, "most": max_precondition_dim}
+        defaults["precondition_frequency"] = precondition_frequency
+        defaults["max_precondition_dim"] = max_precondition_dim
         super().__init__(params, defaults)
         self._packed: list[_Packed] = []
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        for group in self.param_groups:
+            group.update({new: group.pop(old) for old, new in RENAMED.items() if old in group})
         self._packed = []
 
     @torch.no_grad()
@@ -135,7 +141,9 @@ class SOAP(torch.optim.Optimizer):
         groups = self.param_groups
         # A parameter whose state was removed starts afresh.
         if not self._packed or len(self.state) != sum(len(group["params"]) for group in groups):
-            self._packed = [_Packed(g["params"], self.state, g["most"]) for g in groups]
+            self._packed = [
+                _Packed(g["params"], self.state, g["max_precondition_dim"]) for g in groups
+            ]
         for group, packed in zip(groups, self._packed, strict=True):
             self._update(group, packed)
         return loss
@@ -145,7 +153,7 @@ class SOAP(torch.optim.Optimizer):
         step, (beta1, beta2) = group["step"], group["betas"]
         grad, work, mean, square = packed.flats.values()
         grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in packed.params]
-        torch._foreach_copy_(packed.grads, grads)
+        torch.cat([g.reshape(-1) for g in grads], out=grad)
         if step > 1:  # The first gradient only sets the bases.
             work.copy_(grad)
             for stack in packed.stacks:
@@ -156,10 +164,11 @@ class SOAP(torch.optim.Optimizer):
             for stack in packed.stacks:
                 stack.rotate("work", "work", back=True)
             rate = group["lr"] * (1 - beta2 ** (step - 1)) ** 0.5 / (1 - beta1 ** (step - 1))
-            torch._foreach_add_(packed.params, packed.updates, alpha=-rate)
-            if group["weight_decay"]:
-                torch._foreach_mul_(packed.params, 1 - group["lr"] * group["weight_decay"])
+            for parameter, update in zip(packed.params, packed.updates, strict=True):
+                parameter.add_(update, alpha=-rate)
+                if group["weight_decay"]:
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"])
         for stack in packed.stacks:
             stack.accumulate(beta2)
-            if (step - 1) % group["frequency"] == 0:
+            if (step - 1) % group["precondition_frequency"] == 0:
                 stack.refresh(first=step == 1)

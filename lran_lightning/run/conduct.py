@@ -1,33 +1,35 @@
-"""One run, from a built Trainer to its results. `lran.fit` and `lran train` both end here."""
+"""One run: a stock Trainer with our callbacks. `lran.fit` and `lran train` both end here."""
 
 import logging
+import os
 import signal
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch import Callback, Trainer, seed_everything
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.seed import isolate_rng
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from .. import run_folder
 from ..errors import LRANError, at_least
-from ..model.koopman import KoopmanModel
-from ..model.reencoding import choose_reencoding
-from ..training.datamodule import TrajectoryDataModule, training_dtype
+from ..training.datamodule import TrajectoryDataModule, planned_steps
 from ..training.module import LRANModule
-from .keeper import Keeper, SafeCheckpointIO
+from . import slurm
+from .folder import NothingToResume, RunFolder
+from .keeper import BestModel
 from .progress import StepProgress
-from .results import conclude
-from .resume import checkpoint_for, run_settings
+from .results import Results
+from .resume import LAST
 from .signals import StopOnSignal
-from .threads import fitting_threads, skip_idle_hooks
+from .threads import FittingThreads
 
 TRAINER_DEFAULTS: dict[str, Any] = {
     "max_steps": 4000,
@@ -62,127 +64,111 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-@dataclass
-class Output:
-    """Where a run writes.
-
-    Attributes:
-        numbered: Whether a taken name gets a number instead of being refused.
-        config: Gives the text of `config.yaml`, once all settings are chosen.
-    """
-
-    folder: Path
-    config: Callable[[], str]
-    resume: bool = False
-    numbered: bool = False
-
-
-class _Board(TensorBoardLogger):
-    def save(self) -> None:
-        """No hparams.yaml: config.yaml has the settings."""
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed as `seed_everything` does, which other ranks follow, and undo it afterwards."""
+    before = {name: os.environ.get(name) for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS")}
+    with isolate_rng(include_cuda=torch.cuda.is_initialized()):
+        seed_everything(int(seed) % 2**32, verbose=False)
+        try:
+            yield
+        finally:
+            for name, value in before.items():
+                os.environ.pop(name, None)
+                os.environ.update({} if value is None else {name: value})
 
 
-class _OpenFolder(Callback):
-    """Once the ranks can talk: one takes the folder and tells the others its name."""
+class _Opening(Callback):
+    """Checks the first batches before anything is written, and says what is about to train."""
 
-    def __init__(self, output: Output, default_logger: bool, held: ExitStack) -> None:
-        self.held = held
-        self.output, self.config, self.default_logger = output, output.config(), default_logger
+    def __init__(self, verbose: bool, resume: bool) -> None:
+        self.verbose, self.resume = verbose, resume
 
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        output, folder = self.output, self.output.folder
-        if trainer.is_global_zero:
-            if not (output.resume and (folder / run_folder.MARKER).exists()):
-                folder = run_folder.claim(folder, output.numbered)
-            self.held.enter_context(run_folder.locked(folder))
-            for leftover in folder.glob(".partial-*"):
-                leftover.unlink()
-            run_folder.write_text(folder / "config.yaml", self.config)
-        module.folder = Path(trainer.strategy.broadcast(str(folder)))
-        if self.default_logger:
-            trainer.logger = _Board(module.folder, "", "", default_hp_metric=False)
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        module.setup(stage)
+        trainer.datamodule.train_dataloader().check()
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if not (self.verbose and trainer.is_global_zero):
+            return
+        data, layout = module.data, module.preprocessor.layout
+        step = "unknown" if layout.dt is None else f"{layout.dt:.6g} {layout.time_unit or ''}"
+        lines = [
+            *data.notes,
+            f"State {layout.state_shape}, time step {step.strip()}, {len(data.train):,} training "
+            f"windows of {data.train.horizon}, {module.latent_dim} latent dimensions, "
+            f"{trainer.world_size} x {trainer.strategy.root_device.type}.",
+        ]
+        if data.chosen:
+            chosen = ", ".join(f"{name} {value}" for name, value in data.chosen.items())
+            lines.append(f"Chosen from the training data: {chosen}.")
+        if trainer.ckpt_path:
+            lines.append(f"Resuming from {trainer.ckpt_path}, up to step {planned_steps(trainer)}.")
+        elif self.resume:
+            lines.append("No checkpoint yet: starting.")
+        print("\n".join(lines), flush=True)
 
 
-def _describe(module: LRANModule, trainer: Trainer) -> str:
-    data, layout = module.data, module.data.preprocessor.layout
-    step = "unknown" if layout.dt is None else f"{layout.dt:.6g} {layout.time_unit or ''}".strip()
-    lines = [
-        *data.notes,
-        f"State {layout.state_shape}, time step {step}, {len(data.train):,} training windows of "
-        f"{data.train.horizon}, {module.latent_dim} latent dimensions, "
-        f"{trainer.world_size} x {trainer.strategy.root_device.type}.",
-    ]
-    if data.chosen:
-        chosen = ", ".join(f"{name} {value}" for name, value in data.chosen.items())
-        lines.append(f"Chosen from the training data: {chosen}.")
-    return "\n".join(lines)
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+
+
+def _callbacks(options: dict[str, Any], folder: RunFolder | None, verbose: bool) -> list[Callback]:
+    given = _listed(options.get("callbacks"))
+    if options.get("enable_checkpointing") and not any(isinstance(c, Checkpoint) for c in given):
+        given.append(ModelCheckpoint())
+    requeue: str | None = "SIGUSR1"
+    for plugin in _listed(options.get("plugins")):
+        if isinstance(plugin, SLURMEnvironment):
+            requeue = plugin.requeue_signal.name if plugin.auto_requeue else None  # type: ignore[union-attr]
+    bar = options.get("enable_progress_bar") is not False
+    bar = bar and not any(isinstance(c, ProgressBar) for c in given)
+    ours = [Results(verbose), FittingThreads(), BestModel(), StopOnSignal(requeue)]
+    missing = [c for c in ours if not any(isinstance(other, type(c)) for other in given)]
+    opening = _Opening(verbose, folder is not None and folder.resume)
+    results, rest = ([c for c in missing if isinstance(c, Results) == x] for x in (True, False))
+    # Results must score on all ranks before a baseline keeps the first one busy.
+    return [opening, *results, *_listed(folder), *given, *rest, *[StepProgress()] * bar]
+
+
+def _checkpoint(folder: RunFolder | None, nodes: int) -> Path | None:
+    """Where to resume from. A requeued job finds the folder that it was writing."""
+    if folder is None:
+        return None
+    if slurm.is_requeued():
+        own = run_folder.written_by(str(slurm.job_key()), folder.folder, folder.numbered)
+        if own is not None:
+            folder.folder, folder.resume, folder.numbered = own, True, False
+    # Another node cannot see whether the first has a checkpoint, so all try for one.
+    path = folder.folder / LAST
+    return path if folder.resume and (nodes > 1 or path.exists()) else None
 
 
 def run(
-    trainer: Trainer,
+    options: dict[str, Any],
     module: LRANModule,
     datamodule: TrajectoryDataModule,
-    output: Output | None,
+    folder: RunFolder | None,
     verbose: bool,
-    default_logger: bool = True,
-) -> KoopmanModel:
-    """Train, then score, save and report. Returns the best model."""
-    at_least(1, max_steps=trainer.max_steps)
-    if trainer.max_epochs not in (None, -1) and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-        raise LRANError("Training counts steps, not epochs. Set max_steps instead of max_epochs.")
-    if output and not (output.resume or output.numbered):
-        run_folder.check_free(output.folder)
-    if getattr(trainer.strategy.launcher, "_start_method", None):
-        raise LRANError("Several devices need a script and strategy ddp, not a notebook or spawn.")
-    # Before any other process starts: the data are made once, and bad settings leave no folder.
-    module.build(datamodule, training_dtype(trainer))
-    datamodule.trainer = trainer
-    if not all(batch.x.isfinite().all() for batch in datamodule.train_dataloader().batches(0)):
-        raise LRANError(
-            "A training batch is not finite: a symmetry moves missing points, or the values "
-            "overflow float32. Turn augment off, or scale the data."
-        )
-    settings = run_settings(trainer, module, datamodule) if output else {}
-    checkpoint = checkpoint_for(output.folder, settings) if output and output.resume else None
-    if verbose and trainer.is_global_zero:
-        print(_describe(module, trainer), flush=True)
-        if output and output.resume:
-            print(
-                f"Resuming from {checkpoint}, up to step {trainer.max_steps}."
-                if checkpoint
-                else "No checkpoint yet: starting."
-            )
-
-    keeper, held = Keeper(settings), ExitStack()
-    given = trainer.callbacks  # type: ignore[attr-defined]
-    stock = [c for c in given if isinstance(c, ProgressBar) and _is_stock(c)]
-    trainer.callbacks = [  # type: ignore[attr-defined]
-        *([_OpenFolder(output, default_logger, held)] if output else []),
-        *(callback for callback in given if callback not in stock),
-        *([StepProgress()] if stock else []),
-        keeper,
-        StopOnSignal(keeper),
-    ]
-    if default_logger:
-        trainer.loggers = [
-            x for x in trainer.loggers if type(x) not in (CSVLogger, TensorBoardLogger)
-        ]
-    skip_idle_hooks(trainer, module, datamodule)
-    trainer.strategy.checkpoint_io = SafeCheckpointIO()
-    with held:
-        with fitting_threads(trainer, module, datamodule):
-            try:
-                trainer.fit(module, datamodule=datamodule, ckpt_path=checkpoint, weights_only=True)
-            except SIGTERMException:  # It came during set-up, and Lightning would exit with 0.
-                raise SystemExit(128 + signal.SIGTERM) from None
-        # No collective call follows, so the first rank may take its time.
-        model = keeper.best_model(module)
-        choose_reencoding(model, module.data)
-        if trainer.is_global_zero and (output or verbose or len(module.data.test)):
-            conclude(model, module, datamodule, keeper, verbose)
-    return model
-
-
-def _is_stock(bar: ProgressBar) -> bool:
-    """Lightning's own bars count epochs, of which there is only one."""
-    return type(bar).__module__.rpartition(".")[0] == TQDMProgressBar.__module__.rpartition(".")[0]
+) -> None:
+    """Train with these Trainer options, then score, save and report; see `module.outcome`."""
+    if options.get("max_epochs") in (None, -1):
+        at_least(1, max_steps=options["max_steps"])
+    if isinstance(interval := options["val_check_interval"], int) and interval < 1:
+        raise LRANError(f"val_check_interval is {interval}. Give a positive number of steps.")
+    checkpoint = _checkpoint(folder, options.get("num_nodes", 1))
+    if folder and not (folder.resume or folder.numbered) and rank_zero_only.rank == 0:
+        run_folder.check_free(folder.folder)  # Sooner than the data are ready.
+    options = options | {"callbacks": _callbacks(options, folder, verbose)}
+    options["enable_checkpointing"] = True
+    if options.get("logger") in (None, True):
+        options["logger"] = False
+    if job := slurm.job_id():  # Lightning would resume any hpc_ckpt_*.ckpt that it finds there.
+        options["default_root_dir"] = Path(options.get("default_root_dir") or ".", f"job-{job}")
+    try:
+        try:
+            Trainer(**options).fit(module, datamodule, ckpt_path=checkpoint, weights_only=True)
+        except NothingToResume:
+            Trainer(**options).fit(module, datamodule)
+    except SIGTERMException:  # It came during set-up, and Lightning would exit with 0.
+        raise SystemExit(128 + signal.SIGTERM) from None

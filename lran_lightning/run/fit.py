@@ -5,10 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-import yaml
-from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch import Callback
 from torch.optim import Optimizer
 
 from ..data.arrays import as_splits
@@ -18,13 +15,13 @@ from ..errors import Interrupted, LRANError, at_least
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
-from ..operators.linear import Operator
+from ..operators.base import Operator
 from ..optim.soap import SOAP
 from ..training.datamodule import ArrayDataModule
 from ..training.losses import Loss
 from ..training.module import LRANModule
-from .conduct import TRAINER_DEFAULTS, Output, quiet_lightning, run
-from .resume import run_settings
+from .conduct import TRAINER_DEFAULTS, quiet_lightning, run, seeded
+from .folder import RunFolder
 
 
 def fit(
@@ -49,6 +46,7 @@ def fit(
     observables: Dictionary | Callable[..., Any] | None = None,
     loss: Loss | None = None,
     optimizer: Callable[[Iterable], Optimizer] = SOAP,
+    pretrained: str | Path | KoopmanModel | None = None,
     max_steps: int = TRAINER_DEFAULTS["max_steps"],
     batch_size: int = ArrayDataModule.batch_size,
     callbacks: Sequence[Callback] = (),
@@ -93,30 +91,27 @@ def fit(
         symmetries=list(symmetries),
     )
     fixed = None if observables is None else as_dictionary(observables)
-    module = LRANModule(latent_dim, encoder, decoder, operator, fixed, loss, optimizer=optimizer)
-
-    def config() -> str:
-        record = {**run_settings(trainer, module, datamodule), "trainer.max_steps": max_steps}
-        return "# A record of a call to lran.fit, whose arrays are not stored.\n" + yaml.dump(
-            record
-        )
+    pretrained = str(pretrained) if isinstance(pretrained, Path) else pretrained
+    module = LRANModule(
+        latent_dim,
+        encoder,
+        decoder,
+        operator,
+        fixed,
+        loss,
+        optimizer=optimizer,
+        pretrained=pretrained,
+    )
 
     callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
     if not all(isinstance(callback, Callback) for callback in callbacks):
         raise LRANError(f"Expected callbacks like [EDMDReinit()], received {callbacks!r}.")
-    output = None if out is None else Output(Path(out), config, resume)
-    with quiet_lightning(), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        options = {"max_steps": max_steps, "devices": devices, "precision": precision}
-        options["enable_checkpointing"] = any(isinstance(c, Checkpoint) for c in callbacks)
-        trainer = Trainer(
-            **(TRAINER_DEFAULTS | options),
-            callbacks=callbacks,
-            logger=False,
-            enable_progress_bar=verbose,
-        )
+    folder = None if out is None else RunFolder(out, resume, board=True)
+    options = {"max_steps": max_steps, "devices": devices, "precision": precision}
+    options |= {"callbacks": callbacks, "enable_progress_bar": verbose}
+    with quiet_lightning(), seeded(seed):
         try:
-            model = run(trainer, module, datamodule, output, verbose)
+            run(TRAINER_DEFAULTS | options, module, datamodule, folder, verbose)
         except Interrupted as stop:
             hint = "" if out is None else " Call fit again with resume=True to continue."
             if stop.exit_code == 130:
@@ -125,4 +120,5 @@ def fit(
             raise SystemExit(stop.exit_code) from None
     for warning in () if verbose else module.warnings:
         warnings.warn(warning, stacklevel=2)
-    return model
+    assert module.outcome.model is not None
+    return module.outcome.model

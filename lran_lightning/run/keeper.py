@@ -1,94 +1,89 @@
 """Keeps the best model, and the checkpoint from which a run resumes."""
 
 import time
-from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from ..metrics import pooled_error
-from ..model import storage
 from ..model.koopman import KoopmanModel
-from ..training.datamodule import VAL_WINDOWS
+from ..training.loaders import ends_step
 from ..training.module import LRANModule
-from .resume import SETTINGS_KEY
+from .resume import LAST
 
 
-class SafeCheckpointIO(TorchCheckpointIO):
-    """Writes checkpoints atomically, and reads nothing but plain data."""
+class BetweenSteps(Checkpoint):
+    """A callback that saves `last.ckpt`. Being a Checkpoint makes Lightning call it last."""
 
-    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        storage.write(checkpoint, path)
+    complete = True
+    """Whether no accumulated gradient is waiting, so that a checkpoint would be whole."""
 
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
-        return storage.read(Path(path))
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self.complete = ends_step(trainer, batch_idx)
+
+    def save_last(self, trainer: Trainer, module: LRANModule) -> None:
+        if module.folder is None or not self.complete or module.diverged:
+            return
+        if all(parameter.isfinite().all() for parameter in module.parameters()):
+            trainer.save_checkpoint(module.folder / LAST, weights_only=False)
 
 
-def between_steps(trainer: Trainer) -> bool:
-    """Whether no accumulated gradient is waiting, so that a checkpoint would be complete."""
-    return (trainer.fit_loop.epoch_loop.batch_idx + 1) % trainer.accumulate_grad_batches == 0
+class BestModel(BetweenSteps):
+    """Remembers the weights that validate best; the untrained and the final ones compete too.
 
-
-class Keeper(Checkpoint):
-    """After each validation: `model.ckpt` if the model is the best yet, then `last.ckpt`.
-
-    The untrained start and the final weights compete too. Being a Checkpoint makes Lightning call
-    this after all other callbacks.
+    With a RunFolder, each validation writes `model.ckpt` if it is the best yet, then `last.ckpt`.
 
     Attributes:
-        history: Step and pooled error of each validation.
+        history: Step and error of each validation.
     """
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self.settings = settings
+    state_key = "Keeper"
+
+    def __init__(self) -> None:
+        self._forget()
+
+    def _forget(self) -> None:
         self.best: dict[str, Any] | None = None
         self.history: list[tuple[int, float]] = []
-        self.lowest, self.seconds = float("inf"), 0.0
-        self._since = time.perf_counter()
-        self._rng: torch.Tensor | None = None
+        self.lowest, self.seconds, self._since = float("inf"), 0.0, time.perf_counter()
 
-    def best_model(self, module: LRANModule) -> KoopmanModel:
-        assert self.best is not None
-        return module.to_model(self.best["weights"], self.best["step"])
+    def model(self, module: LRANModule) -> KoopmanModel:
+        """The best model so far."""
+        return module.to_model(**self.best or {})
 
     def _compete(self, trainer: Trainer, module: LRANModule, error: float | None = None) -> None:
         step = trainer.global_step
         if self.history and self.history[-1][0] == step:
             return
         if error is None:
-            error = pooled_error(module.to_core(), module.data.val, VAL_WINDOWS)
-            error = trainer.strategy.broadcast(error)
-            if trainer.logger is not None:
-                trainer.logger.log_metrics({"val/pooled_error": error}, max(0, step - 1))
+            error = module.validation_error()
+            for logger in trainer.loggers:
+                logger.log_metrics({module.monitor: error}, max(0, step - 1))
         self.history.append((step, error))
         if self.best is None or error < self.lowest:
-            weights = {k: v.detach().cpu().clone() for k, v in module.kept.state_dict().items()}
+            weights = {k: v.cpu() for k, v in module.plain_weights().items()}
             self.best, self.lowest = {"weights": weights, "step": step}, error
             if module.folder is not None and trainer.is_global_zero:
-                self.best_model(module).save(module.folder / "model.ckpt")
-
-    def save_last(self, trainer: Trainer, module: LRANModule) -> None:
-        healthy = not module.diverged and all(p.isfinite().all() for p in module.parameters())
-        if module.folder is not None and healthy and between_steps(trainer):
-            trainer.save_checkpoint(module.folder / "last.ckpt", weights_only=False)
+                self.model(module).save(module.folder / "model.ckpt")
 
     def _tick(self) -> None:
         now = time.perf_counter()
         self.seconds, self._since = self.seconds + now - self._since, now
 
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if stage == "fit":  # An earlier fit's errors mean nothing here. A checkpoint loads later.
+            self._forget()
+
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._since = time.perf_counter()
-        if self._rng is not None:
-            torch.set_rng_state(self._rng)
         if self.best is None:
             self._compete(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._compete(trainer, module, float(trainer.callback_metrics["val/pooled_error"]))
+            self._compete(trainer, module, float(trainer.callback_metrics[module.monitor]))
             self.save_last(trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
@@ -97,15 +92,9 @@ class Keeper(Checkpoint):
             self.save_last(trainer, module)
         self._tick()
 
-    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint[SETTINGS_KEY] = self.settings
-        if trainer.is_global_zero:  # So that lran.load opens the checkpoint as well.
-            checkpoint.update(storage.pack(module.to_model()))
-
     def state_dict(self) -> dict[str, Any]:
         self._tick()
-        kept = {name: getattr(self, name) for name in ("best", "history", "lowest", "seconds")}
-        return {**kept, "_rng": torch.get_rng_state()}
+        return {name: getattr(self, name) for name in ("best", "history", "lowest", "seconds")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)

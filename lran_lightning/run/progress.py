@@ -7,6 +7,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from ..training.datamodule import planned_steps
+
 
 class StepProgress(ProgressBar):
     """Steps done, time remaining and the latest validation error."""
@@ -25,7 +27,7 @@ class StepProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._bar = tqdm(
             desc="Training",
-            total=trainer.max_steps,
+            total=planned_steps(trainer),
             initial=trainer.global_step,
             unit="step",
             disable=not self._enabled,
@@ -41,8 +43,8 @@ class StepProgress(ProgressBar):
             self._bar.update(trainer.global_step - self._bar.n)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if self._bar is not None and "val/pooled_error" in trainer.callback_metrics:
-            error = float(trainer.callback_metrics["val/pooled_error"])
+        if self._bar is not None and module.monitor in trainer.callback_metrics:
+            error = float(trainer.callback_metrics[module.monitor])
             self._bar.set_postfix_str(f"validation error {error:.3g}", refresh=False)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

@@ -3,68 +3,20 @@
 from pathlib import Path
 from typing import Any
 
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..classical.methods import DMD
-from ..data.windows import Windows
-from ..metrics import Forecaster, persistence, score, scored_steps
+from ..metrics import persistence, score
 from ..model.koopman import KoopmanModel
+from ..model.reencoding import choose_reencoding
 from ..report import verdict
 from ..report.build import write_report
 from ..run_folder import write_json
-from ..training.datamodule import TEST_WINDOWS, TrajectoryDataModule
+from ..team import Team
 from ..training.module import LRANModule
-from .keeper import Keeper
-
-FEW_WINDOWS = 1000
-BEYOND = 3  # Errors are also followed to this many times the training horizon.
-
-
-def _scores(forecasters: dict[str, Forecaster], windows: Windows, most: int) -> dict[str, Any]:
-    return {
-        "windows": min(len(windows), most),
-        "error_steps": scored_steps(windows),
-        "models": {
-            name: {key: value.tolist() for key, value in score(forecaster, windows, most).items()}
-            for name, forecaster in forecasters.items()
-        },
-    }
-
-
-def _measure(models: dict[str, KoopmanModel], module: LRANModule) -> dict[str, Any]:
-    data = module.data
-    forecasters: dict[str, Forecaster] = {}
-    for name, model in models.items():
-        forecasters[name] = model.core
-        if model.method != "dmd":
-            forecasters[f"{name}_linear"] = model.linear().core
-    forecasters["persistence"] = persistence
-    held_out = data.held_out
-    metrics = {
-        "split": "test" if held_out is data.test else "validation",
-        "dt": models["lran"].dt,
-        "time_unit": data.preprocessor.layout.time_unit,
-        "horizon": held_out.horizon,
-        **_scores(forecasters, held_out, TEST_WINDOWS),
-        "extra_tests": {
-            name: _scores(forecasters, windows, TEST_WINDOWS)
-            for name, windows in data.extra_tests.items()
-        },
-        "train_pooled_error": float(
-            score(models["lran"].core, data.train, FEW_WINDOWS)["pooled_error"]
-        ),
-        "latent_dims": {name: model.latent_dim for name, model in models.items()},
-        "baseline_settings": {
-            name: {key: value for key, value in model.settings.items() if key != "notes"}
-            for name, model in models.items()
-            if name != "lran"
-        },
-        "reencode_every": models["lran"].reencode_every,
-    }
-    longer = held_out.of_length(min(BEYOND * held_out.horizon, held_out.longest * 3 // 4))
-    if longer.horizon > held_out.horizon:
-        metrics["beyond_horizon"] = _scores(forecasters, longer, FEW_WINDOWS // 4)
-    return metrics
+from .keeper import BestModel
+from .scores import FEW_WINDOWS, Scores, forecasters_of
 
 
 def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
@@ -84,43 +36,82 @@ def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) 
     return "\n".join(lines)
 
 
-def conclude(
-    model: KoopmanModel,
-    module: LRANModule,
-    datamodule: TrajectoryDataModule,
-    keeper: Keeper,
-    verbose: bool,
-) -> None:
-    """Write the final model, `metrics.json` and the report if there is a folder; print a table."""
-    folder, data, trainer = module.folder, module.data, module.trainer
-    if folder is not None:
-        model.save(folder / "model.ckpt")
-    models = {"lran": model, **module.baselines, "dmd": DMD()._fit(data, [model.latent_dim])}
-    if models["dmd"].latent_dim > model.latent_dim:
-        models["dmd_small"] = DMD(model.latent_dim)._fit(data)
-    metrics = {
-        "steps": trainer.global_step,
-        "best_step": model.settings["step"],
-        "train_seconds": round(keeper.seconds, 3),
-        **_measure(models, module),
-        "validation": keeper.history,
-        "notes": data.notes,
-    }
-    metrics["verdict"] = verdict.verdict(metrics)
-    metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
-    model.metrics = metrics
-    if folder is not None:
-        write_json(folder / "metrics.json", metrics)
-        for logger in trainer.loggers:
-            errors = {
-                f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()
+class Results(Callback):
+    """After training: scores the best model beside the baselines, as `module.outcome.model`.
+
+    With a RunFolder it writes `model.ckpt`, `metrics.json` and the report. All ranks share the
+    model's scoring, each on its device. The first then does the rest, when no other waits for it.
+    """
+
+    def __init__(self, verbose: bool = True) -> None:
+        """
+        Args:
+            verbose: Whether to print the table of errors and the verdict.
+        """
+        self.verbose = verbose
+        self._scores: Scores | None = None
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        keepers = [c for c in trainer.checkpoint_callbacks if isinstance(c, BestModel)]
+        keeper, team, data = (keepers or [BestModel()])[0], Team.of(trainer), module.data
+        model = keeper.model(module).to(team.device)
+        choose_reencoding(model, data, team=team)
+        self._scores = None
+        if module.folder or self.verbose or len(data.test):
+            self._scores = scores = Scores(data)
+            scores.add(forecasters_of("lran", model), team)
+            on_training = score(model.core, data.train, FEW_WINDOWS, team)["pooled_error"]
+            scores.metrics |= {
+                "steps": trainer.global_step,
+                "best_step": model.settings["step"],
+                "train_seconds": round(keeper.seconds, 3),
+                "train_pooled_error": float(on_training),
+                "validation": keeper.history,
             }
-            logger.log_metrics(errors, trainer.global_step)
-        board = next(
-            (x.experiment for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None
-        )
-        write_report(folder, models, data, datamodule, board)
-        for logger in trainer.loggers:
-            logger.finalize("success")
-    if verbose:
-        print(_summary(metrics, model, folder))
+        module.outcome.model = model.cpu()
+        if module.folder is not None and trainer.is_global_zero:
+            model.save(module.folder / "model.ckpt")
+
+    def teardown(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if stage == "fit" and self._scores is not None and trainer.is_global_zero:
+            self._conclude(trainer, module, self._scores)
+
+    def _conclude(self, trainer: Trainer, module: LRANModule, scores: Scores) -> None:
+        model, data, metrics = module.outcome.model, module.data, scores.metrics
+        assert model is not None
+        rivals = {**module.baselines, "dmd": DMD()._fit(data, [model.latent_dim])}
+        if rivals["dmd"].latent_dim > model.latent_dim:
+            rivals["dmd_small"] = DMD(model.latent_dim)._fit(data)
+        for name, rival in rivals.items():
+            scores.add(forecasters_of(name, rival))
+        scores.add({"persistence": persistence})
+        models = {"lran": model, **rivals}
+        metrics |= {
+            "latent_dims": {name: each.latent_dim for name, each in models.items()},
+            "baseline_settings": {
+                name: {key: value for key, value in rival.settings.items() if key != "notes"}
+                for name, rival in rivals.items()
+            },
+            "reencode_every": model.reencode_every,
+            "notes": data.notes,
+        }
+        metrics["verdict"] = verdict.verdict(metrics)
+        metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
+        model.metrics = metrics
+        if module.folder is not None:
+            _write(trainer, module.folder, models, metrics)
+        if self.verbose:
+            print(_summary(metrics, model, module.folder))
+
+
+def _write(
+    trainer: Any, folder: Path, models: dict[str, KoopmanModel], metrics: dict[str, Any]
+) -> None:
+    write_json(folder / "metrics.json", metrics)
+    errors = {f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()}
+    for logger in trainer.loggers:
+        logger.log_metrics(errors, trainer.global_step)
+    board = next((x.experiment for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
+    write_report(folder, models, trainer.lightning_module.data, trainer.datamodule, board)
+    for logger in trainer.loggers:
+        logger.finalize("success")

@@ -12,10 +12,13 @@ from lightning.pytorch import Trainer
 from ..component import describe
 from ..errors import LRANError
 from ..model import storage
+from ..optim.schedules import CosineSchedule
 from ..run_folder import MARKER, check_free, check_run
+from ..training.checkpoints import probe
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
 
+LAST = "last.ckpt"
 SETTINGS_KEY = "lran_settings"
 SOURCE = "source."  # Options that matter only through the data they produce.
 
@@ -35,10 +38,11 @@ def run_settings(
 ) -> dict[str, str]:
     """Everything that decides what a run computes, by option name."""
     data, layout = module.data, module.data.preprocessor.layout
-    try:
-        optimizer = module.make_optimizer([torch.zeros(1, requires_grad=True)])
-    except ValueError as error:
-        raise LRANError(f"The optimizer refuses its settings: {error}") from None
+    optimizer = probe(module.make_optimizer)
+    parts = {name: part for name, part in module.parts.items() if name != "optimizer"}
+    parts |= {"loss": module.loss, "schedule": parts["schedule"] or CosineSchedule()}
+    if "operator" not in module._given:
+        parts["operator"] = None
     shared = {field.name for field in fields(TrajectoryDataModule)}
     own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
@@ -49,7 +53,7 @@ def run_settings(
         # A callback that changes the training says so through this attribute.
         "trainer.callbacks": [s for c in callbacks if (s := getattr(c, "training_settings", None))],
         "model": {
-            **describe({**module.parts, "loss": module.loss}),
+            **describe(parts),
             "latent_dim": module.latent_dim,
             "start": module.start,
             "average": module.average,
@@ -73,9 +77,9 @@ def _difference(name: str, was: str, now: str) -> str:
     return f"{name.replace(SOURCE, 'data.')} was {was[:80]}, now {now[:80]}"
 
 
-def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
-    """The checkpoint to continue from; None if the run never got as far as writing one."""
-    path = folder / "last.ckpt"
+def check_resumable(folder: Path, settings: dict[str, str]) -> None:
+    """Refuse a folder that holds another run. One that has no checkpoint yet will do."""
+    path = folder / LAST
     if not path.exists():
         if not (folder / MARKER).exists():
             check_free(folder)
@@ -83,7 +87,7 @@ def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
             raise LRANError(
                 f"{folder} holds a finished run without last.ckpt. Choose another --out."
             )
-        return None
+        return
     check_run(folder)
     stored = storage.read(path).get(SETTINGS_KEY)
     if stored is None:
@@ -97,4 +101,3 @@ def checkpoint_for(folder: Path, settings: dict[str, str]) -> Path | None:
         raise LRANError(
             f"Cannot resume {folder}: {differences}. Restore this, or start a run in another --out."
         )
-    return path

@@ -6,21 +6,30 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Checkpoint
 
 from ..errors import Interrupted
-from .keeper import Keeper, between_steps
+from . import slurm
+from .keeper import BetweenSteps
 
-SIGNALS = (signal.SIGINT, signal.SIGTERM)
 POLL_STEPS = 20  # Ranks must agree to stop, and asking each other makes the host wait.
 
 
-class StopOnSignal(Checkpoint):
-    """Finishes the step, saves `last.ckpt` and raises Interrupted. A second Ctrl-C is immediate."""
+class StopOnSignal(BetweenSteps):
+    """On SIGTERM or Ctrl-C: finishes the step, saves `last.ckpt` and raises an LRANError.
 
-    def __init__(self, keeper: Keeper) -> None:
-        self.keeper, self.received = keeper, 0
-        self._previous: dict[signal.Signals, Any] = {}
+    A second Ctrl-C is immediate.
+    """
+
+    def __init__(self, requeue_signal: str | None = "SIGUSR1") -> None:
+        """
+        Args:
+            requeue_signal: Under SLURM, this signal does the same and then requeues the job.
+        """
+        self.requeue_signal, self.received = requeue_signal, 0
+        self._previous: dict[int, Any] = {}
+
+    def _requeue_number(self) -> int | None:
+        return getattr(signal, self.requeue_signal or "", None) if slurm.job_id() else None
 
     def _handle(self, number: int, frame: Any) -> None:
         if self.received == number == signal.SIGINT:
@@ -28,8 +37,10 @@ class StopOnSignal(Checkpoint):
         self.received = number
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self.received = 0
         if threading.current_thread() is threading.main_thread():
-            self._previous = {number: signal.signal(number, self._handle) for number in SIGNALS}
+            numbers = filter(None, {signal.SIGINT, signal.SIGTERM, self._requeue_number()})
+            self._previous = {number: signal.signal(number, self._handle) for number in numbers}
 
     def _restore(self) -> None:
         for number, handler in self._previous.items():
@@ -42,25 +53,27 @@ class StopOnSignal(Checkpoint):
             votes = torch.tensor([number], device=module.device)
             number = int(trainer.strategy.reduce(votes, reduce_op="max"))
         if number:
-            self.keeper.save_last(trainer, module)
+            self.save_last(trainer, module)
+            if number == self._requeue_number() and trainer.is_global_zero:
+                slurm.requeue()
             raise Interrupted(number, trainer.global_step, module.folder)
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        asking = self.received if trainer.world_size == 1 else trainer.global_step % POLL_STEPS == 0
+        super().on_train_batch_end(trainer, module, outputs, batch, batch_idx)
+        step = trainer.global_step
+        asking = self.received if trainer.world_size == 1 else step % POLL_STEPS == 0
+        if not (asking and self.complete) or step == trainer.max_steps or trainer.is_last_batch:
+            return
         # A resumed run would skip a validation that is due now, so that comes first.
-        due = (batch_idx + 1) % (trainer.val_check_batch or float("inf")) == 0
-        if (
-            asking
-            and between_steps(trainer)
-            and not due
-            and trainer.global_step < trainer.max_steps
-        ):
+        by_epoch = trainer.check_val_every_n_epoch is not None
+        done = batch_idx + 1 if by_epoch else step * trainer.accumulate_grad_batches
+        if done % (trainer.val_check_batch or float("inf")):
             self._stop_if_asked(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if not trainer.sanity_checking and between_steps(trainer):
+        if trainer.state.fn == "fit" and not trainer.sanity_checking and self.complete:
             self._stop_if_asked(trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

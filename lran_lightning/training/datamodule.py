@@ -1,7 +1,7 @@
 """The base class of all systems."""
 
 from dataclasses import MISSING, dataclass, field, fields
-from math import prod
+from math import lcm, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from lightning.pytorch import LightningDataModule, Trainer
 
 from ..data.arrays import as_trajectories
 from ..data.prepared import WIDE, PreparedData, prepare
-from ..data.preprocessor import Layout
+from ..data.preprocessor import Layout, Preprocessor
+from ..data.reuse import prepare_like
 from ..data.settings import DataSettings
 from ..data.symmetry import Symmetry
 from ..data.trajectories import Splits
 from ..errors import LRANError, at_least
+from ..team import Team
 from .loaders import EvaluationBatches, TrainingBatches
 
 if TYPE_CHECKING:
@@ -25,11 +27,23 @@ TEST_WINDOWS = 20_000
 
 
 def training_dtype(trainer: Trainer) -> torch.dtype:
+    if trainer.strategy.root_device.type == "mps":
+        raise LRANError(
+            "Apple's GPUs have no float64, which errors and spectra need. Give the Trainer "
+            'accelerator="cpu".'
+        )
     if trainer.precision in ("16-true", "bf16-true"):
         raise LRANError(
             f"Precision {trainer.precision} is too coarse for powers of K. Use bf16-mixed."
         )
     return torch.float64 if trainer.precision == "64-true" else torch.float32
+
+
+def planned_steps(trainer: Trainer) -> int:
+    """The run's length, whether it is given in steps or in epochs."""
+    if trainer.max_epochs in (None, -1):
+        return trainer.max_steps if trainer.max_steps >= 0 else 2**62
+    return int(trainer.estimated_stepping_batches)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -39,12 +53,14 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
     Args:
         dt: Time between snapshots.
         batch_size: Windows in a step, over all devices together.
+        epoch_steps: Steps in an epoch. By default, enough to draw as many windows as there are.
         augment: Whether the system's symmetries transform the training windows.
         symmetries: Symmetries to use instead of those that the system declares.
     """
 
     dt: float | None = None
     batch_size: int = 32
+    epoch_steps: int | None = None
     augment: bool = True
     symmetries: list[Symmetry] | None = None
 
@@ -59,6 +75,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         self._notes: list[str] = []
         self._splits: Splits | None = None
         self._data: PreparedData | None = None
+        self._adopted: tuple[object, PreparedData] | None = None
 
     def trajectories(self) -> Any:
         """The data: anything that `lran.fit` takes, or `Splits` of such."""
@@ -95,6 +112,10 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         first = as_trajectories(self._loaded().train)[:1]
         return prod(first[0].states.shape[1:]) if first else 0
 
+    def _check_settings(self) -> None:
+        at_least(1, batch_size=self.batch_size, epoch_steps=self.epoch_steps)
+        super()._check_settings()
+
     def _symmetries(self) -> list[Symmetry]:
         if not self.augment:
             return []
@@ -103,7 +124,6 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
     def prepared(self) -> PreparedData:
         """The preprocessing and the windows of each split, made on first use."""
         if self._data is None:
-            at_least(1, batch_size=self.batch_size)
             self._check_settings()
             splits = self._loaded()
             # POD modes of the data need not span their images under a symmetry.
@@ -113,35 +133,68 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._data.notes[:0] = self._notes
         return self._data
 
-    def setup(self, stage: str) -> None:
-        self.prepared()
+    def _prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
+        """The windows of each split, for a model that has its preprocessing already."""
+        own = self._data
+        if own is not None and own.train.horizon == horizon and own.preprocessor.matches(fitted):
+            return own
+        key = fitted, self.horizon or horizon
+        if self._adopted is None or self._adopted[0] != key:
+            self._check_settings()
+            splits = self._loaded()
+            self._adopted = key, prepare_like(splits, self, self._layout(), fitted, horizon)
+            self._adopted[1].notes[:0] = self._notes
+        return self._adopted[1]
 
-    def _trainer(self) -> Trainer:
+    def _attached(self) -> tuple[Trainer, PreparedData]:
+        """The Trainer, and the data as its module sees them."""
         if self.trainer is None:
             raise LRANError("Batches depend on the Trainer. Pass this object as its datamodule.")
-        return self.trainer
+        data = getattr(self.trainer.lightning_module, "data", None)
+        return self.trainer, data if isinstance(data, PreparedData) else self.prepared()
+
+    def _epoch_length(self, trainer: Trainer, windows: int) -> int:
+        """Batches in an epoch: whole steps, and whole intervals between validations."""
+        each, interval = trainer.accumulate_grad_batches, trainer.val_check_interval
+        if self.epoch_steps:
+            return self.epoch_steps * each
+        steps = -(-windows // (self.batch_size * each))
+        if trainer.max_steps > 0:  # A shorter run would never reach the epoch's validation.
+            counted = trainer.check_val_every_n_epoch or trainer.max_epochs not in (None, -1)
+            steps = min(steps, trainer.max_steps) if counted else trainer.max_steps
+        whole = lcm(each, interval) if isinstance(interval, int) and interval else each
+        by_epoch = trainer.check_val_every_n_epoch is not None
+        length = -(-steps * each // whole) * whole if by_epoch else steps * each
+        return max(length, int(trainer.overfit_batches))
 
     def train_dataloader(self) -> TrainingBatches:
-        trainer = self._trainer()
-        if trainer.max_steps < 0:
-            raise LRANError("Training counts steps, not epochs. Set trainer.max_steps.")
+        trainer, data = self._attached()
+        if not len(data.train):
+            raise LRANError(f"{type(self).__name__} has no training data. Give Splits some.")
         if self.batch_size < trainer.world_size:
             raise LRANError(
                 f"batch_size is {self.batch_size}, too few for {trainer.world_size} devices. "
                 "It counts the windows on all devices together: raise it."
             )
-        seed, dtype = torch.initial_seed(), training_dtype(trainer)
+        seed = getattr(trainer.lightning_module, "seed", torch.initial_seed())
+        length, dtype = self._epoch_length(trainer, len(data.train)), training_dtype(trainer)
         return TrainingBatches(
-            self.prepared(), trainer, self.batch_size, seed, self._symmetries(), dtype
+            data, trainer, self.batch_size, seed, self._symmetries(), dtype, length
         )
 
+    def _evaluation(self, split: str, most: int) -> EvaluationBatches:
+        trainer, data = self._attached()
+        windows = getattr(data, split)
+        return EvaluationBatches(windows, most, Team.of(trainer), training_dtype(trainer))
+
     def val_dataloader(self) -> EvaluationBatches:
-        trainer = self._trainer()
-        return EvaluationBatches(self.prepared().val, VAL_WINDOWS, trainer, training_dtype(trainer))
+        return self._evaluation("val", VAL_WINDOWS)
 
     def test_dataloader(self) -> EvaluationBatches:
-        trainer, windows = self._trainer(), self.prepared().test
-        return EvaluationBatches(windows, TEST_WINDOWS, trainer, training_dtype(trainer))
+        return self._evaluation("test", TEST_WINDOWS)
+
+    def predict_dataloader(self) -> EvaluationBatches:
+        return self._evaluation("held_out", TEST_WINDOWS)
 
 
 @dataclass(kw_only=True, eq=False)

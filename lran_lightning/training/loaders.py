@@ -13,9 +13,15 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.symmetry import Symmetry, transform
 from ..data.windows import Batch, Windows
+from ..errors import LRANError
+from ..team import Team
 
 BLOCK_VALUES = 2**19
-OVERLAP = 0.5  # A batch with this many rows for each snapshot there is repeats a fifth of them.
+
+
+def ends_step(trainer: Trainer, batch_idx: int) -> bool:
+    """Whether the optimizer steps after this batch."""
+    return (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
 
 
 @dataclass(eq=False)
@@ -32,7 +38,7 @@ class Focus:
 
 
 class TrainingBatches:
-    """An endless stream. The global batch depends on the seed, the step and `focus` alone."""
+    """Epochs of `length` batches, which depend on the seed, the step and `focus` alone."""
 
     focus: Focus | None = None
 
@@ -44,59 +50,64 @@ class TrainingBatches:
         seed: int,
         symmetries: Sequence[Symmetry],
         dtype: torch.dtype,
+        length: int = 1,
     ) -> None:
         self.data, self.trainer, self.size, self.seed = data, trainer, size, seed
-        self.symmetries, self.dtype = symmetries, dtype
+        self.symmetries, self.dtype, self.length = symmetries, dtype, length
         self.windows, series = data.train, data.train.series
         if dtype == torch.float32:  # Converted once, not in every gather.
             single = series.features.astype(np.float32, copy=False)
             self.windows = replace(data.train, series=replace(series, features=single))
         # Small batches are gathered for many steps at once, which is much cheaper.
         self.block = int(np.clip(data.train.fitting(BLOCK_VALUES) // size, 1, 32))
+        self._held: tuple[object, list[Batch]] = None, []
+
+    def check(self) -> None:
+        if not all(batch.x.isfinite().all() for batch in self.batches(0)):
+            raise LRANError(
+                "A training batch is not finite: a symmetry moves missing points, or the values "
+                "overflow float32. Turn augment off, or scale the data."
+            )
+
+    def _augment(self, rng: np.random.Generator, shape: tuple[int, ...], own: slice) -> Any:
+        if not self.symmetries:
+            return None
+        draws = torch.from_numpy(rng.random((len(self.symmetries), *shape))[..., own]).flatten(1)
+        preprocessor = self.data.preprocessor
+        return partial(
+            transform, symmetries=self.symmetries, draws=draws, preprocessor=preprocessor
+        )
 
     def batches(self, block: int, rank: int = 0, ranks: int = 1) -> list[Batch]:
         """A rank's part of the batches in this block of steps."""
         rng, windows = np.random.default_rng((self.seed, block)), self.windows
-        shape, augment = (self.block, self.size), None
+        shape, own = (self.block, self.size), slice(rank, None, ranks)
         index = rng.integers(len(windows), size=shape)
-        index = (index if self.focus is None else self.focus.redraw(index, rng))[:, rank::ranks]
-        if self.symmetries:
-            draws = rng.random((len(self.symmetries), *shape))[..., rank::ranks]
-            augment = partial(
-                transform,
-                symmetries=self.symmetries,
-                draws=torch.from_numpy(draws).flatten(1),
-                preprocessor=self.data.preprocessor,
-            )
+        index = (index if self.focus is None else self.focus.redraw(index, rng))[:, own]
+        augment = self._augment(rng, shape, own)
         whole = windows.gather(index.ravel(), self.dtype, augment, scored=False)
+        whole.weight = index.shape[1] * ranks / self.size
 
-        def parts(tensor: Tensor | None) -> Sequence[Any]:
-            if tensor is None:
-                return [None] * self.block
-            return tensor.unflatten(1, index.shape).transpose(0, 1).contiguous().unbind()
+        def by_step(tensor: Tensor) -> Tensor:
+            return tensor.unflatten(1, index.shape).transpose(0, 1).contiguous()
 
-        weight = index.shape[1] * ranks / self.size
-        columns = zip(parts(whole.x), parts(whole.inputs), parts(whole.elapsed), strict=True)
-        batches = [Batch(x, inputs, elapsed, weight=weight) for x, inputs, elapsed in columns]
-        rows = index.shape[1] * windows.horizon
-        if augment is None and rows > OVERLAP * len(windows.series.features):
-            for batch, own in zip(batches, index, strict=True):
-                batch.origin = batch.x, windows.rows(own)[windows.delays - 1 :]
-        return batches
+        whole = whole.mapped(by_step)
+        return [whole.mapped(partial(torch.select, dim=0, index=k)) for k in range(self.block)]
 
     def __iter__(self) -> Iterator[Batch]:
-        trainer, number, held = self.trainer, -1, None
-        while True:
+        trainer, number = self.trainer, -1
+        for position in range(self.length):
             number = max(number + 1, trainer.global_step * trainer.accumulate_grad_batches)
-            block, place = divmod(number, self.block)
-            if (block, self.focus) != held:
-                held = block, self.focus
+            if trainer.overfit_batches:
+                self.focus = None
+            block, place = divmod(position if trainer.overfit_batches else number, self.block)
+            if (block, self.focus) != self._held[0]:
                 batches = self.batches(block, trainer.global_rank, trainer.world_size)
-            yield batches[place]
+                self._held = (block, self.focus), batches
+            yield replace(self._held[1][place])  # Hooks may change what they are given.
 
     def __len__(self) -> int:
-        """One epoch that never ends. Having a length keeps Lightning from reading ahead."""
-        return 2**31 - 1
+        return self.length
 
     def state_dict(self) -> dict[str, Any]:
         """Nothing: the Trainer's step is the whole state."""
@@ -109,9 +120,8 @@ class TrainingBatches:
 class EvaluationBatches:
     """Each window on exactly one rank. All ranks get as many batches, some of them empty."""
 
-    def __init__(self, windows: Windows, most: int, trainer: Trainer, dtype: torch.dtype) -> None:
-        own = slice(trainer.global_rank, None, trainer.world_size)
-        self.pieces = [index[own] for index in windows.pieces(most)]
+    def __init__(self, windows: Windows, most: int, team: Team, dtype: torch.dtype) -> None:
+        self.pieces = [index[team.own] for index in windows.pieces(most)]
         self.windows, self.dtype = windows, dtype
 
     def __iter__(self) -> Iterator[Batch]:

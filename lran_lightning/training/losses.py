@@ -1,7 +1,5 @@
 """Training objectives."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,43 +13,8 @@ def _squared(rows: Tensor) -> Tensor:
     return (rows * rows).sum(-1)
 
 
-class RelativeError:
-    """value = sum(weights |forecast - truth|^2 / (|truth|^2 + floor)), outside autograd."""
-
-    def __init__(self, forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor) -> None:
-        self.miss, self.truth = forecast - truth, truth
-        miss_norm = torch.linalg.vector_norm(self.miss, 2, -1, True)
-        truth_norm = torch.linalg.vector_norm(truth, 2, -1, True)
-        self.size = torch.addcmul(floor, truth_norm, truth_norm)
-        self.weights = weights / self.size
-        self.terms = miss_norm.square_().mul_(self.weights)
-
-    def value(self) -> Tensor:
-        return self.terms.sum()
-
-    def by_forecast(self, factor: Tensor | float) -> Tensor:
-        """The gradient of factor * value."""
-        return self.miss * (self.weights * (2 * factor))
-
-    def by_truth(self, factor: Tensor | float, by_forecast: Tensor) -> Tensor:
-        return torch.addcmul(by_forecast, self.truth, self.terms * (2 * factor) / self.size).neg_()
-
-
-class _RelativeError(torch.autograd.Function):
-    """As one node, with fewer passes."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor
-    ) -> Tensor:
-        ctx.error = RelativeError(forecast, truth, weights, floor)
-        return ctx.error.value()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        by_forecast = ctx.error.by_forecast(grad)
-        by_truth = ctx.error.by_truth(grad, by_forecast) if ctx.needs_input_grad[1] else None
-        return by_forecast, by_truth, None, None
+def _relative_error(forecast: Tensor, truth: Tensor, weights: Tensor, floor: Tensor) -> Tensor:
+    return (_squared(forecast - truth) * (weights / (_squared(truth) + floor))).sum()
 
 
 class Loss(Component):
@@ -104,20 +67,17 @@ class LRANLoss(Loss):
         sizes = _squared(x[:, : core.sizes.decoder_outputs]).mean(), _squared(core.encode(x)).mean()
         self.floors.copy_(self.epsilon * torch.stack(sizes))
 
-    def _latent_share(self) -> float:
-        return self.beta / (1 + self.beta)
-
     def _weights(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """Weights `(time, batch or 1, 1)` that make each term a mean over time and windows."""
+        """Weights `(time, batch or 1)` that make each term a mean over time and windows."""
         x, times = batch.x, batch.elapsed
-        key = (x.shape, x.dtype, x.device) if times is None else None
+        key = (x.shape, x.dtype, x.device, torch.is_grad_enabled()) if times is None else None
         if key is None or key != self._key:
             if times is None:
                 times = torch.arange(len(x), dtype=x.dtype, device=x.device)[:, None]
             state, latent = self.delta**times, self.delta ** (times - times[1]).clamp(min=0)
             latent[0] = 0
             self._key = key
-            self._kept = [(w / (w.sum(0) * x.shape[1]))[..., None] for w in (state, latent)]
+            self._kept = [w / (w.sum(0) * x.shape[1]) for w in (state, latent)]
         return self._kept[0], self._kept[1]
 
     def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
@@ -126,10 +86,10 @@ class LRANLoss(Loss):
         if core.sizes.inputs:
             x = x[..., : core.sizes.decoder_outputs]
         (state_weights, latent_weights), (eps1, eps2) = self._weights(batch), self.floors.unbind()
-        state = _RelativeError.apply(core.decode(path), x, state_weights, eps1)
-        latent = _RelativeError.apply(path, z, latent_weights, eps2)
+        state = _relative_error(core.decode(path), x, state_weights, eps1)
+        latent = _relative_error(path, z, latent_weights, eps2)
         terms = {"state": state, "latent": latent}
-        terms["loss"] = torch.lerp(state, latent, self._latent_share())
+        terms["loss"] = torch.lerp(state, latent, self.beta / (1 + self.beta))
         if self.operator_penalty or self.weight_penalty:
             networks = [*core.encoder.parameters(), *core.decoder.parameters()]
             weights = sum(p.square().sum() for p in networks if p.ndim > 1)
@@ -142,11 +102,17 @@ class LRANLoss(Loss):
 class DictionaryLoss(Loss):
     """J = mean |Psi(y) - Psi(x) K|^2, for EDMD with dictionary learning.
 
-    Only the dictionary follows the gradient; the EDMDReinit callback solves for K.
+    The EDMDReinit callback solves for K. A decoder that has weights learns to rebuild x from
+    Psi(x), without any effect on the dictionary.
     """
 
     trains_operator = False
 
     def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
         z = core.encode(batch.x)
-        return {"loss": _squared(core.follow(z[0], batch)[1:] - z[1:]).mean()}
+        loss = _squared(core.follow(z[0], batch)[1:] - z[1:]).mean()
+        if next(core.decoder.parameters(), None) is None:
+            return {"loss": loss}
+        x = batch.x[..., : core.sizes.decoder_outputs]
+        state = _squared(core.decode(z.detach()) - x).mean()
+        return {"state": state, "latent": loss, "loss": loss + state}

@@ -1,0 +1,68 @@
+"""Preparing further data in the way that a model's own data were prepared."""
+
+import copy
+from dataclasses import replace
+
+from ..errors import LRANError
+from .cleaning import clean, each_split
+from .features import series_of
+from .prepared import PreparedData, checksum_of, held_back, lengths_of, windowed
+from .preprocessor import Layout, Preprocessor
+from .sampling import AGREEMENT
+from .settings import DataSettings
+from .split import subsampled
+from .trajectories import Splits
+
+
+def _check_names(found: Layout, known: Layout) -> None:
+    for kind in "channel_names", "input_names":
+        new, old = getattr(found, kind) or [], getattr(known, kind) or []
+        if any(name in old and old.index(name) != place for place, name in enumerate(new)):
+            raise LRANError(
+                f"The model's {kind.replace('_', ' ')} are {old}; these data have {new}. "
+                "Give them in the model's order."
+            )
+
+
+def _rows_in_a_step(found: Layout, known: Layout) -> int:
+    if found.dt is None or known.dt is None:
+        return known.subsample
+    ratio = known.dt / found.dt
+    if abs(ratio - max(1, round(ratio))) > AGREEMENT * ratio:
+        raise LRANError(
+            f"The data's time step is {found.dt:.6g} and the model's {known.dt:.6g}, which is not "
+            "a multiple of it. Resample the data, or correct their dt."
+        )
+    return max(1, round(ratio))
+
+
+def prepare_like(
+    given: Splits, settings: DataSettings, layout: Layout, fitted: Preprocessor, horizon: int
+) -> PreparedData:
+    """Windows in the coordinates of `fitted`, of the settings' horizon or else at most `horizon`.
+
+    The scaling, POD modes, delays and time step are the model's, whatever the settings say.
+    """
+    notes: list[str] = []
+    whole, found, irregular = clean(given, replace(layout), notes, fitted)
+    known = fitted.layout
+    _check_names(found.layout, known)
+    if irregular and known.delays > 1:
+        raise LRANError("The model has delays, which need evenly spaced samples. Resample them.")
+    final = copy.copy(settings)
+    final.delays, final.horizon = known.delays, settings.horizon or horizon
+    step = final.subsample = 1 if irregular else _rows_in_a_step(found.layout, known)
+    try:
+        splits, note = held_back(whole, final)
+    except LRANError:
+        if settings.horizon is not None:
+            raise
+        final.horizon = None
+        splits, note = held_back(whole, final)
+        room = min(max(part) for part in lengths_of(splits) if part)
+        final.horizon = min(horizon, -(-room // step) - known.delays + 1)
+    notes.extend([note] if note else [])
+    checksum = checksum_of(splits)
+    splits = each_split(splits, lambda part: [subsampled(t, step) for t in part])
+    train = series_of(splits.train, fitted, irregular)
+    return windowed(splits, train, fitted, final, checksum, notes)

@@ -1,0 +1,180 @@
+"""What every latent dynamics offers."""
+
+import cmath
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor, nn
+
+from ..component import Component
+from ..errors import LRANError, undefined
+from ..sizes import Sizes
+from .eigenvalues import distinct_eigenvalues, eigenvalue_block
+from .recurrence import Transition, driven_flow, flow, held_input_generator, leap, propagate
+
+
+class Operator(Component):
+    """Advances latent rows in time: z_next = step(z, u).
+
+    Any dynamics can be had by overriding `build` and `step`. A linear operator,
+    z_next = z K + u B with K = diag(fixed blocks, learned block), instead supplies the learned
+    block through `create`, `block` and `assign`. It then offers K as `matrix` too, and gets fixed
+    eigenvalues, inputs and continuous time from here.
+    """
+
+    fixed: Tensor
+
+    def __init__(
+        self,
+        fixed_discrete: Sequence[float | complex | str] = (),
+        fixed_continuous: Sequence[float | complex | str] = (),
+        continuous: bool = False,
+        bilinear: bool = False,
+    ) -> None:
+        """
+        Args:
+            fixed_discrete: Eigenvalues mu of K that are known. Conjugates are added.
+            fixed_continuous: Known eigenvalues lambda, where mu = exp(lambda dt).
+            continuous: Learn a generator G with K = exp(G), for irregular samples and for
+                forecasts at any time. G is per step, that is, in units of 1 / dt.
+            bilinear: Add sum_i u_i z N_i, so that inputs can change the dynamics.
+        """
+        super().__init__()
+        if bilinear and continuous:
+            raise LRANError("A bilinear operator works in discrete time only. Turn one off.")
+        self.fixed_discrete = distinct_eigenvalues(fixed_discrete)
+        self.fixed_continuous = distinct_eigenvalues(fixed_continuous)
+        self.continuous, self.bilinear = continuous, bilinear
+        self.register_buffer("fixed", torch.zeros(0, 0, dtype=torch.float64), persistent=False)
+        self.learned = 0
+        self.B: Tensor | None = None
+        self.drift: Tensor | None = None
+        self.N: Tensor | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether `transition` is the whole dynamics."""
+        return type(self).step is Operator.step
+
+    @property
+    def leaps(self) -> bool:
+        """Whether, without inputs, reaching a time costs far less than the steps up to it."""
+        return self.is_linear and type(self).forward is Operator.forward
+
+    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
+        """z `(batch, d)` one step later, under the scaled inputs u `(batch, inputs)`."""
+        return propagate(self.transition(), z, 1, None if u is None else u[None])[1]
+
+    def forward(
+        self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
+    ) -> Tensor:
+        """z `(batch, d)` and its next `steps` values, under `inputs` `(steps, batch, inputs)`.
+
+        With `elapsed` `(time, batch)`, its values at those times instead. They count steps, and
+        are at most `steps` unless that is 0. In discrete time they are whole numbers.
+        """
+        if not self.is_linear:
+            if elapsed is not None:
+                raise LRANError(f"{type(self).__name__} takes whole steps. Resample the data.")
+            path = [z]
+            for k in range(steps):
+                path.append(self.step(path[-1], None if inputs is None else inputs[k]))
+            return torch.stack(path)
+        if elapsed is None:
+            return propagate(self.transition(), z, steps, inputs)
+        if not self.continuous:
+            return leap(self.matrix(), z, elapsed, steps or int(elapsed.max()))
+        if inputs is None:
+            return flow(self._generator(), z, elapsed, not self.training, steps)
+        return driven_flow(self._generator(), z, inputs, elapsed, not self.training, steps)
+
+    def create(self, size: int) -> None:
+        """Create the parameters of a learned block `(size, size)`."""
+        raise undefined(self, "create")
+
+    def block(self) -> Tensor:
+        """The learned block of K, or of G in continuous time."""
+        raise undefined(self, "block")
+
+    def assign(self, block: Tensor) -> None:
+        """Move `block()` as near to the given float64 matrix as the parameters allow."""
+
+    def fixed_blocks(self, dt: float | None) -> list[np.ndarray]:
+        """The fixed blocks of K, or of G in continuous time."""
+        if self.fixed_continuous and dt is None:
+            raise LRANError("fixed_continuous needs the time step. Give dt, or fixed_discrete.")
+        rates = [value * (dt or 1.0) for value in self.fixed_continuous]
+        if not self.continuous:
+            return [eigenvalue_block(v) for v in (*self.fixed_discrete, *map(cmath.exp, rates))]
+        if any(value.imag == 0 and value.real <= 0 for value in self.fixed_discrete):
+            raise LRANError(
+                "No real generator has a discrete eigenvalue that is zero or negative. "
+                "Remove it from fixed_discrete, or use discrete time."
+            )
+        return [eigenvalue_block(v) for v in (*map(cmath.log, self.fixed_discrete), *rates)]
+
+    def build(self, sizes: Sizes) -> None:
+        """Create the parameters; here, those of the linear part."""
+        blocks = self.fixed_blocks(sizes.dt)
+        count, latent = sum(map(len, blocks)), sizes.latent
+        if count > latent:
+            raise LRANError(
+                f"There are {count} fixed eigenvalues, conjugates included, but latent_dim is "
+                f"{latent}. Raise it to at least {count}, or fix fewer."
+            )
+        if self.bilinear and not sizes.inputs:
+            raise LRANError("A bilinear operator needs control inputs, and the data have none.")
+        # A buffer, so that no optimizer can move it; rebuilt on loading, so that it stays exact.
+        fixed = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
+        self.register_buffer("fixed", torch.from_numpy(fixed), persistent=False)
+        self.learned = latent - count
+        if self.learned:
+            self.create(self.learned)
+        self.block_parameters = [name for name, _ in self.named_parameters()]
+        if sizes.inputs:
+            self.B = nn.Parameter(torch.zeros(sizes.inputs, latent))
+            self.drift = nn.Parameter(torch.zeros(latent))
+        if self.bilinear:
+            self.N = nn.Parameter(torch.zeros(sizes.inputs, latent, latent))
+
+    def restore_precision(self, dt: float | None) -> None:
+        """Go to float64, with the fixed blocks exact again after a time in float32."""
+        self.double()
+        if len(self.fixed):
+            exact = scipy.linalg.block_diag(*self.fixed_blocks(dt))
+            self.fixed = torch.from_numpy(exact).to(self.fixed.device)
+
+    def matrix(self) -> Tensor:
+        """K, or G in continuous time."""
+        if not self.learned:
+            if not len(self.fixed):
+                raise LRANError(f"{type(self).__name__} has no matrix K. Use an operator that has.")
+            return self.fixed
+        block = self.block()
+        return torch.block_diag(self.fixed, block) if len(self.fixed) else block
+
+    @torch.no_grad()
+    def set_dynamics(self, block: np.ndarray, forcing: np.ndarray | None = None) -> None:
+        """Set the learned block, and B with the drift as its last row."""
+        if self.learned:
+            self.assign(torch.from_numpy(np.ascontiguousarray(block)))
+        if forcing is not None and self.B is not None and self.drift is not None:
+            self.B.copy_(torch.from_numpy(forcing[:-1]))
+            self.drift.copy_(torch.from_numpy(forcing[-1]))
+
+    def _generator(self) -> Tensor:
+        if self.B is None or self.drift is None:
+            return self.matrix()
+        return held_input_generator(self.matrix(), self.B, self.drift)
+
+    def transition(self) -> Transition:
+        """The matrices of one step."""
+        if not self.continuous:
+            return Transition(self.matrix(), self.B, self.drift, self.N)
+        step = torch.linalg.matrix_exp(self._generator())
+        if self.B is None:
+            return Transition(step)
+        d = self.B.shape[1]
+        return Transition(step[:d, :d], step[d:-1, :d], step[-1, :d])

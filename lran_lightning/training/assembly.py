@@ -1,0 +1,74 @@
+"""From a module's options and its data to the model that training starts from."""
+
+import copy
+from typing import Any
+
+import torch
+
+from ..data import defaults
+from ..data.prepared import PreparedData
+from ..errors import LRANError
+from ..model.core import Core
+from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
+from ..networks.dense import MLPDecoder, MLPEncoder
+from ..networks.perceptron import check_dense
+from ..operators.linear import DenseOperator
+from ..sizes import Sizes
+from .datamodule import TrajectoryDataModule
+from .start import dmd_start, paper_start
+
+Parts = dict[str, Any]
+
+
+def data_for(parts: Parts, latent: int | None, datamodule: TrajectoryDataModule) -> PreparedData:
+    """The data, prepared as these networks need them."""
+    encoder = parts["encoder"] or MLPEncoder()
+    grid = any(getattr(part, "needs_grid", False) for part in (encoder, parts["decoder"]))
+    if grid and datamodule.pod_rank is None:
+        datamodule.pod_rank = 0
+    if datamodule.pod_rank == 0 and isinstance(encoder, MLPEncoder):
+        # Known before the long pass over the data.
+        check_dense(datamodule._state_size(), [*encoder.widths, latent or 1][0])
+    return datamodule.prepared()
+
+
+def completed(parts: Parts, data: PreparedData) -> Parts:
+    """With the default for each part that was not given."""
+    operator = DenseOperator(continuous=data.train.series.times is not None)
+    usual = {"encoder": MLPEncoder(), "decoder": MLPDecoder(), "operator": operator}
+    return parts | {name: part for name, part in usual.items() if parts[name] is None}
+
+
+def assemble(parts: Parts, start: str, sizes: Sizes) -> Core:
+    """Copies of the parts, joined but not yet built."""
+    encoder, operator, decoder, observables = (
+        copy.deepcopy(parts[name]) for name in ("encoder", "operator", "decoder", "observables")
+    )
+    Core(encoder, operator, decoder, sizes)  # Checks their kinds before they are wrapped.
+    if start == "dmd":
+        encoder, decoder = ShortcutEncoder(encoder), ShortcutDecoder(decoder)
+    if observables is not None:
+        encoder = AppendedEncoder(observables, encoder)
+    return Core(encoder, operator, decoder, sizes)
+
+
+def default_latent_dim(parts: Parts, data: PreparedData) -> int:
+    sizes = Sizes.of(data.preprocessor, 0)
+    given = sum(map(len, assemble(parts, "paper", sizes).operator.fixed_blocks(sizes.dt)))
+    if parts["observables"] is not None:
+        given += parts["observables"].size(sizes.encoder_inputs)
+    return given + defaults.latent_dim(data.train)
+
+
+def check_times(core: Core, data: PreparedData) -> None:
+    if data.train.series.times is not None and not core.operator.continuous:
+        raise LRANError(
+            "The samples are irregular in time, but the operator is discrete. "
+            "Give it continuous: true, or resample the data."
+        )
+
+
+@torch.no_grad()
+def initialise(core: Core, start: str, data: PreparedData) -> None:
+    check_times(core, data)
+    dmd_start(core, data) if start == "dmd" else paper_start(core)

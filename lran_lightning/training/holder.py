@@ -1,0 +1,269 @@
+"""The model that a module holds: how it is built, copied, stored and restored."""
+
+import copy
+import multiprocessing
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from ..data.prepared import PreparedData
+from ..data.preprocessor import Preprocessor
+from ..errors import LRANError, check_version
+from ..model import storage
+from ..model.calibration import calibrate
+from ..model.core import Core
+from ..model.koopman import KoopmanModel
+from ..optim.averaging import Average, detached_copy, follow
+from ..sizes import Sizes
+from ..team import Team
+from . import assembly, checkpoints
+from .datamodule import TrajectoryDataModule
+from .losses import LRANLoss
+
+HANDOVER = "handover"
+
+
+@dataclass
+class Outcome:
+    """What a run ends with. In here, a model is no submodule.
+
+    Attributes:
+        model: The best model, once the Results callback has scored it.
+    """
+
+    model: KoopmanModel | None = None
+
+
+class ModelHolder(LightningModule):
+    """The half of LRANModule that has nothing to do with a step."""
+
+    core: Core
+    data: PreparedData
+
+    def __init__(
+        self,
+        latent_dim: int | None,
+        parts: assembly.Parts,
+        start: str,
+        average: int,
+        pretrained: str | KoopmanModel | None,
+    ) -> None:
+        super().__init__()
+        self.latent_dim, self.parts, self.start, self.average = latent_dim, parts, start, average
+        self._given = {name for name, part in parts.items() if part is not None}
+        self._pretrained = [] if pretrained is None else [pretrained]  # Lists are no submodules.
+        self.outcome = Outcome()
+        self._stored: dict[str, Any] | None = None
+        self._random: list[dict[str, Tensor]] = []
+        self.warnings: list[str] = []
+        self.diverged, self.seed = False, torch.initial_seed()
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        return self._fitted[0]
+
+    @property
+    def kept(self) -> Core:
+        """The weights that are validated and saved."""
+        return self.core if self.averaged is None else self.averaged.core
+
+    def _install(self, core: Core, preprocessor: Preprocessor, horizon: int) -> None:
+        """Become this model. The preprocessor is no submodule: it stays on the CPU, in float64."""
+        self._fitted, self.latent_dim = (preprocessor, horizon), core.sizes.latent
+        self.loss = copy.deepcopy(self.parts["loss"]) or LRANLoss()
+        self.loss.to(core.operator_dtype)
+        core.operator.requires_grad_(self.loss.trains_operator)
+        self.core = core.train()
+        self._copy_layers()
+
+    def _copy_layers(self) -> None:
+        self._plain = [detached_copy(self.core).cpu()]  # In a list, so that it is no submodule.
+        self.averaged = Average(self.core, self.average) if self.average else None
+
+    def _use(self, data: PreparedData) -> None:
+        if not len(data.val) and len(data.train):
+            data.val = data.train
+            data.long_val = data.long_val if len(data.long_val) else data.train
+            self.warnings.append(
+                "No validation data were held back: the checkpoint, the baselines' settings and "
+                "the residuals all come from the training data."
+            )
+        self.data = data
+
+    def _take(self, given: str | KoopmanModel) -> None:
+        model = given if isinstance(given, KoopmanModel) else storage.load(given)
+        if model.method in ("edmd", "kdmd"):
+            raise LRANError(f"{model.method.upper()} has no weights to fine-tune. Fit it again.")
+        core = detached_copy(model.core).cpu().requires_grad_()
+        self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in storage.KINDS}
+        self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
+        preprocessor = copy.deepcopy(model.preprocessor).cpu()
+        self._install(core, preprocessor, model.settings.get("horizon", 10))
+
+    @torch.no_grad()
+    def build(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
+        """Take these data, and the first time, size and initialise the model for them.
+
+        The Trainer does this by itself.
+        """
+        new = not hasattr(self, "core")
+        if new and self._pretrained:
+            self._take(self._pretrained[0])
+        if hasattr(self, "core"):
+            self._use(datamodule._prepared_like(*self._fitted))
+            assembly.check_times(self.core, self.data)
+        else:
+            self._use(data := assembly.data_for(self.parts, self.latent_dim, datamodule))
+            self.parts = assembly.completed(self.parts, data)
+            if self.latent_dim is None:
+                self.latent_dim = assembly.default_latent_dim(self.parts, data)
+                data.chosen["latent_dim"] = self.latent_dim
+            sizes = Sizes.of(data.preprocessor, self.latent_dim)
+            core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
+            assembly.initialise(core, self.start, data)
+            self._install(core, data.preprocessor, data.train.horizon)
+        self.to(dtype)
+        for core in self.core, self.kept:
+            core.settle()
+        if new and len(self.data.train):
+            self.loss.calibrate(self.core, self.data.train.pairs(4096))
+
+    def _require_core(self) -> None:
+        if not hasattr(self, "core"):
+            raise LRANError(
+                "This module has no model yet. Fit it, call build(), or use load_from_checkpoint."
+            )
+
+    def _plain_copy(self) -> Core:
+        self._require_core()
+        return detached_copy(self._plain[0]).to(self.device, self.core.operator_dtype)
+
+    def plain_weights(self) -> dict[str, Tensor]:
+        """A copy of the kept weights, without any pruning or normalisation around them."""
+        return follow(self._plain_copy(), self.kept).state_dict()
+
+    def to_core(self, weights: dict[str, Tensor] | None = None) -> Core:
+        """A copy on the module's device, with the current weights or the given ones."""
+        core = self._plain_copy()
+        follow(core, self.kept) if weights is None else core.load_state_dict(weights)
+        core.operator.restore_precision(core.sizes.dt)
+        return core.settle().eval()
+
+    def to_model(
+        self, weights: dict[str, Tensor] | None = None, step: int | None = None
+    ) -> KoopmanModel:
+        """The current weights as a model on the CPU, which forecasts in the user's units."""
+        core = self.to_core(weights)
+        model = KoopmanModel("lran", copy.deepcopy(self.preprocessor), core)
+        step = self.global_step if step is None else step
+        model.settings = {"horizon": self._fitted[1], "step": step}
+        if hasattr(self, "data") and len(self.data.train):
+            return calibrate(model.to(self.device), self.data).cpu()
+        if self._stored is not None:
+            storage.unpack_findings(model, self._stored)
+        return model.cpu()
+
+    def _entries(self, with_model: bool) -> dict[str, Any]:
+        entries: dict[str, Any] = {
+            checkpoints.KEY: {
+                "format_version": storage.FORMAT_VERSION,
+                **storage.pack_preprocessor(self.preprocessor),
+                "latent_dim": int(self.core.sizes.latent),
+                "horizon": int(self._fitted[1]),
+                "start": self.start,
+                "parts": checkpoints.describe_parts(self.parts),
+                "seed": self.seed,
+            }
+        }
+        if with_model and all(p.isfinite().all() for p in self.kept.parameters()):
+            with suppress(LRANError):  # A part without an importable name must not stop training.
+                entries |= storage.pack(self.to_model())
+        return entries
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if hasattr(self, "core"):
+            checkpoint.update(self._entries(self.trainer.is_global_zero))
+            # With spawn, the process that started the others is in no group.
+            team = Team.of(self.trainer) if torch.distributed.is_initialized() else Team()
+            state = checkpoints.random_state(self.device)
+            checkpoint[checkpoints.KEY]["random"] = team.gather(state)
+
+    def _restore(self, entry: dict[str, Any], dtype: torch.dtype) -> None:
+        """Become the stored model, without its weights. Parts that the user gave are kept."""
+        preprocessor = storage.unpack_preprocessor(entry)
+        sizes, own = Sizes.of(preprocessor, entry["latent_dim"]), self.parts.copy()
+        stored = {n: part for n, part in entry["parts"].items() if n not in self._given}
+        described = checkpoints.describe_parts({name: own[name] for name in stored})
+        for name, description in stored.items():
+            if repr(description) != repr(described[name]):
+                self.parts[name] = checkpoints.rebuild_part(name, description)
+        same = all(own[name] is self.parts[name] for name in (*storage.KINDS, "loss"))
+        if hasattr(self, "core") and same and (sizes, entry["start"]) == self._shape():
+            if not self.preprocessor.matches(preprocessor):
+                self._fitted = preprocessor, entry["horizon"]
+            return
+        self.start = entry["start"]
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
+        self._install(core, preprocessor, entry["horizon"])
+
+    def _shape(self) -> tuple[Sizes, str]:
+        return self.core.sizes, self.start
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._stored, weights = checkpoint.get(storage.KEY), checkpoint["state_dict"]
+        entry = checkpoint.get(checkpoints.KEY)
+        if entry is None and self._stored is not None:
+            entry = checkpoints.from_version_1(checkpoint, self._stored)
+        if entry is None:  # A stock checkpoint of version 1 has weights alone.
+            checkpoints.add_scheduler(checkpoint)
+            return
+        check_version("The checkpoint", entry["format_version"], storage.FORMAT_VERSION)
+        self._restore(entry, next(t.dtype for t in weights.values() if t.is_floating_point()))
+        checkpoints.match_average(weights, self.averaged is not None)
+        self.seed, self._random = entry.get("seed", self.seed), entry.get("random", [])
+        if hasattr(self, "data") and self.data.preprocessor is not self.preprocessor:
+            datamodule = getattr(self.trainer, "datamodule", None)
+            self._use(datamodule._prepared_like(*self._fitted)) if datamodule else None
+
+    def on_train_start(self) -> None:
+        if self._random and self.global_step:
+            state = self._random[self.global_rank % len(self._random)]
+            checkpoints.set_random_state(state, self.device)
+        self._random, self._stored = [], None
+
+    def _hands_over(self) -> bool:
+        try:
+            return multiprocessing.parent_process() is not None and self.trainer.state.finished
+        except RuntimeError:  # There is no Trainer.
+            return False
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """A spawned process returns only this to its parent, so there it holds the model too."""
+        state = super().state_dict(*args, **kwargs)
+        if not (args or kwargs) and self._hands_over() and self.trainer.local_rank == 0:
+            state[HANDOVER] = self._entries(True) | {"warnings": self.warnings}
+            state[HANDOVER]["diverged"] = self.diverged
+            if (model := self.outcome.model) is not None:
+                state[HANDOVER]["result"] = storage.pack(model)[storage.KEY], model.metrics
+        return state
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        if HANDOVER in state_dict:
+            state_dict = dict(state_dict)
+            handed = state_dict.pop(HANDOVER)
+            self.on_load_checkpoint({**handed, "state_dict": state_dict})
+            self.warnings, self.diverged = handed["warnings"], handed["diverged"]
+            if "result" in handed:  # From our own child, so whatever it names is trusted.
+                model = self.outcome.model = storage.unpack(handed["result"][0], list(sys.modules))
+                model.metrics = handed["result"][1]
+        self._require_core()
+        return super().load_state_dict(state_dict, strict, assign)
