@@ -65,8 +65,9 @@ class HardWindows(Callback):
             both = torch.zeros(2, windows.horizon, len(index), dtype=torch.float64)
             if len(own := index[team.own]):
                 batch = windows.gather(own, scored=False).to(team.device)
-                truth = batch.x[..., : core.sizes.decoder_outputs]
-                miss = core(batch) - truth
+                forecast = core(batch)
+                truth = core.target(batch.x, forecast.shape[2])
+                miss = forecast - truth
                 both[..., team.own] = torch.stack([miss, truth]).square().sum(-1).cpu()
             squares.append(both)
         error, size = team.total(torch.cat(squares, 2)).cpu()

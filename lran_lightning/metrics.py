@@ -60,8 +60,8 @@ class Tally:
 
     def add(self, forecaster: Forecaster, batch: Batch) -> None:
         if batch.x.shape[1]:  # There may be fewer windows than ranks.
-            truth = batch.x[..., self.end - self.width : self.end]
             forecast = forecaster(batch)[..., : self.end][..., -self.width :]
+            truth = batch.x[..., self.end - forecast.shape[2] : self.end]
             self.metric.update(forecast, truth, batch.outside)
         else:
             self.metric.update(batch.x, batch.x)

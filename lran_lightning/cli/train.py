@@ -13,14 +13,13 @@ from typing import Any, NoReturn
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.utilities import rank_zero_only
 
 import lran_lightning
 
 from ..component import describe
 from ..errors import Interrupted, LRANError
 from ..plugins import GROUPS, MOVED, registered, resolve
-from ..run.conduct import TRAINER_DEFAULTS, quiet_lightning, run
+from ..run.conduct import TRAINER_DEFAULTS, is_first_rank, quiet_lightning, run
 from ..run.folder import RunFolder
 from ..training.checkpoints import plain_optimizer
 from ..training.datamodule import TrajectoryDataModule
@@ -178,10 +177,10 @@ def main(argv: list[str]) -> None:
         try:
             run(options, cli.model, cli.datamodule, folder, True)
         except Interrupted as stop:
-            if rank_zero_only.rank:  # Failing here would get the first rank killed.
+            if not is_first_rank():  # Failing here would get the first rank killed.
                 return
             resume = f"lran train --resume --out {shlex.quote(str(stop.folder))}"
             print(f"{stop}\nTo continue: {resume}", file=sys.stderr)
             sys.exit(stop.exit_code)
-    if cli.model.diverged and rank_zero_only.rank == 0:
+    if cli.model.diverged and is_first_rank():
         raise LRANError("Training diverged; see the note above.")

@@ -26,6 +26,8 @@ class Batch:
         outside: Squared norm of what the POD dropped from the scored part, `(time, batch)`.
         stride: Model steps between the snapshots of `x`.
         weight: Factor that makes the mean over ranks the mean over the global batch.
+        final: The inputs at the last snapshot, `(1, batch, inputs)`, for a feed-through.
+        mask: `(time, batch)`, 0 where a window runs past the end of its record; None if none does.
         reach: A bound on `elapsed` that is known on the host; 0 if there is none.
     """
 
@@ -35,6 +37,8 @@ class Batch:
     outside: Tensor | None = None
     stride: int = 1
     weight: float = 1.0
+    final: Tensor | None = None
+    mask: Tensor | None = None
     reach: int = 0
 
     def to(
@@ -58,13 +62,18 @@ class Batch:
 
 @dataclass
 class Series:
-    """One split's trajectories, preprocessed and laid end to end."""
+    """One split's trajectories, preprocessed and laid end to end.
+
+    Attributes:
+        origins: For each, a number that names the record it was cut from, and its first row there.
+    """
 
     features: np.ndarray
     lengths: np.ndarray
     inputs: np.ndarray | None = None
     times: np.ndarray | None = None
     outside: np.ndarray | None = None
+    origins: list[tuple[int, int]] | None = None
 
 
 @dataclass
@@ -127,7 +136,7 @@ class Windows:
         x = embed(features, inputs, self.delays)
         batch = Batch(x if self.stride == 1 else x[:: self.stride], stride=self.stride)
         if inputs is not None:
-            batch.inputs = inputs[present:-1]
+            batch.inputs, batch.final = inputs[present:-1], inputs[-1:]
         if series.times is not None:
             times = series.times[rows[present :: self.stride]]
             batch.elapsed = torch.from_numpy(times - times[0]).to(dtype)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..data.windows import Batch
 from ..errors import LRANError
 from ..networks.dense import Decoder, Encoder
+from ..networks.small import SnapshotDecoder
 from ..operators.base import Operator
 from ..precision import full_precision
 from ..sizes import Sizes
@@ -60,12 +61,53 @@ class Core(nn.Module):
         with full_precision(z):
             return self.operator(z, steps, inputs, elapsed)
 
+    def acting(self, x: Tensor, inputs: Tensor | None, steps: int) -> Tensor | None:
+        """The inputs as they act at x and its next `steps` snapshots: `(steps + 1, batch, inputs)`.
+
+        The last is held if it is not given. With a dead time, the first come from x's history.
+        """
+        if inputs is None:
+            return None
+        inputs = torch.cat([inputs, inputs[-1:]])[: steps + 1]
+        if not any(self.operator.lags):
+            return inputs
+        past = x[:, self.sizes.decoder_outputs :].unflatten(1, (-1, self.sizes.inputs))
+        known, now = torch.cat([past.transpose(0, 1).to(inputs), inputs]), past.shape[1]
+        lags = enumerate(self.operator.lags)
+        return torch.stack([known[now - lag :, :, k][: steps + 1] for k, lag in lags], 2)
+
+    def inputs_of(self, batch: Batch) -> Tensor | None:
+        """`acting`, for a batch."""
+        if batch.inputs is None:
+            return None
+        known = batch.inputs if batch.final is None else torch.cat([batch.inputs, batch.final])
+        return self.acting(batch.x[0], known, len(batch.inputs))
+
+    def seen(self, path: Tensor, acting: Tensor | None) -> Tensor:
+        """What the decoder is given: the latent states, and any feed-through."""
+        through = self.operator.D
+        return path if through is None or acting is None else path + acting.to(through) @ through
+
+    def path(self, z: Tensor, batch: Batch) -> Tensor:
+        """Advance z to the time of each snapshot in the batch, or of each step between them."""
+        acting = self.inputs_of(batch)
+        steps = (len(batch.x) - 1) * batch.stride if batch.elapsed is None else batch.reach
+        return self.advance(z, steps, None if acting is None else acting[:-1], batch.elapsed)
+
     def follow(self, z: Tensor, batch: Batch) -> Tensor:
-        """Advance z to the time of each snapshot in the batch."""
-        if batch.elapsed is not None:
-            return self.advance(z, batch.reach, batch.inputs, batch.elapsed)
-        path = self.advance(z, (len(batch.x) - 1) * batch.stride, batch.inputs)
-        return path if batch.stride == 1 else path[:: batch.stride]
+        """What the decoder is given at the time of each snapshot in the batch."""
+        path = self.path(z, batch)
+        path = path if self.operator.D is None else self.seen(path, self.inputs_of(batch))
+        return path if batch.stride == 1 or batch.elapsed is not None else path[:: batch.stride]
+
+    def target(self, x: Tensor, width: int) -> Tensor:
+        """The part of embedded snapshots that a decoder with this many outputs rebuilds."""
+        return x[..., self.sizes.decoder_outputs - width : self.sizes.decoder_outputs]
+
+    @property
+    def can_reencode(self) -> bool:
+        """Whether the decoder rebuilds all that the encoder needs."""
+        return self.sizes.delays == 1 or not isinstance(self.decoder, SnapshotDecoder)
 
     def forward(self, batch: Batch) -> Tensor:
         """Forecast each window from its first snapshot, which is reconstructed too."""
@@ -74,14 +116,22 @@ class Core(nn.Module):
     def forecast(
         self, x: Tensor, steps: int, inputs: Tensor | None, reencode_every: int | None
     ) -> Tensor:
-        """The next `steps` embedded snapshots after x `(batch, encoder_inputs)`."""
+        """The next `steps` decoded snapshots after x `(batch, encoder_inputs)`."""
         if reencode_every is None or reencode_every >= steps:
-            return self.decode(self.advance(self.encode(x), steps, inputs)[1:])
+            acting = self.acting(x, inputs, steps)
+            path = self.advance(self.encode(x), steps, None if acting is None else acting[:-1])
+            return self.decode(self.seen(path, acting)[1:])
+        if not self.can_reencode:
+            raise LRANError("This model's decoder gives no history to re-encode. Leave that out.")
         pieces, outputs = [], self.sizes.decoder_outputs
         for start in range(0, steps, reencode_every):
             count = min(reencode_every, steps - start)
             acting = None if inputs is None else inputs[start : start + count]
-            pieces.append(self.forecast(x, count, acting, None))
+            pieces.append(
+                self.forecast(
+                    x, count, None if inputs is None else inputs[start:][: count + 1], None
+                )
+            )
             past, x = x[:, outputs:], pieces[-1][-1]
             if acting is not None and past.shape[1]:
                 known = torch.cat([past, acting.transpose(0, 1).flatten(1).to(past.dtype)], 1)

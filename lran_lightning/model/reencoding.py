@@ -18,7 +18,7 @@ def choose_reencoding(
 ) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
-    if source.series.times is not None or not len(source):
+    if source.series.times is not None or not len(source) or not model.core.can_reencode:
         return
     plenty = (source.series.lengths >= source.longest).sum() >= 8
     room = source.longest if plenty else max(source.horizon, source.longest * 3 // 4)

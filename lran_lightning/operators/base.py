@@ -52,6 +52,8 @@ class Operator(Component):
         self.B: Tensor | None = None
         self.drift: Tensor | None = None
         self.N: Tensor | None = None
+        self.D: Tensor | None = None  # Feed-through: the decoder sees z + u D.
+        self.lags: list[int] = []  # Each input's dead time.
 
     @property
     def is_linear(self) -> bool:
@@ -89,6 +91,10 @@ class Operator(Component):
         if inputs is None:
             return flow(self._generator(), z, elapsed, not self.training, steps)
         return driven_flow(self._generator(), z, inputs, elapsed, not self.training, steps)
+
+    def nonlinear_parameters(self) -> list[Tensor]:
+        """Those that weight decay acts on, and that wait while the linear part settles."""
+        return []
 
     def create(self, size: int) -> None:
         """Create the parameters of a learned block `(size, size)`."""

@@ -51,6 +51,8 @@ def follow(plain: Core, core: Core, share: float = 1.0) -> Core:
                 own.mul_(mask.to(own))
         for name, buffer in layer.named_buffers(recurse=False):
             buffer.copy_(getattr(live, name))
+        if type(layer).get_extra_state is not nn.Module.get_extra_state:
+            layer.set_extra_state(live.get_extra_state())
     return plain
 
 

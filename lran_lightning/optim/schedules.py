@@ -7,7 +7,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from ..component import Component
-from ..errors import at_least, undefined
+from ..errors import LRANError, at_least, undefined
 
 
 class Schedule(Component):
@@ -19,16 +19,19 @@ class Schedule(Component):
 
 
 class CosineSchedule(Schedule):
-    """A linear rise over `warmup` steps, then half a cosine down to zero."""
+    """A linear rise over `warmup` steps; after the share `hold` of all, half a cosine to zero."""
 
-    def __init__(self, warmup: int = 100) -> None:
+    def __init__(self, warmup: int = 100, hold: float = 0.0) -> None:
         super().__init__()
         at_least(0, warmup=warmup)
-        self.warmup = warmup
+        if not 0 <= hold < 1:
+            raise LRANError(f"hold is {hold}. Give a share of at least 0 and below 1.")
+        self.warmup, self.hold = warmup, hold
 
     def forward(self, step: int, total: int) -> float:
         rise = min(1.0, (step + 1) / max(1, min(self.warmup, total // 4)))
-        return rise * (1 + math.cos(math.pi * step / total)) / 2
+        held = self.hold * total
+        return rise * (1 + math.cos(math.pi * max(0, step - held) / (total - held))) / 2
 
 
 class GeometricSchedule(Schedule):

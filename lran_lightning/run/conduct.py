@@ -78,6 +78,11 @@ def seeded(seed: int) -> Iterator[None]:
                 os.environ.update({} if value is None else {name: value})
 
 
+def is_first_rank() -> bool:
+    """Also where there is no Trainer to ask."""
+    return rank_zero_only(lambda: True, default=False)()
+
+
 class _Opening(Callback):
     """Checks the first batches before anything is written, and says what is about to train."""
 
@@ -157,7 +162,7 @@ def run(
     if isinstance(interval := options["val_check_interval"], int) and interval < 1:
         raise LRANError(f"val_check_interval is {interval}. Give a positive number of steps.")
     checkpoint = _checkpoint(folder, options.get("num_nodes", 1))
-    if folder and not (folder.resume or folder.numbered) and rank_zero_only.rank == 0:
+    if folder and not (folder.resume or folder.numbered) and is_first_rank():
         run_folder.check_free(folder.folder)  # Sooner than the data are ready.
     options = options | {"callbacks": _callbacks(options, folder, verbose)}
     options["enable_checkpointing"] = True

@@ -153,7 +153,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         data = getattr(self.trainer.lightning_module, "data", None)
         return self.trainer, data if isinstance(data, PreparedData) else self.prepared()
 
-    def _epoch_length(self, trainer: Trainer, windows: int) -> int:
+    def _epoch_length(self, trainer: Any, windows: int) -> int:
         """Batches in an epoch: whole steps, and whole intervals between validations."""
         each, interval = trainer.accumulate_grad_batches, trainer.val_check_interval
         if self.epoch_steps:

@@ -95,7 +95,8 @@ class TrainingBatches:
         return [whole.mapped(partial(torch.select, dim=0, index=k)) for k in range(self.block)]
 
     def __iter__(self) -> Iterator[Batch]:
-        trainer, number = self.trainer, -1
+        trainer: Any = self.trainer
+        number = -1
         for position in range(self.length):
             number = max(number + 1, trainer.global_step * trainer.accumulate_grad_batches)
             if trainer.overfit_batches:

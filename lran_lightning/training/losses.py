@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..component import Component
 from ..data.windows import Batch
-from ..errors import LRANError
+from ..errors import LRANError, at_least
 from ..model.core import Core
 
 
@@ -24,6 +24,40 @@ class Loss(Component):
 
     def calibrate(self, core: Core, sample: Batch) -> None:
         """Take what scales are needed from a sample of the training data, before training."""
+
+    def squared_weights(self, core: Core, batch: Batch) -> Tensor:
+        """Weights `(time, batch)` on the forecast's squared errors, for GaussNewton to minimise."""
+        raise LRANError(f"GaussNewton cannot minimise a {type(self).__name__}. Use a FreeRunLoss.")
+
+
+class FreeRunLoss(Loss):
+    """J = the mean of w_t |x^_t - x_t|^2 over a window's free run.
+
+    Nothing but the forecast counts, so the latent state need not be the encoder's after t = 0.
+    """
+
+    def __init__(self, fade: int | None = None) -> None:
+        """
+        Args:
+            fade: Steps over which w rises to 1, as a window's first errors are the encoder's and
+                not the dynamics'. By default the number of delays with inputs, and 0 without.
+        """
+        super().__init__()
+        at_least(0, fade=fade)
+        self.fade = fade
+
+    def squared_weights(self, core: Core, batch: Batch) -> Tensor:
+        x, times = batch.x, batch.elapsed
+        if times is None:
+            times = batch.stride * torch.arange(len(x), device=x.device).to(x)[:, None]
+        fade = core.sizes.delays * bool(core.sizes.inputs) if self.fade is None else self.fade
+        weights = ((times + 1) / (fade + 1)).clamp(0.1, 1).square().expand(x.shape[:2])
+        return (weights if batch.mask is None else weights * batch.mask) / x.shape[:2].numel()
+
+    def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
+        forecast = core(batch)
+        squares = _squared(forecast - core.target(batch.x, forecast.shape[2]))
+        return {"loss": (squares * self.squared_weights(core, batch)).sum()}
 
 
 class LRANLoss(Loss):
@@ -78,15 +112,20 @@ class LRANLoss(Loss):
             latent[0] = 0
             self._key = key
             self._kept = [w / (w.sum(0) * x.shape[1]) for w in (state, latent)]
-        return self._kept[0], self._kept[1]
+        state, latent = (w if batch.mask is None else w * batch.mask for w in self._kept)
+        return state, latent
+
+    def squared_weights(self, core: Core, batch: Batch) -> Tensor:
+        """Those of the state term alone."""
+        x = batch.x[..., : core.sizes.decoder_outputs]
+        return self._weights(batch)[0] / (_squared(x) + self.floors[0])
 
     def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
-        x, z = batch.x, core.encode(batch.x)
-        path = core.follow(z[0], batch)
-        if core.sizes.inputs:
-            x = x[..., : core.sizes.decoder_outputs]
+        z = core.encode(batch.x)
+        forecast = core.decode(path := core.follow(z[0], batch))
         (state_weights, latent_weights), (eps1, eps2) = self._weights(batch), self.floors.unbind()
-        state = _relative_error(core.decode(path), x, state_weights, eps1)
+        x = core.target(batch.x, forecast.shape[2])
+        state = _relative_error(forecast, x, state_weights, eps1)
         latent = _relative_error(path, z, latent_weights, eps2)
         terms = {"state": state, "latent": latent}
         terms["loss"] = torch.lerp(state, latent, self.beta / (1 + self.beta))
@@ -113,6 +152,6 @@ class DictionaryLoss(Loss):
         loss = _squared(core.follow(z[0], batch)[1:] - z[1:]).mean()
         if next(core.decoder.parameters(), None) is None:
             return {"loss": loss}
-        x = batch.x[..., : core.sizes.decoder_outputs]
-        state = _squared(core.decode(z.detach()) - x).mean()
+        rebuilt = core.decode(z.detach())
+        state = _squared(rebuilt - core.target(batch.x, rebuilt.shape[2])).mean()
         return {"state": state, "latent": loss, "loss": loss + state}

@@ -1,0 +1,81 @@
+"""A small nonlinear term, which starts as zero beside a linear map."""
+
+from itertools import combinations_with_replacement
+from math import comb
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import at_least, check_memory
+
+LIMIT = 2.0  # Times the training range. Beyond it a polynomial is held, so it cannot blow up.
+
+
+class Monomials(nn.Module):
+    """All products of `lowest` to `degree` of the `size` columns, by rising degree.
+
+    Attributes:
+        factors: The columns in each product.
+    """
+
+    def __init__(self, size: int, lowest: int, degree: int) -> None:
+        super().__init__()
+        check_memory("The monomials", comb(size + degree, degree), "Lower the degree.", 2**14)
+        orders = [list(combinations_with_replacement(range(size), k + 1)) for k in range(degree)]
+        self.lowest, self.degree = lowest, degree
+        self.factors = [product for order in orders[lowest - 1 :] for product in order]
+        for k in range(1, degree):
+            place = {product: index for index, product in enumerate(orders[k - 1])}
+            pairs = [(place[product[:-1]], product[-1]) for product in orders[k]]
+            self.register_buffer(f"pairs{k}", torch.tensor(pairs).T.contiguous(), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        orders = [x]
+        for k in range(1, self.degree):
+            if x.shape[-1] == 1:
+                orders.append(orders[-1] * x)
+            else:
+                parent, column = getattr(self, f"pairs{k}")
+                orders.append(orders[-1].index_select(-1, parent) * x.index_select(-1, column))
+        return torch.cat(orders[self.lowest - 1 :], -1)
+
+
+class Correction(nn.Module):
+    """monomials(x / reach) P + tanh(x W + b) V, with monomials of degree 2 to `degree`.
+
+    Both terms are bounded. `reach` is each column's range in the training data.
+    """
+
+    reach: Tensor
+
+    def __init__(self, inputs: int, outputs: int, degree: int, width: int) -> None:
+        super().__init__()
+        at_least(1, degree=degree)
+        at_least(0, width=width)
+        self.degree, self.width = degree, width
+        self.register_buffer("reach", torch.ones(inputs))
+        if degree > 1:
+            self.monomials = Monomials(inputs, 2, degree)
+            self.polynomial = nn.Parameter(torch.zeros(len(self.monomials.factors), outputs))
+        if width:
+            self.inner = nn.Parameter(torch.randn(inputs, width) * 0.7 / (inputs + 1) ** 0.5)
+            self.shift = nn.Parameter(torch.randn(width) * 0.4)
+            self.outer = nn.Parameter(torch.zeros(width, outputs))
+
+    @torch.no_grad()
+    def cover(self, rows: Tensor) -> None:
+        """Take the range from these training rows, and centre the network's units on them."""
+        reach, spread = rows.abs().amax(0), rows.std(0)
+        self.reach.copy_(torch.where(reach > 0, reach, 1))
+        if self.width:
+            self.inner /= torch.where(spread > 0, spread, 1)[:, None].to(self.inner)
+            self.shift -= rows.mean(0).to(self.inner) @ self.inner
+
+    def forward(self, x: Tensor, linear: Tensor) -> Tensor:
+        """`linear`, corrected."""
+        if self.degree > 1:
+            held = (x / self.reach).clamp(-LIMIT, LIMIT)
+            linear = linear + self.monomials(held) @ self.polynomial
+        if self.width:
+            linear = linear + torch.tanh(x @ self.inner + self.shift) @ self.outer
+        return linear

@@ -1,0 +1,77 @@
+"""Encoders and decoders with few enough weights for Gauss-Newton: linear, and a correction."""
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import at_least
+from ..sizes import Sizes
+from .correction import Correction
+from .dense import Decoder, Encoder, LinearDecoder, LinearEncoder
+
+
+class ProjectedEncoder(Encoder):
+    """z = s W + b + correction(s[:d]), where s = (x - origin) basis.
+
+    The start of training sets the basis, with the latent state's own directions first. It then
+    stays fixed, so a long history costs no more weights than a short one.
+    """
+
+    basis: Tensor
+    origin: Tensor
+
+    def __init__(self, extra: int = 6, degree: int = 1, width: int = 0) -> None:
+        """
+        Args:
+            extra: Directions in the basis beyond the latent size.
+            degree: Of the correction's polynomial; 1 for none.
+            width: Tanh units in the correction.
+        """
+        super().__init__()
+        at_least(0, extra=extra)
+        self.extra, self.degree, self.width = extra, degree, width
+
+    def build(self, sizes: Sizes) -> None:
+        self.latent, inputs = sizes.latent, sizes.encoder_inputs
+        rank = max(self.latent, min(inputs, self.latent + self.extra))
+        self.register_buffer("basis", torch.eye(inputs, rank))
+        self.register_buffer("origin", torch.zeros(inputs))
+        self.path = LinearEncoder(bias=True)
+        self.path.build(Sizes(self.latent, rank))
+        self.correction = Correction(self.latent, self.latent, self.degree, self.width)
+
+    @torch.no_grad()
+    def project(self, origin: Tensor, directions: Tensor, rows: Tensor) -> None:
+        """Become z = (x - origin) directions[:, :d], with the training `rows` as its range."""
+        rank = self.basis.shape[1]
+        self.basis.copy_(nn.functional.pad(directions, (0, rank))[:, :rank])
+        self.origin.copy_(origin)
+        self.path.assign(torch.eye(rank, self.latent))
+        self.correction.cover((rows - origin) @ directions[:, : self.latent])
+
+    def forward(self, x: Tensor) -> Tensor:
+        projected = (x - self.origin) @ self.basis
+        return self.correction(projected[:, : self.latent], self.path(projected))
+
+
+class SnapshotDecoder(Decoder):
+    """x = z C + c + correction(z), for the newest snapshot alone.
+
+    It does not rebuild the delays before that snapshot, so its model cannot re-encode.
+    """
+
+    def __init__(self, degree: int = 1, width: int = 0) -> None:
+        """
+        Args:
+            degree: Of the correction's polynomial; 1 for none.
+            width: Tanh units in the correction.
+        """
+        super().__init__()
+        self.degree, self.width = degree, width
+
+    def build(self, sizes: Sizes) -> None:
+        self.path = LinearDecoder(bias=True)
+        self.path.build(Sizes(sizes.latent, sizes.features))
+        self.correction = Correction(sizes.latent, sizes.features, self.degree, self.width)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return self.correction(z, self.path(z))

@@ -1,0 +1,111 @@
+"""A linear step with a nonlinear term."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import LRANError, at_least
+from ..networks.correction import LIMIT, Correction
+from ..sizes import Sizes
+from .linear import DenseOperator
+
+
+class NonlinearOperator(DenseOperator):
+    """z_next = z K + u B + f(z, u), where f is a polynomial or a layer of tanh units.
+
+    f is bounded: a polynomial's arguments are held at twice their range in the training data. So
+    with a stable K, every forecast stays finite.
+    """
+
+    def __init__(
+        self,
+        degree: int | None = None,
+        width: int = 16,
+        feedthrough: bool = False,
+        dead_time: int | list[int] = 0,
+        fixed_discrete: Sequence[float | complex | str] = (),
+        fixed_continuous: Sequence[float | complex | str] = (),
+    ) -> None:
+        """
+        Args:
+            degree: Makes f a polynomial of this degree in z and u.
+            width: Otherwise, the number of tanh units.
+            feedthrough: The decoder sees z + u D, so an input shows in the snapshot of its own row.
+            dead_time: Steps before an input begins to act, for all inputs or for each. The model
+                needs more delays than that.
+            fixed_discrete: Eigenvalues of K that are known; f may still move those of a step.
+        """
+        super().__init__(fixed_discrete, fixed_continuous)
+        at_least(1, degree=degree, width=width)
+        self.degree, self.width = degree or 1, 0 if degree else width
+        self.feedthrough, self.dead_time = feedthrough, dead_time
+
+    def build(self, sizes: Sizes) -> None:
+        super().build(sizes)
+        given = self.dead_time
+        self.lags = list(given) if isinstance(given, Sequence) else [given] * sizes.inputs
+        if (self.feedthrough or given) and not sizes.inputs:
+            raise LRANError("feedthrough and dead_time need inputs, and the data have none.")
+        if len(self.lags) != sizes.inputs or not all(0 <= k < sizes.delays for k in self.lags):
+            raise LRANError(
+                f"dead_time is {given}. Give one number, or one for each of {sizes.inputs} inputs, "
+                f"from 0 to less than the {sizes.delays} delays."
+            )
+        self.f = Correction(sizes.latent + sizes.inputs, sizes.latent, self.degree, self.width)
+        if self.feedthrough:
+            self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
+
+    def nonlinear_parameters(self) -> list[Tensor]:
+        return list(self.f.parameters())
+
+    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
+        if u is None:
+            return self.f(z, z @ self.matrix())
+        return self.f(torch.cat([z, u], 1), z @ self.matrix() + u @ self.B + self.drift)
+
+    def forward(
+        self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
+    ) -> Tensor:
+        traced = torch.is_grad_enabled() or torch.compiler.is_compiling()
+        if traced or elapsed is not None or not (self.width or self.degree > 1):
+            return super().forward(z, steps, inputs, elapsed)
+        # Without a gradient, a step is a few operations in place.
+        inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
+        forcing = z.new_zeros(()) if self.B is None else inputs @ self.B + self.drift
+        roll = _roll_network if self.width else _roll_polynomial
+        return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
+
+
+def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor) -> Tensor:
+    """The row [z, units] follows from the one before by a single product and a tanh."""
+    d = z.shape[1]
+    by_state, free = f.inner[:d], torch.cat([z[None], forcing])
+    driven = nn.functional.pad(inputs @ f.inner[d:], (0, 0, 0, 0, 0, 1)) + f.shift
+    rows = torch.cat([free, free @ by_state + driven], 2)
+    matrix = torch.cat([K, f.outer])
+    matrix = torch.cat([matrix, matrix @ by_state], 1)
+    times, units = rows.unbind(), rows[..., d:].unbind()
+    for now, later, hidden in zip(times, times[1:], units, strict=False):
+        hidden.tanh_()
+        later.addmm_(now, matrix)
+    return rows[..., :d]
+
+
+def _roll_polynomial(
+    K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor
+) -> Tensor:
+    """Each row is [z, u, 1], so that every monomial is a product of `degree` of its entries."""
+    d, size = z.shape[1], len(f.reach)
+    padded = [(*p, *[size] * (f.degree - len(p))) for p in f.monomials.factors]
+    index = torch.tensor(padded, device=z.device).T
+    reach = nn.functional.pad(f.reach, (0, 1), value=1)
+    weights = nn.functional.pad(f.polynomial / reach[index].prod(0)[:, None], (0, size + 1 - d))
+    matrix, high = nn.functional.pad(K, (0, size + 1 - d, 0, size + 1 - d)), LIMIT * reach
+    held = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 1))
+    rows = nn.functional.pad(torch.cat([torch.cat([z[None], forcing]), held], 2), (0, 1), value=1)
+    times, low, index, shape = rows.unbind(), -high, index.flatten(), (len(z), *index.shape)
+    for now, later in zip(times, times[1:], strict=False):
+        products = now.clamp(low, high).index_select(1, index).view(shape).prod(1)
+        later.addmm_(now, matrix).addmm_(products, weights)
+    return rows[..., :d]

@@ -1,0 +1,196 @@
+"""Modes whose frequencies and growth rates depend on their amplitudes."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import LRANError, at_least
+from ..networks.correction import Monomials
+from ..sizes import Sizes
+from .base import Operator
+from .slow_flow import Pair, integrate, times
+
+DETUNING = 0.15  # Of the lowest frequency: closer than this, two frequencies resonate.
+REACH = 1.5  # Amplitudes are 1 at the edge of the training data. Beyond this, rates are held.
+
+
+def resonant_terms(ratios: Sequence[float], pairs: int, modes: int) -> list[tuple[int, tuple]]:
+    """The monomials of degree 2 and 3 that turn at a mode's own frequency, as (mode, factors).
+
+    Factor j is z_j, and `modes + j` its conjugate. Real modes come last, and each |z_j|^2 drives
+    them. Terms like z_j |z_k|^2 are left out, as the rates hold them.
+    """
+    terms = [(real, (j, modes + j)) for real in range(pairs, modes) for j in range(pairs)]
+    turning = {j: ratio for j, ratio in enumerate(ratios)}
+    turning |= {modes + j: -ratio for j, ratio in enumerate(ratios)}
+    for degree in 2, 3:
+        for factors in combinations_with_replacement(turning, degree):
+            winding = [factors.count(j) - factors.count(modes + j) for j in range(pairs)]
+            for mode, ratio in enumerate(ratios):
+                near = abs(sum(turning[f] for f in factors) - ratio) <= DETUNING * min(ratios)
+                if near and winding != [int(j == mode) for j in range(pairs)]:
+                    terms.append((mode, factors))
+    return terms
+
+
+class NormalFormOperator(Operator):
+    """z_j' = z_j (lambda_j + h_j(|z|)) + resonant terms, in continuous time.
+
+    h is a complex polynomial in the modes' amplitudes, without a constant. The latent state is
+    [Re z_1, Im z_1, Re z_2, ...] by rising frequency, then the real modes. Those enter h with their
+    sign, and are driven by each |z_j|^2, as a mean flow is.
+    """
+
+    placement: Tensor
+    spread: Tensor
+    turns: Tensor
+    targets: Tensor
+    factors: Tensor
+
+    def __init__(
+        self,
+        real_modes: int | None = None,
+        degree: int | None = None,
+        resonances: list[float] | None = None,
+        fixed_discrete: Sequence[float | complex | str] = (),
+        fixed_continuous: Sequence[float | complex | str] = (),
+    ) -> None:
+        """
+        Args:
+            real_modes: Modes that do not oscillate. By default, one if `latent_dim` is odd.
+            degree: Of h. By default 4 for one mode, 3 for two and 2 for more.
+            resonances: The oscillating modes' frequencies in proportion, such as [1, 2]; [] for no
+                resonant terms. By default, found from the training data.
+        """
+        super().__init__(fixed_discrete, fixed_continuous, continuous=True)
+        at_least(0, real_modes=real_modes)
+        at_least(1, degree=degree)
+        if resonances and not min(resonances) > 0:
+            raise LRANError(f"resonances is {resonances}. Give positive numbers, such as [1, 2].")
+        self.real_modes, self.degree, self.resonances = real_modes, degree, resonances
+        self.stride = 1.0
+
+    def counts(self, latent: int, dt: float | None) -> tuple[int, int]:
+        """How many modes oscillate, and how many do not."""
+        known = [len(block) for block in self.fixed_blocks(dt)]
+        reals = self.real_modes
+        if reals is None:
+            reals = known.count(1) + (latent - known.count(1)) % 2
+        if (latent - reals) % 2 or known.count(1) > reals or 2 * known.count(2) + reals > latent:
+            raise LRANError(
+                f"latent_dim is {latent}, with {reals} real modes and {sum(known)} fixed "
+                "eigenvalues. Give 2 for each oscillating mode and 1 for each real one."
+            )
+        return (latent - reals) // 2, reals
+
+    def build(self, sizes: Sizes) -> None:
+        if sizes.inputs:
+            raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
+        self.pairs, reals = self.counts(sizes.latent, sizes.dt)
+        self.modes = modes = self.pairs + reals
+        if len(ratios := sorted(self.resonances or ())) not in (0, self.pairs):
+            raise LRANError(f"Expected {self.pairs} numbers in resonances, received {ratios}.")
+        blocks = [torch.from_numpy(block) for block in self.fixed_blocks(sizes.dt)]
+        self.fixed, self._known = torch.block_diag(self.fixed, *blocks), list(map(len, blocks))
+        self.register_buffer("placement", torch.zeros(len(blocks), modes))
+        self.monomials = Monomials(modes, 1, self.degree or max(2, 5 - modes))
+        self.terms = resonant_terms(ratios, self.pairs, modes)
+        self.eigenvalues = nn.Parameter(torch.zeros(2, modes))
+        self.h = nn.Parameter(torch.zeros(len(self.monomials.factors), 2 * modes))
+        # Where the real and the imaginary parts stand in z; a real mode's points past its end.
+        real = [*range(0, 2 * self.pairs, 2), *range(2 * self.pairs, sizes.latent)]
+        imaginary = [*range(1, 2 * self.pairs, 2), *[sizes.latent] * reals]
+        constants = {
+            "spread": torch.eye(sizes.latent, sizes.latent + 1)[:, real + imaginary],
+            "turns": (torch.arange(modes) < self.pairs).float(),
+        }
+        if self.terms:
+            self.coupling = nn.Parameter(torch.zeros(2, len(self.terms)))
+            constants["targets"] = torch.eye(modes)[[mode for mode, _ in self.terms]]
+            constants["factors"] = torch.tensor([(*f, 2 * modes)[:3] for _, f in self.terms]).T
+        for name, tensor in constants.items():
+            self.register_buffer(name, tensor, persistent=False)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.stride, dtype=torch.float64)
+
+    def set_extra_state(self, state: Any) -> None:
+        self.stride = float(state)  # On the host, as it sets how many steps the integration takes.
+
+    def nonlinear_parameters(self) -> list[Tensor]:
+        return [self.h, *([self.coupling] if self.terms else [])]
+
+    def known_rates(self) -> Tensor:
+        """`(2, count)`: the fixed eigenvalues' real and imaginary parts."""
+        corners = [sum(self._known[:k]) for k in range(len(self._known))]
+        turning = [
+            self.fixed[c, c + n - 1].abs() * (n - 1)
+            for c, n in zip(corners, self._known, strict=True)
+        ]
+        return torch.stack([torch.stack([self.fixed[c, c] for c in corners]), torch.stack(turning)])
+
+    def linear_rates(self) -> Tensor:
+        """`(2, modes)`: Re lambda and Im lambda, per step."""
+        rates = self.eigenvalues
+        if self._known:
+            rates = rates * (1 - self.placement.sum(0)) + self.known_rates() @ self.placement
+        return torch.stack([rates[0], rates[1] * self.turns])
+
+    def matrix(self) -> Tensor:
+        """The generator at z = 0."""
+        growth, turning = map(torch.diag, self.linear_rates())
+        whole = torch.cat([torch.cat([growth, turning], 1), torch.cat([-turning, growth], 1)])
+        return self.spread @ whole @ self.spread.T
+
+    def rate_function(self) -> Any:
+        """From amplitudes `(batch, modes)` to `(batch, 2 modes)`: growth rates, then frequencies."""
+        linear = self.linear_rates().flatten()
+        h = self.h * torch.cat([torch.ones_like(self.turns), self.turns])
+        growing = torch.cat([torch.ones_like(self.turns), torch.zeros_like(self.turns)])
+
+        def rate(sizes: Tensor) -> Tensor:
+            held = sizes.clamp(-REACH, REACH)
+            rates = torch.addmm(linear, self.monomials(held), h)
+            # Far outside the training data, growth fades out, so a forecast stays finite.
+            beyond = (sizes - held).abs().clamp(max=1).repeat(1, 2) * growing
+            return rates - beyond * rates.relu()
+
+        return rate
+
+    def _sizes(self, z: Pair) -> Tensor:
+        amplitudes = (z[0] * z[0] + z[1] * z[1] + 1e-30).sqrt()
+        return amplitudes if self.pairs == self.modes else z[0].lerp(amplitudes, self.turns)
+
+    def _forcing(self, z: Pair) -> Pair:
+        re, im, ones = z[0].clamp(-REACH, REACH), z[1].clamp(-REACH, REACH), z[0][:, :1] * 0
+        index, shape = self.factors.flatten(), self.factors.shape
+        parts = torch.cat([re, re, ones + 1], 1), torch.cat([im, -im, ones], 1)
+        first, second, third = zip(
+            *(part.index_select(1, index).unflatten(1, shape).unbind(1) for part in parts),
+            strict=True,
+        )
+        terms = times(times(first, second), times(third, (self.coupling[0], self.coupling[1])))
+        return terms[0] @ self.targets, terms[1] @ self.targets * self.turns
+
+    @property
+    def leaps(self) -> bool:
+        return True
+
+    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
+        return self.forward(z, 1)[1]
+
+    def forward(
+        self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
+    ) -> Tensor:
+        if elapsed is None:
+            elapsed = torch.arange(steps + 1, device=z.device).to(z)[:, None].expand(-1, z.shape[0])
+        reach = steps or float(elapsed.max())
+        re, im = (z @ self.spread).chunk(2, 1)
+        forcing = self._forcing if self.terms else None
+        path = integrate(
+            (re, im), elapsed, reach, self.stride, self._sizes, self.rate_function(), forcing
+        )
+        return torch.cat(path, 2) @ self.spread.T

@@ -1,0 +1,158 @@
+"""Levenberg-Marquardt on the error of free runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ..data.windows import Batch
+from ..errors import LRANError, at_least
+from ..model.core import Core
+from ..team import Team
+from .sensitivity import FreeRun
+
+MOST_WEIGHTS = 4000
+TRIALS = 6
+DIVERGED = 1e4  # A window's mean squared error, in scaled units, counts as at most this.
+OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
+
+
+@dataclass
+class Problem:
+    """Windows of this rank, with the weights `(time, batch)` of their squared errors.
+
+    Attributes:
+        snapshots: How many the training data have in all.
+    """
+
+    core: Core
+    batch: Batch
+    weights: Tensor
+    team: Team
+    snapshots: int
+
+    def window_errors(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """Each window's mean squared error, and its weight."""
+        squares = torch.where(self.weights > 0, errors.square().sum(2), 0).double()
+        shares = self.weights.sum(0).double()
+        means = (squares * self.weights).sum(0) / shares.clamp(min=1e-300)
+        return means.nan_to_num(DIVERGED).clamp(max=DIVERGED), shares
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """Solves (J^T J + damping diag(J^T J)) move = -J^T r for the errors r of a batch's free runs.
+
+    A move that does not lower the error is undone, and tried again with more damping. Only an
+    LRANModule can drive it, and the model may have at most 4,000 weights.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        damping: float = 1e-3,
+        weight_decay: float = 1.0,
+        linear_steps: int = 3,
+        robust: bool = True,
+    ) -> None:
+        """
+        Args:
+            lr: The share of each move that is taken.
+            damping: Its first value.
+            weight_decay: The nonlinear weights' prior: adds this times their squared norm, over the
+                number of training snapshots, to the logarithm of the error.
+            linear_steps: First steps in which only the linear parts move.
+            robust: Let windows that are far worse than most, such as one with a hammer blow or a
+                lost phase, count by the logarithm of their error.
+        """
+        at_least(0, linear_steps=linear_steps)
+        if not (lr > 0 and damping > 0 and weight_decay >= 0):
+            raise LRANError(
+                f"GaussNewton has lr {lr}, damping {damping} and weight_decay {weight_decay}. "
+                "The first two must be positive, and the last not negative."
+            )
+        defaults = {"lr": lr, "damping": damping, "weight_decay": weight_decay, "step": 0}
+        super().__init__(params, defaults | {"linear_steps": linear_steps, "robust": robust})
+        count = sum(p.numel() for group in self.param_groups for p in group["params"])
+        if count > MOST_WEIGHTS:
+            raise LRANError(
+                f"GaussNewton takes at most {MOST_WEIGHTS:,} weights, and this model has "
+                f"{count:,}. Use smaller networks, fewer POD modes, or SOAP."
+            )
+        self.problems: list[Problem] = []
+        self.error = float("nan")
+
+    def pose(self, problem: Problem) -> None:
+        """Add a batch to the next step."""
+        self.problems.append(problem)
+
+    def _per_weight(self, order: list[Tensor], value: Callable[[dict], float]) -> Tensor:
+        values = {id(p): value(group) for group in self.param_groups for p in group["params"]}
+        return torch.cat([p.new_full((p.numel(),), values[id(p)]) for p in order]).double()
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        problems, self.problems = self.problems, []
+        if not problems:
+            raise LRANError("GaussNewton needs the windows from LRANModule's own training_step.")
+        weights = [p for group in self.param_groups for p in group["params"]]
+        self._improve(FreeRun(problems[0].core, weights), problems)
+        self.param_groups[0]["step"] += 1
+        return loss
+
+    def _improve(self, run: FreeRun, problems: list[Problem]) -> None:
+        settings, team = self.param_groups[0], problems[0].team
+        runs = [run.errors(problem.batch) for problem in problems]
+        found = [p.window_errors(errors) for p, (_, errors) in zip(problems, runs, strict=True)]
+        everyone = torch.cat(team.gather(torch.cat([means for means, _ in found]).cpu()))
+        floor = float(everyone.quantile(OUTLIER)) + 1e-30 if settings["robust"] else 1e6 * DIVERGED
+
+        def cost(windows: list[tuple[Tensor, Tensor]]) -> float:
+            sums = sum(torch.stack([s @ (m / floor).log1p(), s.sum()]) for m, s in windows)
+            total, share = team.total(sums).tolist()  # type: ignore[arg-type]
+            return floor * total / share
+
+        system, share = 0, 0.0
+        for problem, (path, errors), (means, shares) in zip(problems, runs, found, strict=True):
+            usable, weights = means < DIVERGED, problem.weights / (1 + means / floor)
+            batch = problem.batch.mapped(lambda tensor, usable=usable: tensor[:, usable])  # type: ignore[misc]
+            chosen = (tensor[:, usable] for tensor in (path, errors, weights))
+            system, share = system + run.normal_equations(batch, *chosen), share + shares.sum()
+        system = team.total(system) / team.total(share)  # type: ignore[arg-type]
+        self.error = before = cost(found)
+        start = torch.cat([p.flatten() for p in run.weights]).double()
+        prior = self._per_weight(run.weights, lambda group: group["weight_decay"])
+        prior *= before / problems[0].snapshots
+
+        def total(values: Tensor) -> float:
+            _assign(run.weights, values)
+            errors = [p.window_errors(run.errors(p.batch)[1]) for p in problems]
+            return cost(errors) + float(prior @ values.square())
+
+        waiting = settings["step"] < settings["linear_steps"] and len(self.param_groups) > 1
+        free = self._per_weight(run.weights, lambda g: not waiting or g is settings) > 0
+        matrix = (system[:, :-1] + prior.diag())[free][:, free]
+        gradient, lowest = (system[:, -1] + prior * start)[free], before + prior @ start.square()
+        scale = (matrix.diag() + 1e-3 * matrix.diag().median() + 1e-14 * matrix.diag().max()).diag()
+        for _ in range(TRIALS if system.isfinite().all() else 0):
+            factor, failed = torch.linalg.cholesky_ex(matrix + settings["damping"] * scale)
+            if not failed:
+                trial = start.clone()
+                trial[free] -= (
+                    settings["lr"] * torch.cholesky_solve(gradient[:, None], factor)[:, 0]
+                )
+                if total(trial) < lowest:
+                    settings["damping"] = max(settings["damping"] / 4, 1e-10)
+                    return
+            settings["damping"] = min(settings["damping"] * 6, 1e3)
+        _assign(run.weights, start)
+
+
+def _assign(weights: list[Tensor], values: Tensor) -> None:
+    for weight, part in zip(weights, values.split([w.numel() for w in weights]), strict=True):
+        weight.copy_(part.view_as(weight))
