@@ -1,6 +1,11 @@
 """The errors that users are meant to read."""
 
+import datetime
+import warnings
 from numbers import Integral
+from typing import Any
+
+MOST_LATENT = 4096
 
 
 class LRANError(ValueError):
@@ -8,6 +13,35 @@ class LRANError(ValueError):
 
     The command line prints it without a traceback.
     """
+
+
+def warn(text: str, notes: list[str] | None = None) -> None:
+    """Say that a wrong answer is likely: as a Python warning, and among a model's notes."""
+    if notes is None or text not in notes:
+        warnings.warn(text, stacklevel=2)
+        if notes is not None:
+            notes.append(text)
+
+
+def builtin(option: Any) -> Any:
+    """A NumPy scalar as Python's own, which YAML and JSON can hold, and a duration in seconds."""
+    if isinstance(option, datetime.timedelta):
+        return option.total_seconds()
+    if getattr(option, "shape", None) != () or not hasattr(option, "item"):
+        return option
+    if getattr(option.dtype, "kind", "") == "m":
+        return float(option.astype("timedelta64[ns]").astype("int64")) / 1e9
+    return option.item()
+
+
+def check_latent(latent_dim: int | None) -> None:
+    """Refuse a latent size whose K could not be trained, before any data are read."""
+    at_least(1, latent_dim=latent_dim)
+    if latent_dim is not None and latent_dim > MOST_LATENT:
+        raise LRANError(
+            f"latent_dim is {latent_dim:,}, so K would hold {int(latent_dim) ** 2:,} values. "
+            f"Give at most {MOST_LATENT:,}; most systems need fewer than 50."
+        )
 
 
 def at_least(minimum: int, **counts: int | None) -> None:

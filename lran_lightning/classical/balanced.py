@@ -86,6 +86,10 @@ class Balanced(Method):
         self.decoder_kernel, self.gamma = decoder_kernel, gamma
         self.linear_rank, self.kernel_rank = linear_rank, kernel_rank
 
+    def _asked(self, model: KoopmanModel) -> list[tuple[str, int | None, int]]:
+        rank = ("rank", self.method.rank, model.settings["rank"])
+        return [rank, ("latent_dim", self.latent_dim, model.latent_dim)]
+
     def _trusted(self, system: FeatureSystem, data: PreparedData) -> FeatureSystem:
         if self.max_residual is None:
             return system

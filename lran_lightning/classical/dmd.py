@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..data.defaults import identified
+from ..data.linear import LinearSystem
 from ..data.pod import pod
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
@@ -23,21 +25,27 @@ MOST_RANK = 512
 
 @dataclass
 class LinearFit:
-    """z = (x - origin) modes, and z_next = z matrix + drive forcing."""
+    """z = (x - origin) modes + shift, z_next = z matrix + drive forcing, x = origin + z output.
+
+    By default there is no shift, and the modes are orthonormal, so they give the output too.
+    """
 
     origin: np.ndarray
     modes: np.ndarray
     matrix: np.ndarray
     forcing: np.ndarray
     continuous: bool
+    output: np.ndarray | None = None
+    shift: np.ndarray | float = 0.0
 
     def core(self, data: PreparedData) -> Core:
         encoder, decoder = LinearEncoder(bias=True), LinearDecoder(bias=True)
         core = assemble(data, encoder, decoder, self.matrix, self.forcing, self.continuous)
         modes, origin = torch.from_numpy(self.modes), torch.from_numpy(self.origin)
         outputs = core.sizes.decoder_outputs
-        encoder.assign(modes, -origin @ modes)
-        decoder.assign(modes[:outputs].T, origin[:outputs])
+        encoder.assign(modes, torch.as_tensor(self.shift) - origin @ modes)
+        output = modes.T if self.output is None else torch.from_numpy(self.output)
+        decoder.assign(output[:, :outputs], origin[:outputs])
         return core
 
 
@@ -61,6 +69,32 @@ def assemble(
 def _modes(x: np.ndarray, most: int) -> np.ndarray:
     modes, energy = pod(lambda: [x], x.shape[1], min(most, *x.shape))
     return modes[:, : max(1, int((energy > 1e-14 * energy[0]).sum()))]
+
+
+def _bases(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """POD modes and their duals; of scaled columns, if small channels would drown in rounding."""
+    modes, size = _modes(x, most), np.sqrt((x**2).mean(0))
+    real = size > 1e-13 * size.max()
+    if modes.shape[1] < min(most, *x.shape) and real.any() and size[real].min() < 1e-5 * size.max():
+        size = np.where(real, size, size.max())
+        scaled = _modes(x / size, most)
+        if scaled.shape[1] > modes.shape[1]:
+            return scaled / size[:, None], scaled.T * size
+    return modes, modes.T
+
+
+def _fit_of(system: LinearSystem) -> LinearFit:
+    """The system about its point of rest, since a model without inputs has no drift."""
+    weights, matrix, forcing, output = system.weights, system.matrix, system.forcing, system.output
+    if len(forcing) > 1:
+        return LinearFit(system.mean, weights, matrix, forcing, False, output)
+    if (rest := system.rest()) is not None:
+        return LinearFit(system.mean + rest @ output, weights, matrix, forcing[:0], False, output)
+    # A trend: one more coordinate stays at 1, and carries the drift.
+    shift = np.eye(len(matrix) + 1)[-1]
+    matrix = np.column_stack([np.vstack([matrix, forcing]), shift])
+    weights, output = np.pad(weights, ((0, 0), (0, 1))), np.pad(output, ((0, 1), (0, 0)))
+    return LinearFit(system.mean, weights, matrix, forcing[:0], False, output, shift)
 
 
 def _origins(data: PreparedData, pairs: Batch, most: int) -> list[np.ndarray]:
@@ -88,13 +122,33 @@ def best_dmd(data: PreparedData, ranks: Iterable[int], continuous: bool = False)
     judge = data.val if len(data.val) else data.train
     best, lowest = None, np.inf
     for origin in _origins(data, pairs, ranks[-1]):
-        modes = _modes(x - origin, ranks[-1])
+        modes, duals = _bases(x - origin, ranks[-1])
         before, after = (x - origin) @ modes, (y - origin) @ modes
         for rank in sorted({min(rank, modes.shape[1]) for rank in ranks}):
             found = fit_dynamics(before[:, :rank], after[:, :rank], drive, elapsed, continuous)
-            fit = LinearFit(origin, modes[:, :rank], *found, continuous or elapsed is not None)
+            flowing = continuous or elapsed is not None
+            fit = LinearFit(origin, modes[:, :rank], *found, flowing, duals[:rank])
             error = pooled_error(fit.core(data), judge)
             if best is None or error < 0.97 * lowest - 1e-20:  # A near tie goes to the simpler.
                 best, lowest = fit, error
     assert best is not None
     return best
+
+
+def best_linear(
+    data: PreparedData, ranks: Iterable[int], most: int, odds: float, continuous: bool = False
+) -> LinearFit:
+    """`best_dmd`, or the identified system if it has at most `most` states.
+
+    The system is taken if its validation error is below `odds` times that of the DMD.
+    """
+    plain = best_dmd(data, ranks, continuous)
+    system = identified(data.train.series, [data.train.delays])
+    if system is None or system.order > most:
+        return plain
+    if system.disturbed:  # It may be wrong, so it has to win on data that it has not seen.
+        odds = 0.0 if data.val is data.train else min(odds, 1.0)
+    found = _fit_of(system)
+    judge = data.val if len(data.val) else data.train
+    dmd, own = (pooled_error(fit.core(data), judge) + 1e-14 for fit in (plain, found))
+    return found if own < odds * dmd else plain

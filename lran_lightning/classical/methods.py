@@ -9,8 +9,9 @@ import torch
 from ..data.arrays import as_splits
 from ..data.prepared import PreparedData, prepare
 from ..data.preprocessor import Layout
+from ..data.scaling import FEW_CHANNELS
 from ..data.settings import DataSettings, Scaling
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, builtin, warn
 from ..metrics import pooled_error
 from ..model.calibration import calibrate
 from ..model.core import Core
@@ -20,7 +21,7 @@ from ..networks.composite import DictionaryEncoder
 from ..networks.dense import Decoder, LinearDecoder
 from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..sizes import Sizes
-from .dmd import MOST_RANK, assemble, best_dmd
+from .dmd import MOST_RANK, assemble, best_dmd, best_linear
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
 
@@ -73,6 +74,26 @@ class Method:
     def _fit(self, data: PreparedData) -> KoopmanModel:
         raise NotImplementedError
 
+    def _asked(self, model: KoopmanModel) -> list[tuple[str, int | None, int]]:
+        """The name of each size that can be given, its given value, and the model's."""
+        return [("rank", getattr(self, "rank", None), model.latent_dim)]
+
+    def _report(self, model: KoopmanModel, data: PreparedData) -> None:
+        notes = model.settings["notes"]
+        for name, asked, used in self._asked(model):
+            if asked and used < asked:
+                warn(f"{name} was cut from {asked} to {used}, the data's numerical rank.", notes)
+        spread = np.asarray(data.train.series.features[:100_000]).std(0)
+        spread = spread[spread > 1e-13 * spread.max()]
+        if data.preprocessor.basis is None and 1 < len(spread) <= FEW_CHANNELS:
+            whole = model.method == "dmd" and model.latent_dim >= len(spread)
+            if spread.max() > 1e4 * spread.min() and not whole:
+                warn(
+                    f"The channels' sizes differ {spread.max() / spread.min():.0e} times, so the "
+                    'small ones may be lost. If their units differ, give scaling="standard".',
+                    notes,
+                )
+
     def fit(
         self,
         trajectories: Any,
@@ -104,15 +125,16 @@ class Method:
             val_fraction=val_fraction,
             test_fraction=0.0,
         )
-        data = prepare(splits, settings, Layout((), dt=dt))
+        data = prepare(splits, settings, Layout((), dt=builtin(dt)))
         model = self._fit(data)
+        self._report(model, data)
         choose_reencoding(model, data)
         return model
 
 
 def finish(method: str, core: Core, settings: Settings, data: PreparedData) -> KoopmanModel:
     model = KoopmanModel(method, data.preprocessor, core)
-    model.settings = settings
+    model.settings = {name: builtin(value) for name, value in settings.items()}
     return calibrate(model, data)
 
 
@@ -126,13 +148,16 @@ class DMD(Method):
                 validation data.
         """
         at_least(1, rank=rank)
-        self.rank = rank
+        self.rank = builtin(rank)
 
     def _fit(self, data: PreparedData, also: Iterable[int] = ()) -> KoopmanModel:
         width = Sizes.of(data.preprocessor, 0).encoder_inputs
         top = min(width, MOST_RANK, max(8, 2**24 // width))
-        ranks = {*_ladder(top, 1.6), *also} if len(data.val) else {top}
-        fit = best_dmd(data, [self.rank] if self.rank else ranks)
+        ranks = {*_ladder(top, 1.6), *also}
+        plain = self.rank or not len(data.val)
+        fit = (
+            best_dmd(data, [self.rank or top]) if plain else best_linear(data, ranks, top + 1, 0.7)
+        )
         return finish("dmd", fit.core(data), {"rank": len(fit.matrix)}, data)
 
 
@@ -148,7 +173,7 @@ class FeatureMethod(Method):
         at_least(1, rank=rank)
         if ridge < 0:
             raise LRANError(f"ridge is {ridge}. Give zero or more.")
-        self.rank, self.ridge = rank, ridge
+        self.rank, self.ridge = builtin(rank), builtin(ridge)
 
     def _feature_maps(self, x: np.ndarray) -> Iterator[tuple[FeatureMap, Settings]]:
         raise NotImplementedError
@@ -225,7 +250,7 @@ class KDMD(FeatureMethod):
         super().__init__(rank, ridge)
         at_least(1, pairs=pairs, landmarks=landmarks)
         self.kernel = None if kernel is None else as_kernel(kernel)
-        self.pairs, self.landmarks, self.seed = pairs, landmarks, seed
+        self.pairs, self.landmarks, self.seed = map(builtin, (pairs, landmarks, seed))
 
     def _feature_maps(self, x: np.ndarray) -> Iterator[tuple[FeatureMap, Settings]]:
         for kernel in [self.kernel] if self.kernel else gaussians(x):

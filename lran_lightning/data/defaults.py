@@ -1,11 +1,17 @@
 """Settings chosen from the training data when the user gives none."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..errors import warn
+from .linear import MOST_COLUMNS, LinearSystem, linear_system
 from .pod import modes_for, pod
 from .windows import Series, Windows
 
 MOST_DELAYS = 12
+# A linear system may take more, to average the noise of finely sampled sensors.
+LINEAR_DELAYS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 
 
 def _change(series: Series, lag: int) -> float:
@@ -62,7 +68,34 @@ def _unexplained(series: Series, delays: int, nonlinear: bool) -> float:
     return float(missed / ((target**2).sum(1)[~fit].sum() or 1.0))
 
 
-def delays(series: Series, room: int) -> int:
+def identified(series: Series, counts: list[int]) -> LinearSystem | None:
+    """The linear system behind the data, if there is one, judged over about two periods."""
+    longest = int(series.lengths.max())
+    if series.times is not None or longest < 2:
+        return None
+    steps = np.clip(8 * _first_lag(series, 1.0, min(50, longest - 1)), 30, 200)
+    return linear_system(series, counts, int(steps))
+
+
+def delays(series: Series, room: int, limit: int | None = None) -> int:
+    """Those of the linear system behind the data, up to `limit`; if there is none, a few."""
+    width = series.features.shape[1] + (0 if series.inputs is None else series.inputs.shape[1])
+    usual = int(np.median(np.repeat(series.lengths, series.lengths)))
+    limit = room // 3 if limit is None else min(limit, max(MOST_DELAYS, room // 2))
+    most = max(1, min(limit, usual // 2, MOST_COLUMNS // width))
+    few = _regression_delays(series, room)
+    # Many records that one snapshot determines are seen whole, though delays might linearise them.
+    many = len(series.lengths) >= 8 and len(series.features) >= 200 and series.times is None
+    if few == 1 < most and many and _unexplained(series, 1, nonlinear=True) < 1e-4:
+        return 1
+    counts = sorted({most if most < 12 else 1, *(c for c in LINEAR_DELAYS if c <= most)})
+    system = identified(series, counts) if most > 1 else None
+    if system and system.disturbed and system.delays > MOST_DELAYS:
+        system = identified(series, [count for count in counts if count <= MOST_DELAYS])
+    return few if system is None else system.delays
+
+
+def _regression_delays(series: Series, room: int) -> int:
     """1 if a snapshot determines the next; otherwise as many as still help a regression."""
     most = min(MOST_DELAYS, room // 3)
     width = series.features.shape[1]
@@ -81,7 +114,10 @@ def delays(series: Series, room: int) -> int:
 
 
 def latent_dim(windows: Windows) -> int:
-    """The data's rank if they are linear; otherwise their main POD modes and a few more."""
+    """The data's order if they are linear; otherwise their main POD modes and a few more."""
+    system = identified(windows.series, [windows.delays])
+    if system and not system.disturbed:
+        return system.order
     pairs = windows.pairs(4000)
     x, y = pairs.x[0].numpy(), pairs.x[1].numpy()
     mean = x.mean(0)
@@ -93,4 +129,34 @@ def latent_dim(windows: Windows) -> int:
     missed = y - design @ np.linalg.lstsq(design, y, rcond=None)[0]
     if len(x) > design.shape[1] and (missed**2).sum() < 1e-9 * ((y - x) ** 2).sum():
         return rank
-    return min(24, max(modes_for(energy, 0.999) + 4, 8))
+    return min(24, max(modes_for(energy, 0.999) + 4, 8, system.order if system else 0))
+
+
+def doubts(windows: Windows, notes: list[str]) -> None:
+    """Warn of training data from which no setting gives the right answer."""
+    series = windows.series
+    if series.times is not None or not len(windows):
+        return
+    if series.inputs is not None:
+        pairs = replace(windows, delays=1).pairs(4000)
+        assert pairs.inputs is not None
+        design, u = np.c_[pairs.x[0].numpy(), np.ones(pairs.x.shape[1])], pairs.inputs[0].numpy()
+        free = (u - design @ np.linalg.lstsq(design, u, rcond=None)[0]).var(0)
+        if len(u) > 3 * design.shape[1] and (free < 2e-3 * u.var(0) - 1e-20).any():
+            warn(
+                "An input follows from the state, as under feedback without excitation. Its effect "
+                "cannot be told from the system's own dynamics, so the eigenvalues and their "
+                "stability may be wrong. Add an independent signal to the input.",
+                notes,
+            )
+    longest = int(series.lengths.max())
+    if longest > 400:
+        lag = _first_lag(series, 1.0, longest // 4)  # A quarter of a period.
+        noise = 2 * _change(series, 1) - _change(series, 2)
+        if 20 * windows.delays < lag < longest // 4 and noise > 0.5 * _change(series, 1):
+            warn(
+                f"From one snapshot to the next the data change mostly by noise, and a period has "
+                f"about {4 * lag} of them, so modes may seem to decay too fast. Try "
+                f"subsample={max(2, lag // 10)}, or more delays.",
+                notes,
+            )

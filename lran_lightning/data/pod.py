@@ -1,9 +1,12 @@
 """Proper orthogonal decomposition of data that arrive in pieces."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.linalg
+
+from ..errors import LRANError, check_memory
+from .trajectories import Trajectory
 
 EXACT_WIDTH = 1024
 
@@ -42,6 +45,27 @@ def pod(
     # A fixed sign, so that every process and machine finds the same modes.
     modes *= np.where(np.random.default_rng(0).standard_normal(width) @ modes < 0, -1, 1)
     return modes, np.maximum(energy[::-1][:rank], 0) / (total or 1.0)
+
+
+def check_rank(rank: int | None, width: int, count: int) -> None:
+    """Refuse a basis that `count` snapshots of `width` values cannot give, or memory not hold."""
+    if rank and rank > min(width, count):
+        raise LRANError(
+            f"pod_rank is {rank}, but there are {count} training snapshots of {width} values. "
+            f"Give at most {min(width, count)}."
+        )
+    check_memory("The POD basis", width * (rank or 0), "Lower pod_rank or coarsen the field.")
+
+
+def check_rank_early(rank: int | None, train: Sequence[Trajectory]) -> None:
+    """`check_rank` from one snapshot, before any pass over the data."""
+    if rank and train and len(train[0]):
+        first, count = np.asarray(train[0].states[:1]), sum(map(len, train))
+        parts = 2 if first.dtype.kind == "c" else 1
+        if rank > min(parts * first.size, count):
+            check_rank(rank, parts * first.size, count)
+        present = parts * int(np.isfinite(first).sum())  # Masked points take no room.
+        check_rank(rank, max(present, rank), count)
 
 
 def modes_for(energy: np.ndarray, share: float) -> int:

@@ -1,11 +1,14 @@
 """Trajectories, in memory or on disk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import prod
 from typing import Any, Protocol
 
 import numpy as np
+
+from .values import is_a, unmasked
 
 CHUNK_VALUES = 2**23
 
@@ -42,6 +45,60 @@ class _Rows:
         return self.source[chosen.start : chosen.stop : chosen.step]
 
 
+@dataclass(frozen=True)
+class Mapped:
+    """Snapshots on disk, with a change that is made to each slice as it is read."""
+
+    source: Snapshots
+    change: Callable[[Any], np.ndarray]
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        return self[:1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.source.shape[0], *self._first.shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(self._first.dtype, np.float32)
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self.change(self.source[rows])
+
+
+@dataclass(eq=False)
+class Labels:
+    """What a pandas or xarray object says about a record. Names and units are as in `Layout`.
+
+    Attributes:
+        stamps: The index along time, as it was given.
+        indexed: Whether that index holds times, rather than row numbers or text.
+        rows: The row numbers, if they are uneven.
+        lone: Whether the one channel came as a Series, whose name binds nobody.
+        lone_input: Likewise for the one input.
+        batched: Whether the record is one along a dimension of records.
+        notes: What the user should hear about the reading.
+    """
+
+    channel_names: list[str] | None = None
+    channel_units: list[str] | None = None
+    input_names: list[str] | None = None
+    input_units: list[str] | None = None
+    coordinates: dict[str, list[Any] | None] | None = None
+    field_name: str | None = None
+    time_name: Any = None
+    time_unit: str | None = None
+    stamps: Any = None
+    indexed: bool = False
+    rows: np.ndarray | None = None
+    lone: bool = False
+    lone_input: bool = False
+    batched: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
 @dataclass(eq=False)
 class Trajectory:
     """One unbroken record of a system.
@@ -55,13 +112,14 @@ class Trajectory:
     states: Snapshots
     times: np.ndarray | None = None
     inputs: np.ndarray | None = None
+    labels: Labels | None = field(default=None, repr=False, kw_only=True)
 
     def __len__(self) -> int:
         return self.states.shape[0]
 
     def __getitem__(self, rows: slice) -> "Trajectory":
         """Cut in time, without reading from disk."""
-        in_memory = isinstance(self.states, np.ndarray)
+        in_memory = isinstance(self.states, np.ndarray) or is_a(self.states, "pandas", "DataFrame")
         return Trajectory(
             self.states[rows] if in_memory else _Rows(self.states, range(len(self))[rows]),
             None if self.times is None else self.times[rows],
@@ -99,7 +157,7 @@ def chunks(trajectories: Sequence[Trajectory]) -> Iterator[np.ndarray]:
     count = 0
     for trajectory in trajectories:
         for start in range(0, len(trajectory), most):
-            piece = np.asarray(trajectory.states[start : start + most])
+            piece = unmasked(trajectory.states[start : start + most])
             if count + len(piece) > most:
                 yield np.concatenate(held).reshape(count, width)
                 held, count = [], 0

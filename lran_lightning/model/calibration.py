@@ -1,4 +1,4 @@
-"""What a fitted model still learns from data: its modes and residuals."""
+"""What a fitted model still learns from data: its modes, their shares and residuals."""
 
 import numpy as np
 import torch
@@ -7,6 +7,7 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
 from .core import Core
+from .evidence import weigh
 from .koopman import KoopmanModel
 
 SAMPLES = 4096
@@ -32,6 +33,8 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
     model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
+    trained = model.method == "lran"
+    model.evidence = weigh(model.core, data.train, model.readout[:-1].numpy(), trained)
     if len(data.val.series.features):
         model.held_out = held_out_factors(model.core, data.val.pairs(SAMPLES))
     return model

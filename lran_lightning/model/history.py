@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.arrays import as_array
+from ..data.arrays import input_table, is_labelled
+from ..data.labels import matched_inputs
 from ..data.preprocessor import Preprocessor, embed
+from ..data.values import as_array
 from ..errors import LRANError
+from .tables import Tables, holds_tables
 
 
 def to_tensor(value: Any, name: str) -> Tensor:
@@ -36,6 +39,11 @@ class History:
     ) -> None:
         layout = preprocessor.layout
         shape, delays = tuple(layout.state_shape), layout.delays
+        if holds_tables(history):
+            tables = Tables(history, inputs, layout)
+            history, inputs = tables.states, tables.inputs
+        elif is_labelled(inputs):
+            inputs = matched_inputs(*input_table(inputs, layout.input_names), layout, spare=True)
         states = to_tensor(history, "history")
         if shape == (1,) and states.ndim == 1:
             states = states[:, None]

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ..data.preprocessor import Preprocessor
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, builtin
 from ..networks.dense import LinearDecoder
 from .core import Core
 from .history import History, like, to_tensor
 from .spectrum import Spectrum
 from .subspace import InvariantSubspace
+from .tables import Tables, holds_tables
 
 
 class StateSpace(NamedTuple):
@@ -44,6 +45,7 @@ class KoopmanModel(nn.Module):
     anchor: Tensor
     readout: Tensor | None
     held_out: Tensor | None
+    evidence: Tensor | None
 
     def __init__(self, method: str, preprocessor: Preprocessor, core: Core) -> None:
         super().__init__()
@@ -56,6 +58,7 @@ class KoopmanModel(nn.Module):
         self.hankel_singular_values: np.ndarray | None = None
         self.register_buffer("readout", None)  # Regression of x on [z, 1].
         self.register_buffer("held_out", None)  # See Spectrum.of.
+        self.register_buffer("evidence", None)  # Likewise.
         self.register_buffer("anchor", torch.zeros((), dtype=torch.int8), persistent=False)
         self.eval()
 
@@ -113,7 +116,8 @@ class KoopmanModel(nn.Module):
         """
         if (steps is None) == (times is None):
             raise LRANError("Give either steps or times.")
-        every = self.reencode_every if reencode_every == "auto" else reencode_every
+        every = self.reencode_every if reencode_every == "auto" else builtin(reencode_every)
+        steps = builtin(steps)
         at_least(1, steps=steps, reencode_every=every)
         elapsed = None if times is None else self._elapsed(times, every)
         count = steps if elapsed is None else len(elapsed) - 1
@@ -127,6 +131,24 @@ class KoopmanModel(nn.Module):
                 elapsed = elapsed.to(z.device)[:, None].expand(-1, len(z))
                 embedded = self.core.decode(self.core.advance(z, 0, given.future, elapsed)[1:])
             return given.result(self._states(embedded.transpose(0, 1)))
+
+    def forecast(
+        self,
+        table: Any,
+        steps: int,
+        *,
+        inputs: Any = None,
+        reencode_every: int | Literal["auto"] | None = None,
+    ) -> Any:
+        """`predict` for pandas and xarray: a DataFrame or DataArray with names and future times.
+
+        Channels and inputs are matched by name, and labelled `inputs` by their times too.
+        """
+        if not holds_tables(table):
+            raise LRANError("forecast takes a pandas or xarray object. For arrays, use predict.")
+        given = Tables(table, inputs, self.preprocessor.layout)
+        options: dict[str, Any] = {"inputs": given.inputs, "reencode_every": reencode_every}
+        return given.labelled(self.predict(given.states, steps, **options))
 
     def _elapsed(self, times: Any, reencode_every: int | None) -> Tensor:
         if not self.core.operator.continuous:
@@ -163,11 +185,13 @@ class KoopmanModel(nn.Module):
         return like(self._states(self.core.decode(latent[None])[0]), z)
 
     def spectrum(self) -> Spectrum:
-        """The eigenvalues of K, with their residuals on held-out data."""
+        """The eigenvalues of K that the data support, with their shares and residuals."""
         operator = self.core.operator
-        held_out = None if self.held_out is None else self.held_out.cpu().numpy()
+        held_out, evidence = (
+            None if part is None else part.cpu().numpy() for part in (self.held_out, self.evidence)
+        )
         matrix = operator.matrix().double().cpu().numpy()
-        return Spectrum.of(matrix, self.dt, operator.continuous, held_out)
+        return Spectrum.of(matrix, self.dt, operator.continuous, held_out, evidence)
 
     def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
         """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""
@@ -202,7 +226,7 @@ class KoopmanModel(nn.Module):
         parts = Core(core.encoder, core.operator, decoder, core.sizes)
         model = KoopmanModel(self.method, self.preprocessor, parts).to(readout.device)
         model.readout, model.held_out, model.settings = readout, self.held_out, self.settings
-        model.hankel_singular_values = self.hankel_singular_values
+        model.hankel_singular_values, model.evidence = self.hankel_singular_values, self.evidence
         return model
 
     def subspace(self, indices: int | Sequence[int]) -> InvariantSubspace:

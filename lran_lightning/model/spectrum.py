@@ -1,12 +1,16 @@
 """Eigenvalues and eigenvectors of K, in one fixed order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import LRANError
 
 DEFECTIVE = 1e7
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return len(first) == len(second) and np.allclose(first, second, atol=1e-3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +21,10 @@ class Spectrum:
         discrete: mu, the factor over one step.
         dt: The step. Where it is unknown (None), rates are per step.
         residuals: |phi(y) - mu phi(x)| / |phi(x)| on held-out pairs; None without such data.
+        shares: The part of the signal's variance that each mode carries, with its conjugate.
+            Modes overlap, so these need not add up to 1.
+        unlisted: K's other eigenvalues, which the data do not obey and which carry next to
+            nothing. Their eigenfunctions and modes come after those of the listed ones.
     """
 
     discrete: np.ndarray
@@ -24,6 +32,8 @@ class Spectrum:
     residuals: np.ndarray | None
     _exponents: np.ndarray
     _vectors: np.ndarray
+    shares: np.ndarray | None = None
+    unlisted: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=complex))
 
     @classmethod
     def of(
@@ -32,11 +42,12 @@ class Spectrum:
         dt: float | None = None,
         generator: bool = False,
         held_out: np.ndarray | None = None,
+        evidence: np.ndarray | None = None,
     ) -> "Spectrum":
         """The spectrum of K, or of exp(`matrix`) for a generator.
 
         `held_out` stacks the triangular factors of held-out latent states and of their
-        one-step errors.
+        one-step errors. `evidence` is what `weigh` found, and counts only for the same matrix.
         """
         if not np.isfinite(matrix).all():
             raise LRANError("K is not finite, so it has no spectrum. Fit the model again.")
@@ -49,14 +60,20 @@ class Spectrum:
                 exponents = np.log(values)
         # LAPACK lists each pair together, positive part first; a stable sort keeps that.
         order = np.lexsort((np.abs(exponents.imag), -exponents.real.round(10)))
+        count, shares = len(order), None
+        if evidence is not None and _same(evidence[:, 0] + 1j * evidence[:, 1], values[order]):
+            listed = evidence[:, 3] > 0
+            count, shares = int(listed.sum()), evidence[listed, 2]
+            order = np.r_[order[listed], order[~listed]]
         vectors = vectors[:, order]
         largest = vectors[np.abs(vectors).round(9).argmax(0), np.arange(len(order))]
         vectors = vectors * (np.abs(largest) / largest)
         residuals = None
         if held_out is not None:
-            size, error = np.linalg.norm(held_out @ vectors, axis=1)
+            size, error = np.linalg.norm(held_out @ vectors[:, :count], axis=1)
             residuals = np.divide(error, size, out=np.full(len(size), np.inf), where=size > 0)
-        return cls(values[order], dt, residuals, exponents[order], vectors)
+        kept, rest = order[:count], order[count:]
+        return cls(values[kept], dt, residuals, exponents[kept], vectors, shares, values[rest])
 
     def __len__(self) -> int:
         return len(self.discrete)
@@ -113,7 +130,7 @@ class Spectrum:
 
     def _table(self, most: int) -> str:
         unit = "continuous" if self.dt else "per step"
-        lines = [f"{'discrete':>20} {unit:>24} {'frequency':>10} {'residual':>9}"]
+        lines = [f"{'discrete':>20} {unit:>24} {'frequency':>10} {'residual':>9} {'share':>8}"]
         for index in self.distinct[:most]:
             mu, rate = self.discrete[index], self.continuous[index]
             paired = self._is_paired(index)
@@ -121,11 +138,15 @@ class Spectrum:
             if paired:
                 cells = f"{cells[0]} +- {mu.imag:.4f}i", f"{cells[1]} +- {rate.imag:.4g}i"
             residual = "-" if self.residuals is None else f"{self.residuals[index]:.2g}"
+            share = "-" if self.shares is None else f"{self.shares[index]:.2g}"
             lines.append(
-                f"{cells[0]:>20} {cells[1]:>24} {self.frequencies[index]:>10.4g} {residual:>9}"
+                f"{cells[0]:>20} {cells[1]:>24} {self.frequencies[index]:>10.4g} {residual:>9} "
+                f"{share:>8}"
             )
         if len(self.distinct) > most:
             lines.append(f"{f'and {len(self.distinct) - most} more':>20}")
+        if len(self.unlisted):
+            lines.append(f"Not listed: {len(self.unlisted)} of K's that the data do not support.")
         if (self.discrete == 0).any():
             lines.append("An eigenvalue is zero: its mode is gone in one step, at rate -inf.")
         if not np.linalg.cond(self._vectors) < DEFECTIVE:

@@ -13,6 +13,7 @@ from ..model.koopman import KoopmanModel
 from . import canvas
 from .canvas import COLOURS, GUIDE, plain
 from .events import read_curves
+from .fonts import legible
 from .run_files import read_metrics
 from .units import time_label
 from .verdict import label
@@ -38,6 +39,7 @@ def _style(name: str, points: int) -> dict[str, Any]:
     }
 
 
+@legible
 def plot_errors(
     run: str | Path,
     *,

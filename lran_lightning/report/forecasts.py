@@ -9,13 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from ..data.arrays import as_trajectories
+from ..data.arrays import as_trajectories, is_labelled
+from ..data.labels import matched
 from ..data.preprocessor import Layout
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOUR_BAR, TRUTH, plain
 from .comparison import Comparison, Reencoding, compare
+from .fonts import legible
 from .states import DrawState, Painter
 from .units import time_label
 
@@ -127,14 +129,16 @@ def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
     for number, view in enumerate(views):
         own, meshes = axes[number * len(rows) :][: len(rows)], []
         skip = ceil(view.shape[0] / states.MOST_PIXELS)
-        places = np.append(np.arange(0, view.shape[0], skip), view.shape[0]) - 0.5
+        places = view.axes[0].edges(view.shape[0], skip)
+        rising = slice(None, None, 1 if places[-1] > places[0] else -1)
         for ax, (name, values) in zip(own, rows, strict=True):
             error = ax is own[-1]
             shading = states.shading(view(values if error else rows[0][1]), error)
-            meshes.append(ax.pcolorfast(edges, places, view(values)[:, ::skip].T, **shading))
+            image = view(values)[:, ::skip].T[rising]
+            meshes.append(ax.pcolorfast(edges, places[rising], image, **shading))
             if case.horizon is not None:
                 canvas.mark(ax, case.horizon).set_color(TRUTH)
-            ax.set(xlabel=xlabel, ylabel="index")
+            ax.set(xlabel=xlabel, ylabel=view.axes[0].label)
             ax.locator_params(axis="x", integer=layout.dt is None)
             states.outer_labels(ax, True, ax is axes[-1])
             canvas.title(ax, name)
@@ -173,6 +177,7 @@ def _snapshots(case: Comparison, layout: Layout, painters: list[Painter]) -> Fig
     return figure
 
 
+@legible
 def plot_forecast(
     models: KoopmanModel | Mapping[str, KoopmanModel],
     trajectories: Any,
@@ -195,7 +200,11 @@ def plot_forecast(
     first = next(iter(named.values()))
     layout, shape = first.preprocessor.layout, first.state_shape
     lone = getattr(trajectories, "shape", ())[1:] == shape
-    given = as_trajectories([trajectories] if lone else trajectories)
+    lone = lone and not is_labelled(trajectories)
+    held = getattr(trajectories, "columns", getattr(trajectories, "data_vars", ()))
+    inputs = [name for name in layout.input_names or () if name in held] or None
+    given = as_trajectories([trajectories] if lone else trajectories, inputs=inputs)
+    given = [matched(record, layout, spare=True) for record in given[:MOST_ORBITS]]
     given = given[: MOST_ORBITS if layout.values == 2 else 1]
     least = max(model.delays for model in named.values()) + 1
     if not given or any(len(t) < least or t.states.shape[1:] != shape for t in given):

@@ -11,6 +11,7 @@ from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOUR_BAR, COLOURS
+from .fonts import legible
 from .states import DrawState, Painter
 from .units import eigenvalue
 
@@ -29,18 +30,17 @@ def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> li
     if indices is None:
         # The modes of a conjugate pair mirror each other only if the state is real.
         whole = model.preprocessor.layout.is_complex
-        return list(range(model.latent_dim) if whole else model.spectrum().distinct)[:most]
-    chosen = list(np.atleast_1d(indices))
-    if not chosen or not all(
-        isinstance(i, np.integer) and 0 <= i < model.latent_dim for i in chosen
-    ):
+        spectrum = model.spectrum()
+        return list(range(len(spectrum)) if whole else spectrum.distinct)[:most]
+    chosen, count = list(np.atleast_1d(indices)), len(model.spectrum())
+    if not chosen or not all(isinstance(i, np.integer) and 0 <= i < count for i in chosen):
         raise LRANError(
-            f"indices is {indices!r}. Give places in the spectrum, from 0 to "
-            f"{model.latent_dim - 1}."
+            f"indices is {indices!r}. Give places in the spectrum, from 0 to {count - 1}."
         )
     return chosen
 
 
+@legible
 def plot_eigenfunctions(
     model: KoopmanModel,
     xlim: tuple[float, float],
@@ -115,13 +115,18 @@ def _profiles(modes: Modes, layout: Layout) -> Figure:
                     places = places + side * 0.2 * (len(parts) - 1)
                     handles[part] = ax.barh(places, values, 0.4, color=colour)
                 else:
-                    (handles[part],) = ax.plot(values, color=colour, ls="--" if side > 0 else "-")
+                    if names is None and view.axes[0].points is not None:
+                        places = view.axes[0].points
+                    style = "--" if side > 0 else "-"
+                    (handles[part],) = ax.plot(places, values, color=colour, ls=style)
             if bars and names:
                 canvas.chart(ax, "amplitude", "")
                 ax.set_yticks(range(len(names)), names, fontsize=8)
                 ax.invert_yaxis()
             else:
-                canvas.chart(ax, "channel" if names else "index", view.name or "amplitude")
+                canvas.chart(
+                    ax, "channel" if names else view.axes[0].label, view.name or "amplitude"
+                )
                 ax.yaxis.set_major_formatter("{x:.3g}")  # A common factor would hit the title.
             canvas.title(ax, ", ".join(heading))
     canvas.legend(figure, handles)
@@ -150,6 +155,7 @@ def _pictures(modes: Modes, painters: list[Painter]) -> Figure:
     return figure
 
 
+@legible
 def plot_modes(
     model: KoopmanModel,
     *,

@@ -25,8 +25,8 @@ CAPTIONS = {
     "coordinates. All methods forecast the same windows. Persistence is the forecast that nothing "
     "changes; a linear output rebuilds the state from Koopman modes instead of the decoder.",
     "spectrum": "A mode inside the unit circle decays, and one outside grows. The residual, "
-    "‖φ(next) − μ φ(now)‖ / ‖φ(now)‖ on held-out data, is small for a pair of eigenvalue and "
-    "eigenfunction that can be trusted.",
+    "‖φ(next) − μ φ(now)‖ / ‖φ(now)‖ on held-out data, is the error of one step, noise "
+    "included. The share is the part of the signal's variance that a mode carries.",
     "forecast": "Held-out data, chosen without regard to the error, and forecast from the first "
     "snapshot without re-encoding.",
     "eigenfunctions": "LRAN's slowest eigenfunctions over the range of the training data. They "

@@ -11,9 +11,11 @@ from ..model.koopman import KoopmanModel
 from ..model.spectrum import Spectrum
 from . import canvas
 from .canvas import GUIDE, plain
+from .fonts import legible
 from .units import per_time
 
 
+@legible
 def plot_spectrum(
     spectra: Spectrum | KoopmanModel | Mapping[str, Spectrum | KoopmanModel],
 ) -> Figure:

@@ -24,12 +24,55 @@ HUGE = 1e100
 
 
 @dataclass
+class Axis:
+    """One axis of a field: its label, and where its points lie if the data said so."""
+
+    label: str
+    points: np.ndarray | None = None
+
+    def edges(self, size: int, skip: int = 1) -> np.ndarray:
+        """Of the cells around every `skip`-th point."""
+        centres = (np.arange(size) if self.points is None else self.points)[::skip]
+        if len(centres) < 2:
+            return centres[0] + np.array([-0.5, 0.5])
+        middles = (centres[1:] + centres[:-1]) / 2
+        return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
+
+
+def _axis(layout: Layout, axis: int, default: str) -> Axis:
+    if len(layout.coordinates or ()) != len(layout.state_shape) or not layout.coordinates:
+        return Axis(default)
+    name, values = list(layout.coordinates.items())[axis]
+    points = np.asarray(values if values is not None else [])
+    if points.shape == (layout.state_shape[axis],) and points.dtype.kind in "iuf":
+        steps = np.diff(points.astype(float))
+        if (steps > 0).all() or (steps < 0).all():
+            return Axis(plain(name), points.astype(float))
+    return Axis(f"{plain(name)} (index)")
+
+
+def _with_unit(name: str, unit: str | None, letters: int) -> str:
+    if not unit or name.endswith((f"({unit})", f"[{unit}]")):
+        return plain(name, letters)
+    return f"{plain(name or 'state', letters)} ({plain(unit, 12)})"
+
+
+def _units(layout: Layout, count: int) -> list[str]:
+    """The units of `count` channels or fields. One for all holds along any axis."""
+    units = layout.channel_units or [""]
+    if len(units) == count == layout.state_shape[0]:
+        return units
+    return [units[0] if len(set(units)) == 1 else ""] * count
+
+
+@dataclass
 class View:
     """One field of a state: `state[index]` has one axis or two."""
 
     name: str
     index: tuple[int | slice, ...]
     shape: tuple[int, ...]
+    axes: tuple[Axis, ...]
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         return states[(..., *self.index)]
@@ -50,11 +93,23 @@ def channel_names(
     """
     names, count = layout.channel_names, prod(layout.state_shape)
     if names and len(names) == count:
-        return [plain(name, letters) for name in names]
+        return [
+            _with_unit(*pair, letters) for pair in zip(names, _units(layout, count), strict=True)
+        ]
+    axes = [_axis(layout, axis, "") for axis in range(len(layout.state_shape))]
+    if count > FEW_CHANNELS and any(axis.points is not None for axis in axes):
+        return None
     listed = count <= FEW_CHANNELS
     if not listed and record is not None and record.ndim == 2 and count <= MANY_CHANNELS:
         listed = _is_rough(record.astype(complex))
-    return [f"channel {index}" for index in range(count)] if listed else None
+    if not listed:
+        return None
+    numbered = [f"channel {index}" for index in range(count)]
+    if len(axes) == 1 and axes[0].points is not None:
+        numbered = [f"{axes[0].label} = {point:g}" for point in axes[0].points]
+    return [
+        _with_unit(*pair, letters) for pair in zip(numbered, _units(layout, count), strict=True)
+    ]
 
 
 def views(layout: Layout) -> list[View]:
@@ -63,20 +118,28 @@ def views(layout: Layout) -> list[View]:
     axes = [axis for axis, size in enumerate(shape) if size > 1] or [0]
     named = bool(names) and len(names or ()) == shape[0]
     stacks = [a for a in (axes[0], axes[-1]) if shape[a] <= STACKED or (a == 0 and named)]
+    stacks = [a for a in stacks if _axis(layout, a, "").points is None or len(axes) > 2]
     stack = stacks[0] if stacks and len(axes) > 1 else None
     grid = [axis for axis in axes if axis != stack]
     index: list[int | slice] = [size // 2 for size in shape]
     for axis in grid[-2:]:
         index[axis] = slice(None)
-    cuts = [f"slice {index[axis]} of axis {axis}" for axis in grid[:-2]]
-    found = []
-    for field in range(1 if stack is None else min(shape[stack], MOST_FIELDS)):
-        name = []
+    cuts = []
+    for axis in grid[:-2]:
+        cut, middle = _axis(layout, axis, ""), shape[axis] // 2
+        where = f"slice {middle} of axis {axis}"
+        cuts.append(where if cut.points is None else f"{cut.label} = {cut.points[middle]:g}")
+    defaults = ("row", "column") if len(grid) > 1 else ("index",)
+    shown = tuple(_axis(layout, *pair) for pair in zip(grid[-2:], defaults, strict=True))
+    found, count = [], 1 if stack is None else shape[stack]
+    for field in range(min(count, MOST_FIELDS)):
+        name = layout.field_name or (names[0] if names and named and shape[0] == 1 else "")
         if stack is not None:
             index[stack] = field
-            name = [plain(names[field], 24) if names and named and not stack else f"field {field}"]
+            name = names[field] if names and named and not stack else f"field {field}"
+        name = _with_unit(name, _units(layout, count)[field], 24)
         sizes = tuple(shape[axis] for axis in grid[-2:])
-        found.append(View(", ".join(name + cuts), tuple(index), sizes))
+        found.append(View(", ".join(filter(None, [name, *cuts])), tuple(index), sizes, shown))
     return found
 
 
@@ -143,10 +206,17 @@ def _own_painter(draw_state: DrawState, state: np.ndarray) -> Painter:
 
 
 def _view_painter(view: View) -> Painter:
+    up, across = view.axes
+
     def draw(ax: Axes, state: np.ndarray, signed: bool) -> Any:
-        ax.set(xlabel="column", ylabel="row")
-        ax.locator_params(integer=True)
-        return picture(ax, view(state), **shading(view(state), signed))
+        ax.set(xlabel=across.label, ylabel=up.label)
+        values, colours = view(state), shading(view(state), signed)
+        if up.points is None and across.points is None:
+            ax.locator_params(integer=True)
+            return picture(ax, values, **colours)
+        rows, columns = (ceil(size / MOST_PIXELS) for size in view.shape)
+        edges = across.edges(view.shape[1], columns), up.edges(view.shape[0], rows)
+        return ax.pcolormesh(*edges, values[::rows, ::columns], rasterized=True, **colours)
 
     return Painter(view.name, float(np.clip(view.shape[0] / view.shape[1], 0.3, 1.5)), True, draw)
 

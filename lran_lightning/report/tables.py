@@ -1,5 +1,6 @@
 """The report's numbers and settings, as HTML."""
 
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +24,11 @@ def _number(value: float | None, digits: int = 3) -> str:
 def overview(model: KoopmanModel, metrics: dict[str, Any]) -> str:
     layout = model.preprocessor.layout
     step = "unknown" if model.dt is None else f"{model.dt:.6g} {layout.time_unit or ''}".strip()
+    names, units = layout.input_names or [], layout.input_units or []
+    inputs = [f"{n} ({u})" if u else n for n, u in zip_longest(names, units[: len(names)])]
     facts = [
         f"{'complex ' * layout.is_complex}state of size {' × '.join(map(str, model.state_shape))}",
-        *([f"control inputs {layout.inputs}"] if layout.inputs else []),
+        *([f"control inputs {', '.join(inputs) or layout.inputs}"] if layout.inputs else []),
         f"time step {step}",
         *([f"delays {model.delays}"] if model.delays > 1 else []),
         f"latent dimension {model.latent_dim}",
@@ -53,7 +56,12 @@ def eigenvalues(model: KoopmanModel) -> str:
     spectrum, unit = model.spectrum(), model.preprocessor.layout.time_unit
     per, span = per_time(model.dt, unit), "steps" if model.dt is None else unit
     header = ["index", "μ", "|μ|", f"frequency (cycles {per})"]
-    header += [f"period ({span})" if span else "period", f"growth rate ({per})", "residual"]
+    header += [
+        f"period ({span})" if span else "period",
+        f"growth rate ({per})",
+        "residual",
+        "share",
+    ]
     rows = []
     for index in spectrum.distinct:
         frequency = spectrum.frequencies[index]
@@ -66,9 +74,13 @@ def eigenvalues(model: KoopmanModel) -> str:
                 _number(1 / frequency, 4) if frequency else "–",
                 _number(spectrum.growth_rates[index], 4),
                 "–" if spectrum.residuals is None else _number(spectrum.residuals[index], 2),
+                "–" if spectrum.shares is None else _number(spectrum.shares[index], 2),
             ]
         )
     html, rest = page.table(header, rows[:MOST_EIGENVALUES]), rows[MOST_EIGENVALUES:]
+    if count := len(spectrum.unlisted):
+        text = f"Not listed: {count} of K's eigenvalues, which the data do not support."
+        html += page.paragraph(text, "aside")
     return html + (page.folded(f"{len(rest)} more", page.table(header, rest)) if rest else "")
 
 

@@ -95,7 +95,13 @@ def _latent_rank(model: KoopmanModel, data: PreparedData) -> tuple[int, int]:
 
 def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
     """What a user should know before relying on the model."""
-    found, radius, horizon = [], model.spectrum().radius, metrics["horizon"]
+    found, spectrum, horizon = [], model.spectrum(), metrics["horizon"]
+    radius, spare = spectrum.radius, np.abs(spectrum.unlisted).max(initial=0)
+    if spare > 2 ** (1 / (10 * horizon)) >= radius:
+        found.append(
+            f"K has an unstable eigenvalue (modulus {spare:.4f}) that the data do not support, and "
+            "that can spoil long forecasts. Lower latent_dim, or train a StableOperator."
+        )
     if radius > 2 ** (1 / (10 * horizon)):
         found.append(
             f"K is unstable (spectral radius {radius:.4f}): a mode doubles every "

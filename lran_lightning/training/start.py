@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from ..classical.dmd import LinearFit, best_dmd
+from ..classical.dmd import LinearFit, best_linear
 from ..classical.dynamics import (
     drive_of,
     elapsed_of,
@@ -73,16 +73,19 @@ def dmd_start(core: Core, data: PreparedData) -> None:
     fixed = encoder.fixed if isinstance(encoder, AppendedEncoder) else 0
     shortcut = encoder.network if isinstance(encoder, AppendedEncoder) else encoder
     assert isinstance(shortcut, ShortcutEncoder)
-    fit = best_dmd(data, [sizes.latent - fixed], operator.continuous)
-    weights = fit.modes @ _placement(fit, operator, sizes.dt, sizes.latent)
-    weights = weights[:, : sizes.latent - fixed]
-    shortcut.path.assign(torch.from_numpy(weights), torch.from_numpy(-fit.origin @ weights))
-    spare = ~weights.any(0)
+    free = sizes.latent - fixed
+    # An identified system was judged by longer forecasts than validation data allow: favour it.
+    fit = best_linear(data, [free], free, 3.0, operator.continuous)
+    placement = _placement(fit, operator, sizes.dt, sizes.latent)
+    weights = (fit.modes @ placement)[:, :free]
+    shift = (np.broadcast_to(fit.shift, len(placement)) @ placement)[:free]
+    shortcut.path.assign(torch.from_numpy(weights), torch.from_numpy(shift - fit.origin @ weights))
+    spare = ~weights.any(0) & (shift == 0)
     _quieten(shortcut.network, torch.from_numpy(SPARE_OUTPUT * spare))
 
     pairs, active = data.train.pairs(20_000), np.r_[np.ones(fixed, dtype=bool), ~spare]
     x = pairs.x.numpy()
-    z = ((x - fit.origin) @ weights)[..., ~spare]
+    z = ((x - fit.origin) @ weights + shift)[..., ~spare]
     if isinstance(encoder, AppendedEncoder):
         z = np.concatenate([np.stack([encoder.observables(rows) for rows in pairs.x]), z], -1)
     rest = np.log(SPARE_EIGENVALUE) if operator.continuous else SPARE_EIGENVALUE

@@ -1,0 +1,74 @@
+"""What the data say for each eigenvalue: its share of the signal, and whether they obey it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.windows import Windows
+from .core import Core
+from .spectrum import Spectrum
+
+WINDOWS = 512
+LARGE_SHARE = 0.02  # Such a mode shapes the forecasts, so it is listed even if it fits badly.
+UNEXPLAINED = 0.25
+
+
+def _linear_shares(phi: np.ndarray, modes: np.ndarray, paired: np.ndarray) -> np.ndarray:
+    """The variance of phi_k mode_k, plus its conjugate if it has one."""
+    alone = (np.abs(phi) ** 2).mean(0) * (np.abs(modes) ** 2).sum(1)
+    return np.where(paired, 2 * alone + 2 * ((phi**2).mean(0) * (modes**2).sum(1)).real, alone)
+
+
+def _obeyed(spectrum: Spectrum, phi: np.ndarray, forecast: np.ndarray) -> np.ndarray:
+    """Whether each eigenfunction is foretold over the time in which its eigenvalue matters.
+
+    Over one step, any slow function of the state seems to fit any eigenvalue near 1.
+    """
+    steps = np.clip(1 / (np.abs(1 - spectrum.discrete) + 1e-9), 1, len(phi) - 1).round().astype(int)
+    modes = np.arange(len(spectrum))
+    reached, foretold = phi[steps, :, modes], forecast[steps, :, modes]
+    missed = (np.abs(reached - foretold) ** 2).mean(1)
+    constant = missed < 1e-6 * (np.abs(reached) ** 2).mean(1)
+    return constant | (missed < UNEXPLAINED * reached.var(1))
+
+
+@torch.no_grad()
+def weigh(core: Core, windows: Windows, readout: np.ndarray, trained: bool) -> Tensor | None:
+    """A row for each eigenvalue, as `Spectrum.of` takes them: Re, Im, share, whether listed.
+
+    Args:
+        core: The model.
+        windows: Its training data.
+        readout: The regression of the state on z, which serves if the model was not `trained`.
+        trained: Whether K began as a guess, of which parts may be left. Least squares leave none.
+    """
+    operator, sizes = core.operator, core.sizes
+    matrix = operator.matrix().double().numpy()
+    if not np.isfinite(matrix).all():
+        return None
+    spectrum = Spectrum.of(matrix, generator=operator.continuous)
+    vectors, dual = spectrum._vectors, np.linalg.pinv(spectrum._vectors)
+    paired = np.asarray(vectors.imag.any(0))
+    newest = slice(sizes.decoder_outputs - sizes.features, sizes.decoder_outputs)
+    x = windows.pairs(WINDOWS).x[0]
+    z = core.encode(x)
+    phi = (z - z.mean(0)).numpy() @ vectors
+    energy = _linear_shares(phi, dual @ readout[:, newest], paired)
+    listed = np.ones(len(spectrum), dtype=bool)
+    variance = float(x[:, newest].var(0, correction=0).sum()) or 1.0
+    if trained:
+        whole = core.decode(z)[:, newest]
+        for k in spectrum.distinct:
+            part = torch.from_numpy((1 + paired[k]) * np.outer(phi[:, k], dual[k]).real)
+            change = core.decode(z - part)[:, newest] - whole
+            energy[k : k + 1 + paired[k]] = float(change.double().square().sum(1).mean())
+        batch = windows.sample(WINDOWS // 4)
+        path = core.encode(batch.x)
+        ahead = core.follow(path[0], batch)
+        listed = _obeyed(spectrum, path.numpy() @ vectors, ahead.numpy() @ vectors)
+        listed |= ~(energy < LARGE_SHARE * variance)
+        given = np.linalg.eigvals(operator.fixed.double().numpy())
+        given = np.exp(given) if operator.continuous else given
+        listed |= np.isclose(spectrum.discrete[:, None], given, rtol=0, atol=1e-9).any(1)
+    mu, shares = spectrum.discrete, np.clip(np.nan_to_num(energy / variance, nan=1.0), 0, 1)
+    return torch.from_numpy(np.stack([mu.real, mu.imag, shares, listed | (not listed.any())], 1))
