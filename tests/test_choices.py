@@ -143,7 +143,7 @@ def test_nonlinear_data_keep_room_to_learn():
         model = quick_fit(
             data + 1e-3 * np.random.default_rng(1).normal(size=data.shape), max_steps=1
         )
-        assert model.latent_dim >= 3 and (model.delays == 1 or model.latent_dim < 8)
+        assert (model.delays, model.latent_dim) == (1, 8)
 
 
 def test_feedback_without_excitation_is_flagged():

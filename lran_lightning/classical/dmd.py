@@ -147,8 +147,10 @@ def best_linear(
     if system is None or system.order > most:
         return plain
     if system.disturbed:  # It may be wrong, so it has to win on data that it has not seen.
-        odds = 0.0 if data.val is data.train else min(odds, 1.0)
+        odds = 0.0 if data.val is data.train else min(odds, 3.0 if system.looped else 1.0)
     found = _fit_of(system)
     judge = data.val if len(data.val) else data.train
+    if system.looped:
+        judge = judge.of_length(judge.stride + 1)
     dmd, own = (pooled_error(fit.core(data), judge) + 1e-14 for fit in (plain, found))
     return found if own < odds * dmd else plain

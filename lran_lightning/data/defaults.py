@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import warn
-from .linear import MOST_COLUMNS, LinearSystem, linear_system
+from .linear import MANY, MOST_COLUMNS, LinearSystem, is_nonlinear, linear_system
 from .pod import modes_for, pod
 from .windows import Series, Windows
 
@@ -68,13 +68,40 @@ def _unexplained(series: Series, delays: int, nonlinear: bool) -> float:
     return float(missed / ((target**2).sum(1)[~fit].sum() or 1.0))
 
 
+def _two_periods(series: Series) -> int:
+    lag = _first_lag(series, 1.0, min(50, int(series.lengths.max()) - 1))
+    return int(np.clip(8 * lag, 30, 200))
+
+
+def _has_feedback(series: Series) -> bool:
+    """Whether the state tells more about an input than the earlier inputs do."""
+    width = series.features.shape[1]
+    lags = min(6, int(series.lengths.max()) // 8)
+    if series.inputs is None or width > 8 or lags < 1:
+        return False
+    pairs = Windows(series, 2, lags).sample(3000)
+    assert pairs.inputs is not None
+    x, u = np.c_[pairs.x[0].numpy(), np.ones(pairs.x.shape[1])], pairs.inputs[0].numpy()
+
+    def missed(design: np.ndarray) -> np.ndarray:
+        rest = u - design @ np.linalg.lstsq(design, u, rcond=1e-9)[0]
+        return (rest**2).sum(0) / max(1, len(u) - design.shape[1])
+
+    alone = missed(x[:, lags * width :])
+    return len(u) > 2 * x.shape[1] and bool((missed(x) < 0.95 * alone - 1e-12).any())
+
+
 def identified(series: Series, counts: list[int]) -> LinearSystem | None:
-    """The linear system behind the data, if there is one, judged over about two periods."""
-    longest = int(series.lengths.max())
-    if series.times is not None or longest < 2:
+    """The linear system behind the data, if there is one, with one of these numbers of delays."""
+    if series.times is not None or series.lengths.max() < 2:
         return None
-    steps = np.clip(8 * _first_lag(series, 1.0, min(50, longest - 1)), 30, 200)
-    return linear_system(series, counts, int(steps))
+    system = linear_system(series, counts, _two_periods(series))
+    if (system is None or system.disturbed) and _has_feedback(series):
+        # Later inputs then betray the disturbances, and long forecasts reward a wrong model.
+        few = [count for count in counts if count <= MOST_DELAYS] or counts
+        if looped := linear_system(series, few, 1):
+            return replace(looped, disturbed=True, looped=True)
+    return system
 
 
 def delays(series: Series, room: int, limit: int | None = None) -> int:
@@ -84,15 +111,17 @@ def delays(series: Series, room: int, limit: int | None = None) -> int:
     limit = room // 3 if limit is None else min(limit, max(MOST_DELAYS, room // 2))
     most = max(1, min(limit, usual // 2, MOST_COLUMNS // width))
     few = _regression_delays(series, room)
-    # Many records that one snapshot determines are seen whole, though delays might linearise them.
-    many = len(series.lengths) >= 8 and len(series.features) >= 200 and series.times is None
-    if few == 1 < most and many and _unexplained(series, 1, nonlinear=True) < 1e-4:
-        return 1
     counts = sorted({most if most < 12 else 1, *(c for c in LINEAR_DELAYS if c <= most)})
     system = identified(series, counts) if most > 1 else None
-    if system and system.disturbed and system.delays > MOST_DELAYS:
+    if system and system.disturbed and system.delays > MOST_DELAYS and few == 1:
         system = identified(series, [count for count in counts if count <= MOST_DELAYS])
-    return few if system is None else system.delays
+    if system is None:
+        return few
+    # Enough delays make a nonlinear system look linear, but one that is seen whole needs none.
+    plausible = len(series.lengths) >= MANY or system.order > 4 * width
+    if few == 1 < system.delays and plausible and is_nonlinear(series, _two_periods(series)):
+        return 1
+    return max(few, system.delays) if system.disturbed and not system.looped else system.delays
 
 
 def _regression_delays(series: Series, room: int) -> int:

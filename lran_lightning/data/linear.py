@@ -14,6 +14,7 @@ from .windows import Series, Windows
 MOST_ORDER = 16
 MOST_COLUMNS = 320  # Of a delay-embedded snapshot that is searched over delays.
 PAIRS, TRIALS = 3000, 160
+MANY = 8  # Records.
 EXACT = 1e-10  # Of the variance: as good as single precision gets.
 
 
@@ -22,6 +23,7 @@ class LinearSystem:
     """z = (x - mean) weights, z_next = z matrix + [u, 1] forcing, and x ~ mean + z output.
 
     It is `disturbed` if its errors grow along a forecast, which mild nonlinearity does as well.
+    It is `looped` if it is disturbed under feedback, so that only single steps can judge it.
     """
 
     delays: int
@@ -31,6 +33,7 @@ class LinearSystem:
     forcing: np.ndarray
     output: np.ndarray
     disturbed: bool = False
+    looped: bool = False
 
     def rest(self) -> np.ndarray | None:
         """The z that stays put without inputs. A trend has none within reach."""
@@ -52,7 +55,7 @@ def _solve(design: np.ndarray, target: np.ndarray) -> np.ndarray:
 class _Trial:
     """The fits with one number of delays, and the windows on which to judge forecasts."""
 
-    def __init__(self, series: Series, delays: int, steps: int) -> None:
+    def __init__(self, series: Series, delays: int, steps: int, trials: int = TRIALS) -> None:
         self.delays, self.width = delays, series.features.shape[1]
         self.newest = slice((delays - 1) * self.width, delays * self.width)
         pairs = Windows(series, 2, delays).sample(PAIRS)
@@ -70,7 +73,7 @@ class _Trial:
         )
         self.steps = min(steps, max(1, (int(series.lengths.max()) - delays) * 2 // 3))
         windows = Windows(series, self.steps + 1, delays)
-        rows = windows.rows(windows.spread(TRIALS))
+        rows = windows.rows(windows.spread(trials))
         self.features = np.asarray(series.features[rows], dtype=np.float64)
         self.inputs = np.zeros((*rows.shape, 0)) if series.inputs is None else series.inputs[rows]
         self.variance = float(((spread / self.scale) ** 2).mean()) or 1.0
@@ -94,7 +97,7 @@ class _Trial:
         freedom = max(1, len(design) - design.shape[1]) * self.width
         self.floor = float((missed**2).sum() / freedom / self.variance)
         seen = [design[:, :rank].T @ self.x[:, self.newest] / self.scale / len(design)]
-        for _ in range(min(self.steps, 60)):
+        for _ in range(np.clip(self.steps, 10, 60)):
             seen.append(step[:rank, :rank] @ seen[-1])
         if self.delays > 1 and np.isfinite(future := np.hstack(seen)).all():
             yield white @ np.linalg.svd(future, full_matrices=False)[0]
@@ -123,9 +126,12 @@ class _Trial:
         states = z[1:] @ system.output[:, newest] + system.mean[newest]
         return z, (states - self.features[present + 1 :]) / self.scale
 
-    def error(self, system: LinearSystem) -> float:
+    def error(self, system: LinearSystem, whole: bool = False) -> float:
         """The share of the variance that forecasts miss, raised by what fitting flatters."""
-        error = float((self.forecast(system)[1] ** 2).mean()) / self.variance
+        by_step = (self.forecast(system)[1] ** 2).mean((1, 2)) / self.variance
+        error = float(by_step.mean())
+        if not whole:  # Disturbances swamp the late steps of good and bad systems alike.
+            error = (error * float(by_step[: 1 + len(by_step) // 8].mean())) ** 0.5
         used = len(system.matrix) + len(system.forcing)
         penalty = (len(self.x) + 2 * used) / max(len(self.x) - used, 0.1)
         return error * penalty + EXACT if np.isfinite(error) else np.inf
@@ -174,7 +180,8 @@ def linear_system(series: Series, delays: Sequence[int], steps: int) -> LinearSy
             system, error = trial.best()
             # Delays cost the user history. A state that is seen whole gains a little by the
             # averaging of its noise, which is not worth the first one.
-            gain = 0.4 if kept and kept[0].delays == 1 < trial.width else 0.85
+            whole = kept and kept[0].delays == 1 < trial.width and trial.floor > 0.3 * floor
+            gain = 0.4 if whole and steps > 1 else 0.85
             if kept is None or error < gain * trial.error(kept[0]):
                 kept, floor = (system, error, trial), trial.floor
             if kept[1] < 3 * EXACT:
@@ -182,10 +189,23 @@ def linear_system(series: Series, delays: Sequence[int], steps: int) -> LinearSy
         if kept is None or not np.isfinite(kept[1]):
             return None
         system, error, trial = kept
-        if error < 100 * EXACT:
+        error = trial.error(system, whole=True)
+        if error < 100 * EXACT or (floor < 1e-13 and error < 1e-5):
             return system
         # Sensor noise leaves the same error at every step. Disturbances add up, and so do
         # the faults of a wrong model, which among many channels could pass unnoticed.
         system.disturbed = error > 4 * floor and error > 1e-3
-        near = error < 4 * floor or (trial.width <= 8 and error < 300 * floor)
-        return system if near and floor < 0.3 and not trial.is_curved(system) else None
+        if floor > 0.3 or error > (300 if trial.width <= 8 else 4) * floor:
+            return None
+        # Within one record even a linear fit's errors are a function of the state.
+        if error < 4 * floor and len(series.lengths) < MANY:
+            return system
+        return None if trial.is_curved(system) else system
+
+
+def is_nonlinear(series: Series, steps: int) -> bool:
+    """Whether a nonlinear function of one snapshot foretells what a linear one misses."""
+    with np.errstate(all="ignore"):
+        trial = _Trial(series, 1, steps, 6 * TRIALS)
+        system, error = trial.best()
+        return 100 * EXACT < error < np.inf and trial.is_curved(system)
