@@ -139,9 +139,10 @@ def test_nonlinear_data_keep_room_to_learn():
     for _ in range(60):
         speed = path[-1][1] - 0.2 * np.sin(path[-1][0])
         path.append(np.stack([path[-1][0] + 0.2 * speed, speed]))
-    for data in np.transpose(path, (2, 0, 1)), curved():
+    for noise in 1e-3, 0.02:
+        data = np.transpose(path, (2, 0, 1))
         model = quick_fit(
-            data + 1e-3 * np.random.default_rng(1).normal(size=data.shape), max_steps=1
+            data + noise * np.random.default_rng(1).normal(size=data.shape), max_steps=1
         )
         assert (model.delays, model.latent_dim) == (1, 8)
 

@@ -88,7 +88,9 @@ def _has_feedback(series: Series) -> bool:
         return (rest**2).sum(0) / max(1, len(u) - design.shape[1])
 
     alone = missed(x[:, lags * width :])
-    return len(u) > 2 * x.shape[1] and bool((missed(x) < 0.95 * alone - 1e-12).any())
+    return len(u) > 2 * x.shape[1] and bool(
+        (missed(x) < (1 - min(0.3, 8 * x.shape[1] ** 0.5 / len(u))) * alone - 1e-12).any()
+    )
 
 
 def identified(series: Series, counts: list[int]) -> LinearSystem | None:
@@ -118,9 +120,10 @@ def delays(series: Series, room: int, limit: int | None = None) -> int:
     if system is None:
         return few
     # Enough delays make a nonlinear system look linear, but one that is seen whole needs none.
-    plausible = len(series.lengths) >= MANY or system.order > 4 * width
-    if few == 1 < system.delays and plausible and is_nonlinear(series, _two_periods(series)):
-        return 1
+    many = len(series.lengths) >= MANY
+    plausible = (many and width > 1) or (few == 1 and (many or system.order > 4 * width))
+    if few < system.delays and plausible and is_nonlinear(series, _two_periods(series)):
+        return few
     return max(few, system.delays) if system.disturbed and not system.looped else system.delays
 
 

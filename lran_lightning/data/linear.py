@@ -73,7 +73,9 @@ class _Trial:
         )
         self.steps = min(steps, max(1, (int(series.lengths.max()) - delays) * 2 // 3))
         windows = Windows(series, self.steps + 1, delays)
-        rows = windows.rows(windows.spread(trials))
+        rows = windows.rows(windows.spread(PAIRS if steps == 1 else trials))
+        # Errors within this factor are a tie. Those of single steps are independent, and so sharp.
+        self.tie = 1 + min(0.15, 2 / rows.shape[1]) if steps == 1 else 1.15
         self.features = np.asarray(series.features[rows], dtype=np.float64)
         self.inputs = np.zeros((*rows.shape, 0)) if series.inputs is None else series.inputs[rows]
         self.variance = float(((spread / self.scale) ** 2).mean()) or 1.0
@@ -133,6 +135,8 @@ class _Trial:
         if not whole:  # Disturbances swamp the late steps of good and bad systems alike.
             error = (error * float(by_step[: 1 + len(by_step) // 8].mean())) ** 0.5
         used = len(system.matrix) + len(system.forcing)
+        if self.steps == 1:  # Scored on the very pairs that chose the combinations.
+            used = len(system.weights) + len(system.forcing)
         penalty = (len(self.x) + 2 * used) / max(len(self.x) - used, 0.1)
         return error * penalty + EXACT if np.isfinite(error) else np.inf
 
@@ -140,7 +144,7 @@ class _Trial:
         """The smallest system that is about as good as any."""
         scored = [(system, self.error(system)) for system in self.systems()]
         lowest = min(error for _, error in scored)
-        near = [pair for pair in scored if pair[1] <= 1.15 * lowest]
+        near = [pair for pair in scored if pair[1] <= self.tie * lowest]
         return min(near, key=lambda pair: (len(pair[0].matrix), pair[1]))
 
     def is_curved(self, system: LinearSystem) -> bool:
@@ -181,7 +185,7 @@ def linear_system(series: Series, delays: Sequence[int], steps: int) -> LinearSy
             # Delays cost the user history. A state that is seen whole gains a little by the
             # averaging of its noise, which is not worth the first one.
             whole = kept and kept[0].delays == 1 < trial.width and trial.floor > 0.3 * floor
-            gain = 0.4 if whole and steps > 1 else 0.85
+            gain = 0.4 if whole and steps > 1 else 1 / trial.tie
             if kept is None or error < gain * trial.error(kept[0]):
                 kept, floor = (system, error, trial), trial.floor
             if kept[1] < 3 * EXACT:

@@ -28,8 +28,7 @@ def _obeyed(spectrum: Spectrum, phi: np.ndarray, forecast: np.ndarray) -> np.nda
     modes = np.arange(len(spectrum))
     reached, foretold = phi[steps, :, modes], forecast[steps, :, modes]
     missed = (np.abs(reached - foretold) ** 2).mean(1)
-    constant = missed < 1e-6 * (np.abs(reached) ** 2).mean(1)
-    return constant | (missed < UNEXPLAINED * reached.var(1))
+    return missed < UNEXPLAINED * reached.var(1)
 
 
 @torch.no_grad()
@@ -66,6 +65,10 @@ def weigh(core: Core, windows: Windows, readout: np.ndarray, trained: bool) -> T
         path = core.encode(batch.x)
         ahead = core.follow(path[0], batch)
         listed = _obeyed(spectrum, path.numpy() @ vectors, ahead.numpy() @ vectors)
+        # A constant has no variance. It counts if it drives a trend, whose rest is far away.
+        level = z.mean(0).numpy() @ vectors
+        far = np.abs(level) ** 2 * (np.abs(dual @ readout[:, newest]) ** 2).sum(1) > 100 * variance
+        listed |= far & (np.abs(spectrum.discrete - 1) < 1e-3)
         listed |= ~(energy < LARGE_SHARE * variance)
         given = np.linalg.eigvals(operator.fixed.double().numpy())
         given = np.exp(given) if operator.continuous else given
