@@ -8,6 +8,8 @@ import torch
 from ..errors import LRANError
 from .arrays import as_trajectories, check_alike
 from .gaps import always_missing, split_at_gaps
+from .labels import adopt
+from .pod import check_rank_early
 from .preprocessor import Layout, Preprocessor
 from .sampling import sampling, split_at_holes, split_at_pauses
 from .trajectories import Splits, Trajectory
@@ -44,9 +46,12 @@ def _settle_sampling(
     return cut, stamps.irregular
 
 
-def clean(splits: Splits, layout: Layout, notes: list[str]) -> tuple[Splits, Preprocessor, bool]:
+def clean(
+    splits: Splits, layout: Layout, notes: list[str], pod_rank: int | None = None
+) -> tuple[Splits, Preprocessor, bool]:
     """Settle the layout and the sampling, and cut the trajectories at missing values."""
-    splits = each_split(splits, as_trajectories)
+    splits = adopt(each_split(splits, as_trajectories), layout, notes)
+    check_rank_early(pod_rank, splits.train)
     if not splits.train:
         raise LRANError("There are no trajectories. Give at least one array (time, *state).")
     extra = [t for part in splits.extra_tests.values() for t in part]

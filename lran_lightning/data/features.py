@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import LRANError, check_memory
-from .pod import modes_for, pod
+from .pod import check_rank, modes_for, pod
 from .preprocessor import Preprocessor
 from .scaling import moments, scales
 from .settings import DataSettings
@@ -58,11 +58,7 @@ def fit_pod(
     `moving` is the share of the energy that is not in the mean, which must not crowd out the rest.
     """
     width, count = preprocessor.features, sum(map(len, train))
-    if rank is not None and rank > min(width, count):
-        raise LRANError(
-            f"pod_rank is {rank}, but there are {count} training snapshots of {width} values. "
-            f"Give at most {min(width, count)}."
-        )
+    check_rank(rank, width, count)
     # Never fewer than when the rank is chosen, so that naming that rank gives the same modes.
     most = max(rank or 0, min(64, count, width, max(4, 2**24 // width)))
     check_memory("The POD basis", width * most, "Lower pod_rank or coarsen the field.")

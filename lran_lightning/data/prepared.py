@@ -96,7 +96,7 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     """Run the whole preparation. `layout` brings dt and the names."""
     settings._check_settings()
     notes: list[str] = []
-    whole, preprocessor, irregular = clean(given, replace(layout), notes)
+    whole, preprocessor, irregular = clean(given, replace(layout), notes, settings.pod_rank)
     blank, layout = layout, preprocessor.layout
     if irregular and (settings.delays or 1) > 1:
         raise LRANError("Delays need evenly spaced samples, and these are not. Set delays to 1.")
@@ -116,7 +116,8 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
         splits = each_split(splits, lambda part: [subsampled(t, step) for t in part])
         layout.dt, room = layout.dt and layout.dt * step, -(-room // step)
         train = series_of(splits.train, preprocessor, irregular)
-    layout.delays = settings.delays or defaults.delays(train, min(room, 3 * (room - span + 1)))
+    limit = room - span + 1
+    layout.delays = settings.delays or defaults.delays(train, min(room, 3 * limit), limit)
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
     horizon = settings.horizon or defaults.horizon(train, most)
     if settings.horizon is None and horizon == most < 10:
@@ -145,6 +146,7 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
             f"{short} of {len(train.lengths)} training trajectories are shorter than a window "
             f"({training.span} snapshots), and give none."
         )
+    defaults.doubts(training, notes)
     val = windows(splits.val)
     return PreparedData(
         preprocessor,

@@ -25,6 +25,8 @@ class Layout:
         channel_units: Units along the state's first axis; "" where one is unknown.
         input_units: Units of the inputs, likewise.
         coordinates: For each axis of the state, in order, its name and its values (or None).
+        field_name: Name of the one quantity that the state holds, if it has no channel names.
+        stamp_step: Step of the training tables' index, which a given `dt` may overrule.
         file_options: How the training file was read, as hints for reading others.
     """
 
@@ -41,6 +43,8 @@ class Layout:
     channel_units: list[str] | None = None
     input_units: list[str] | None = None
     coordinates: dict[str, list[Any] | None] | None = None
+    field_name: str | None = None
+    stamp_step: float | None = None
 
     @property
     def values(self) -> int:

@@ -1,9 +1,9 @@
 """How trajectories become windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal, get_args
 
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, builtin
 
 Scaling = Literal["none", "rms", "global", "standard", "grouped"]
 
@@ -39,6 +39,7 @@ class DataSettings:
     holdout_stride: int = 1
 
     def _check_settings(self) -> None:
+        vars(self).update({f.name: builtin(getattr(self, f.name)) for f in fields(self)})
         at_least(2, horizon=self.horizon)
         at_least(1, delays=self.delays, subsample=self.subsample)
         at_least(1, holdout_stride=self.holdout_stride)

@@ -42,6 +42,7 @@ def pack(model: KoopmanModel) -> dict[str, Any]:
         },
         "readout": None if model.readout is None else model.readout.cpu(),
         "held_out": None if model.held_out is None else model.held_out.cpu(),
+        "evidence": None if model.evidence is None else model.evidence.cpu(),
         "reencode_every": model.reencode_every,
         "hankel_singular_values": describe(hankel),
         "settings": describe(model.settings),
@@ -61,6 +62,7 @@ def _unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
         part.load_state_dict(content["weights"][name], assign=True)
     model = KoopmanModel(content["method"], preprocessor, core)
     model.readout, model.held_out = content["readout"], content["held_out"]
+    model.evidence = content.get("evidence")
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:
         model.hankel_singular_values = np.array(content["hankel_singular_values"])

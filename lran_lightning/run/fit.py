@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from ..data.arrays import as_splits
 from ..data.settings import Scaling
 from ..data.symmetry import Symmetry
-from ..errors import Interrupted, LRANError, at_least
+from ..errors import Interrupted, LRANError, at_least, builtin
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
@@ -76,6 +76,7 @@ def fit(
         resume: Continue the run in `out`.
         verbose: Show the progress bar and the final table.
     """
+    seed, max_steps, devices, verbose = map(builtin, (seed, max_steps, devices, verbose))
     at_least(0, seed=seed)
     if resume and out is None:
         raise LRANError("resume needs the run's folder. Give out.")

@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 from ..data import defaults
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import ForecastError, add_batch, scored_steps
 from ..model.calibration import calibrate
 from ..model.core import Core
@@ -81,7 +81,8 @@ class LRANModule(LightningModule):
             compile: Use torch.compile, which pays off only in long runs.
         """
         super().__init__()
-        at_least(1, latent_dim=latent_dim)
+        latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
+        check_latent(latent_dim)
         at_least(0, average=average)
         if clip_norm is not None and not clip_norm >= 0:
             raise LRANError(f"clip_norm is {clip_norm}. Give a positive number, or 0 for no limit.")
