@@ -88,6 +88,8 @@ def test_time_columns_nullable_columns_and_switches():
     switches = pd.DataFrame({"on": t % 3 < 1, "level": np.sin(t**2)})
     for model in lran.DMD().fit(holed, inputs=switches), lran.DMD().fit(holed.dropna()):
         np.testing.assert_allclose(abs(model.spectrum().angular_frequencies), 0.2)
+    counted = table.assign(n=3 * np.arange(200))
+    assert list(lran.DMD().fit(counted, times="n").forecast(counted, 2).index) == [600, 603]
     with pytest.warns(UserWarning, match="'n' rises"):
         lran.DMD().fit(table.assign(n=np.arange(200)))
 

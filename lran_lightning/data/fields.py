@@ -174,5 +174,9 @@ def from_xarray(
             [v.isel(chosen, missing_dims="ignore").transpose(dim, ...) for v in group]
             for group in (variables, [data[name] for name in inputs])
         )
-        records.append(_record(own, stamps, Labels(notes=notes, batched=bool(across)), acting))
+        records.append(
+            _record(
+                own, stamps, Labels(time_column=time, notes=notes, batched=bool(across)), acting
+            )
+        )
     return records

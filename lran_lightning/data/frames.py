@@ -140,7 +140,7 @@ def from_pandas(
         only: For a fitted model, the columns that it needs; others may hold anything.
     """
     lone = is_a(table, "pandas", "Series")
-    frame, notes = table.to_frame() if lone else table, []
+    frame, notes, named = table.to_frame() if lone else table, [], time
     _require(frame, inputs)
     if time is None and not lone:
         column = _time_column(frame, [*inputs, *(only or ())])
@@ -168,4 +168,7 @@ def from_pandas(
         frames = [
             f.set_axis(f.index.astype(float)) if f.index.dtype.kind in "iu" else f for f in frames
         ]
-    return [_record(f, Labels(lone=lone, notes=list(notes)), inputs, only) for f in frames]
+    return [
+        _record(f, Labels(time_column=named, lone=lone, notes=list(notes)), inputs, only)
+        for f in frames
+    ]

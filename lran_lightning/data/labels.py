@@ -13,7 +13,7 @@ from .trajectories import Labels, Mapped, Splits, Trajectory
 
 _SHARED = (
     *("channel_names", "channel_units", "input_names", "input_units"),
-    *("coordinates", "field_name", "time_unit"),
+    *("coordinates", "field_name", "time_column", "time_unit"),
 )
 
 

@@ -73,6 +73,7 @@ class Labels:
     """What a pandas or xarray object says about a record. Names and units are as in `Layout`.
 
     Attributes:
+        time_name: The dimension along which time runs, in xarray.
         stamps: The index along time, as it was given.
         indexed: Whether that index holds times, rather than row numbers or text.
         rows: The row numbers, if they are uneven.
@@ -88,6 +89,7 @@ class Labels:
     input_units: list[str] | None = None
     coordinates: dict[str, list[Any] | None] | None = None
     field_name: str | None = None
+    time_column: str | None = None
     time_name: Any = None
     time_unit: str | None = None
     stamps: Any = None
