@@ -26,6 +26,7 @@ class Layout:
         input_units: Units of the inputs, likewise.
         coordinates: For each axis of the state, in order, its name and its values (or None).
         field_name: Name of the one quantity that the state holds, if it has no channel names.
+        time_column: The column or coordinate that the user named as the times.
         stamp_step: Step of the training tables' index, which a given `dt` may overrule.
         file_options: How the training file was read, as hints for reading others.
     """
@@ -44,6 +45,7 @@ class Layout:
     input_units: list[str] | None = None
     coordinates: dict[str, list[Any] | None] | None = None
     field_name: str | None = None
+    time_column: str | None = None
     stamp_step: float | None = None
 
     @property
