@@ -7,7 +7,7 @@ import numpy as np
 from support import DUFFING, cli, curved, quick_fit, waves
 
 import lran_lightning as lran
-from lran_lightning.model.storage import FORMAT_VERSION
+from lran_lightning.model.packing import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent / "saved"
 

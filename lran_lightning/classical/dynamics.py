@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..data.windows import Batch
-from ..operators.linear import real_logarithm
+from ..operators.eigenvalues import real_logarithm
 from ..operators.recurrence import flow
 
 

@@ -44,8 +44,8 @@ def prepare_like(
     The scaling, POD modes, delays and time step are the model's, whatever the settings say.
     """
     notes: list[str] = []
-    whole, found, irregular = clean(given, replace(layout), notes, fitted)
     known = fitted.layout
+    whole, found, irregular = clean(given, replace(layout), notes, fitted=fitted)
     _check_names(found.layout, known)
     if irregular and known.delays > 1:
         raise LRANError("The model has delays, which need evenly spaced samples. Resample them.")

@@ -1,4 +1,4 @@
-"""What a fitted model still learns from data: its modes and residuals."""
+"""What a fitted model still learns from data: its modes, their shares and residuals."""
 
 import numpy as np
 import torch
@@ -7,6 +7,7 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
 from .core import Core
+from .evidence import weigh
 from .koopman import KoopmanModel
 
 SAMPLES = 4096
@@ -24,14 +25,18 @@ def held_out_factors(core: Core, pairs: Batch) -> Tensor:
 def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     """Regress the state on the latent state, and measure residuals on validation data."""
     model.settings["notes"] = list(data.notes)
+    core, device = model.core, model.anchor.device
     rows = data.train.pairs(SAMPLES).x[0]
-    z, x = model.core.encode(rows).numpy(), rows[:, : model.core.sizes.decoder_outputs].numpy()
+    z, x = core.encode(rows.to(device)).cpu().numpy(), rows[:, : core.sizes.decoder_outputs].numpy()
     # Centring moves the origin, so only then does the regression get a constant.
     constant = np.full((len(z), 1), float(data.preprocessor.offset is not None))
     design = np.hstack([z, constant])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
     model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
-    if len(data.val.series.features):
-        model.held_out = held_out_factors(model.core, data.val.pairs(SAMPLES))
-    return model
+    if core.operator.is_linear:
+        trained = model.method == "lran"
+        model.evidence = weigh(core, data.train, model.readout[:-1].numpy(), trained, device)
+    if len(data.val.of_length(2)):
+        model.held_out = held_out_factors(core, data.val.pairs(SAMPLES).to(device))
+    return model.to(device)

@@ -1,64 +1,26 @@
-"""The model file: plain data that `torch.load(weights_only=True)` accepts."""
+"""Opening a model file."""
 
-import io
 import zipfile
 from collections.abc import Collection
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..atomic import atomic_path
-from ..component import describe, rebuild
+from ..component import rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
-from ..networks.dense import Decoder, Encoder
-from ..operators.base import Operator
 from ..sizes import Sizes
 from .core import Core
 from .koopman import KoopmanModel
-
-FORMAT_VERSION = 2
-KEY = "lran_model"
-KINDS = {"encoder": Encoder, "operator": Operator, "decoder": Decoder}
-
-
-def pack_preprocessor(preprocessor: Preprocessor) -> dict[str, Any]:
-    return {
-        "layout": describe(asdict(preprocessor.layout)),
-        "preprocessor": {k: v.cpu() for k, v in preprocessor.state_dict().items()},
-    }
+from .packing import FORMAT_VERSION, KEY, KINDS
 
 
 def unpack_preprocessor(content: dict[str, Any]) -> Preprocessor:
     layout = Layout(**content["layout"])
     layout.state_shape = tuple(layout.state_shape)
     return Preprocessor(layout, {k: v.cpu() for k, v in content["preprocessor"].items()})
-
-
-def pack(model: KoopmanModel) -> dict[str, Any]:
-    """The content of a model file."""
-    core, hankel = model.core, model.hankel_singular_values
-    parts = {name: getattr(core, name) for name in KINDS}
-    content = {
-        "format_version": FORMAT_VERSION,
-        "method": model.method,
-        "latent_dim": int(model.latent_dim),
-        **pack_preprocessor(model.preprocessor),
-        "parts": {name: describe(part) for name, part in parts.items()},
-        "weights": {
-            name: {key: value.cpu() for key, value in part.state_dict().items()}
-            for name, part in parts.items()
-        },
-        "readout": None if model.readout is None else model.readout.cpu(),
-        "held_out": None if model.held_out is None else model.held_out.cpu(),
-        "reencode_every": model.reencode_every,
-        "hankel_singular_values": describe(hankel),
-        "settings": describe(model.settings),
-    }
-    return {KEY: content}
 
 
 def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
@@ -75,18 +37,11 @@ def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
 def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanModel:
     """Give the model what was measured and chosen on its data."""
     model.readout, model.held_out = content["readout"], content["held_out"]
+    model.evidence = content.get("evidence")
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:
         model.hankel_singular_values = np.array(content["hankel_singular_values"])
     return model
-
-
-def write(content: dict[str, Any], path: str | Path) -> None:
-    """Save atomically."""
-    buffer = io.BytesIO()  # torch.save would report a full disk as an obscure RuntimeError.
-    torch.save(content, buffer)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -112,10 +67,6 @@ def read(path: Path) -> dict[str, Any]:
         raise LRANError(f"{path} is a PyTorch file, but not an lran-lightning model.")
     check_version(path, content[KEY].get("format_version"), FORMAT_VERSION)
     return content
-
-
-def save(model: KoopmanModel, path: str | Path) -> None:
-    write(pack(model), path)
 
 
 def load(path: str | Path, *, allow: Collection[str] = ()) -> KoopmanModel:

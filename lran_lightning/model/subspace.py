@@ -1,16 +1,14 @@
 """Nonlinear normal modes and other invariant manifolds."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..errors import LRANError
 from .history import like, to_tensor
-
-if TYPE_CHECKING:
-    from .koopman import KoopmanModel
+from .spectrum import Spectrum
 
 
 class InvariantSubspace:
@@ -24,8 +22,13 @@ class InvariantSubspace:
         discrete: Their values.
     """
 
-    def __init__(self, model: "KoopmanModel", indices: int | Sequence[int]) -> None:
-        spectrum = model.spectrum()
+    def __init__(
+        self,
+        spectrum: Spectrum,
+        indices: int | Sequence[int],
+        eigenfunctions: Callable[..., Any],
+        decode: Callable[[Any], Any],
+    ) -> None:
         chosen = np.atleast_1d(indices)
         if chosen.dtype.kind not in "iu" or not ((chosen >= 0) & (chosen < len(spectrum))).all():
             raise LRANError(f"Expected indices from 0 to {len(spectrum) - 1}, got {indices}.")
@@ -34,11 +37,11 @@ class InvariantSubspace:
         self.discrete = spectrum.discrete[self.indices]
         copies = np.array([1 + spectrum._is_paired(index) for index in self.indices])
         self._rows = torch.from_numpy(spectrum._dual()[self.indices] * copies[:, None])
-        self._model = model
+        self._eigenfunctions, self._decode = eigenfunctions, decode
 
     def coordinates(self, history: Any, *, inputs: Any = None) -> Any:
         """alpha `(..., len(indices))` of the present state."""
-        return self._model.eigenfunctions(history, inputs=inputs)[..., self.indices]
+        return self._eigenfunctions(history, inputs=inputs)[..., self.indices]
 
     def states(self, coordinates: Any) -> Any:
         """The points `(..., *state)` of the manifold with these coordinates."""
@@ -48,7 +51,7 @@ class InvariantSubspace:
                 f"Expected coordinates of shape (..., {len(self.indices)}), "
                 f"received {tuple(alpha.shape)}."
             )
-        return like(self._model.decode((alpha @ self._rows.to(alpha.device)).real), coordinates)
+        return like(self._decode((alpha @ self._rows.to(alpha.device)).real), coordinates)
 
     def project(self, history: Any, *, inputs: Any = None) -> Any:
         """The point of the manifold that has the present state's coordinates."""

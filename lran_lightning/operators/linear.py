@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from .base import Operator
-from .eigenvalues import real_logarithm, ring  # noqa: F401
 
 
 class DenseOperator(Operator):

@@ -24,7 +24,7 @@ def resonant_terms(ratios: Sequence[float], pairs: int, modes: int) -> list[tupl
     them. Terms like z_j |z_k|^2 are left out, as the rates hold them.
     """
     terms = [(real, (j, modes + j)) for real in range(pairs, modes) for j in range(pairs)]
-    turning = {j: ratio for j, ratio in enumerate(ratios)}
+    turning = dict(enumerate(ratios))
     turning |= {modes + j: -ratio for j, ratio in enumerate(ratios)}
     for degree in 2, 3:
         for factors in combinations_with_replacement(turning, degree):
@@ -146,7 +146,7 @@ class NormalFormOperator(Operator):
         return self.spread @ whole @ self.spread.T
 
     def rate_function(self) -> Any:
-        """From amplitudes `(batch, modes)` to `(batch, 2 modes)`: growth rates, then frequencies."""
+        """From amplitudes `(batch, modes)` to the growth rates, then the frequencies."""
         linear = self.linear_rates().flatten()
         h = self.h * torch.cat([torch.ones_like(self.turns), self.turns])
         growing = torch.cat([torch.ones_like(self.turns), torch.zeros_like(self.turns)])

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from .. import run_folder
 from ..errors import LRANError
-from ..model import storage
+from ..model import packing, storage
 from . import slurm
 from .resume import LAST, SETTINGS_KEY, check_resumable, run_settings
 
@@ -35,7 +35,7 @@ class _FolderIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         if Path(path) != self.last:
             return super().save_checkpoint(checkpoint, path, storage_options)
-        return storage.write(checkpoint, path)
+        return packing.write(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> Any:
         if Path(path) != self.last:

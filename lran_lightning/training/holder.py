@@ -15,7 +15,7 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.preprocessor import Preprocessor
 from ..errors import LRANError, check_version
-from ..model import storage
+from ..model import packing, storage
 from ..model.calibration import calibrate
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
@@ -101,7 +101,7 @@ class ModelHolder(LightningModule):
         if model.method in ("edmd", "kdmd"):
             raise LRANError(f"{model.method.upper()} has no weights to fine-tune. Fit it again.")
         core = detached_copy(model.core).cpu().requires_grad_()
-        self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in storage.KINDS}
+        self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in packing.KINDS}
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
         preprocessor = copy.deepcopy(model.preprocessor).cpu()
         self._install(core, preprocessor, model.settings.get("horizon", 10))
@@ -172,8 +172,8 @@ class ModelHolder(LightningModule):
     def _entries(self, with_model: bool) -> dict[str, Any]:
         entries: dict[str, Any] = {
             checkpoints.KEY: {
-                "format_version": storage.FORMAT_VERSION,
-                **storage.pack_preprocessor(self.preprocessor),
+                "format_version": packing.FORMAT_VERSION,
+                **packing.pack_preprocessor(self.preprocessor),
                 "latent_dim": int(self.core.sizes.latent),
                 "horizon": int(self._fitted[1]),
                 "start": self.start,
@@ -183,7 +183,7 @@ class ModelHolder(LightningModule):
         }
         if with_model and all(p.isfinite().all() for p in self.kept.parameters()):
             with suppress(LRANError):  # A part without an importable name must not stop training.
-                entries |= storage.pack(self.to_model())
+                entries |= packing.pack(self.to_model())
         return entries
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -203,7 +203,7 @@ class ModelHolder(LightningModule):
         for name, description in stored.items():
             if repr(description) != repr(described[name]):
                 self.parts[name] = checkpoints.rebuild_part(name, description)
-        same = all(own[name] is self.parts[name] for name in (*storage.KINDS, "loss"))
+        same = all(own[name] is self.parts[name] for name in (*packing.KINDS, "loss"))
         if hasattr(self, "core") and same and (sizes, entry["start"]) == self._shape():
             if not self.preprocessor.matches(preprocessor):
                 self._fitted = preprocessor, entry["horizon"]
@@ -217,14 +217,14 @@ class ModelHolder(LightningModule):
         return self.core.sizes, self.start
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._stored, weights = checkpoint.get(storage.KEY), checkpoint["state_dict"]
+        self._stored, weights = checkpoint.get(packing.KEY), checkpoint["state_dict"]
         entry = checkpoint.get(checkpoints.KEY)
         if entry is None and self._stored is not None:
             entry = checkpoints.from_version_1(checkpoint, self._stored)
         if entry is None:  # A stock checkpoint of version 1 has weights alone.
             checkpoints.add_scheduler(checkpoint)
             return
-        check_version("The checkpoint", entry["format_version"], storage.FORMAT_VERSION)
+        check_version("The checkpoint", entry["format_version"], packing.FORMAT_VERSION)
         self._restore(entry, next(t.dtype for t in weights.values() if t.is_floating_point()))
         checkpoints.match_average(weights, self.averaged is not None)
         self.seed, self._random = entry.get("seed", self.seed), entry.get("random", [])
@@ -251,7 +251,7 @@ class ModelHolder(LightningModule):
             state[HANDOVER] = self._entries(True) | {"warnings": self.warnings}
             state[HANDOVER]["diverged"] = self.diverged
             if (model := self.outcome.model) is not None:
-                state[HANDOVER]["result"] = storage.pack(model)[storage.KEY], model.metrics
+                state[HANDOVER]["result"] = packing.pack(model)[packing.KEY], model.metrics
         return state
 
     def load_state_dict(

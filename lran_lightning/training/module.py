@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..data.windows import Batch
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
@@ -80,10 +80,11 @@ class LRANModule(ModelHolder):
             pretrained: A run folder or model file to fine-tune, or the model itself. It
                 brings its networks, operator and preprocessing, in place of those named here.
         """
+        latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
         parts |= {"observables": observables, "loss": loss, "optimizer": optimizer}
         super().__init__(latent_dim, {**parts, "schedule": schedule}, start, average, pretrained)
-        at_least(1, latent_dim=latent_dim)
+        check_latent(latent_dim)
         at_least(0, average=average)
         if clip_norm is not None and not clip_norm >= 0:
             raise LRANError(f"clip_norm is {clip_norm}. Give a positive number, or 0 for no limit.")

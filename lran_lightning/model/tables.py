@@ -1,0 +1,147 @@
+"""Histories that come as pandas or xarray objects, and forecasts that go back as such."""
+
+from typing import Any
+
+import numpy as np
+
+from ..data.arrays import is_labelled, labelled_records
+from ..data.fields import moving_variables, record_dimensions
+from ..data.frames import name_of
+from ..data.preprocessor import Layout
+from ..data.trajectories import Labels, Trajectory
+from ..data.values import as_array, is_a
+from ..errors import LRANError
+from .recent import Recent
+
+
+def holds_tables(history: Any) -> bool:
+    listed = isinstance(history, list | tuple) and len(history) > 0
+    return is_labelled(history[0] if listed else history)
+
+
+class Tables:
+    """A labelled history as the arrays that `predict` takes, and the way back."""
+
+    def __init__(self, history: Any, inputs: Any, layout: Layout) -> None:
+        self._given, self._layout = history, layout
+        listed = isinstance(history, list | tuple)
+        groups = [self._records(item) for item in (history if listed else [history])]
+        records = [record for group in groups for record in group]
+        self._batched = listed or len(records) > 1 or bool(getattr(records[0].labels, "batched", 0))
+        each = [inputs] * len(records)
+        if self._batched and inputs is not None:
+            if is_labelled(inputs):
+                each = labelled_records(inputs, only=layout.input_names or [])
+                each = each * len(records) if len(each) == 1 else each
+            elif holds_tables(inputs) or np.ndim(inputs) == 3:
+                each = list(inputs)
+        if len(each) != len(records):
+            raise LRANError(f"Expected inputs for {len(records)} histories, got {len(each)}.")
+        self._recent = [Recent(r, u, layout) for r, u in zip(records, each, strict=True)]
+        self.states = self._joined([recent.states for recent in self._recent])
+        self.inputs = self._joined([recent.inputs for recent in self._recent])
+
+    def _records(self, table: Any) -> list[Trajectory]:
+        layout = self._layout
+        held = (
+            table.columns if is_a(table, "pandas", "DataFrame") else getattr(table, "data_vars", ())
+        )
+        names = layout.input_names or []
+        inputs = names if all(name in held for name in names) else []
+        only = layout.channel_names or ([layout.field_name] if layout.field_name else [])
+        axes = [*table.dims, *table.coords] if hasattr(type(table), "coords") else table.index.names
+        time = layout.time_column
+        time = time if time is not None and time in [*held, *axes] else None
+        return labelled_records(table, time, inputs, only, layout.coordinates)
+
+    def _joined(self, parts: list[Any]) -> np.ndarray | None:
+        if any(part is None for part in parts):
+            return None
+        rows = min(map(len, parts))
+        return as_array([p[:rows] for p in parts], "history") if self._batched else parts[0]
+
+    def labelled(self, forecast: np.ndarray) -> Any:
+        """The forecast as the kind of object that the history was."""
+        given, pieces = self._given, forecast if self._batched else forecast[None]
+        pairs = list(zip(pieces, self._recent, strict=True))
+        if not isinstance(given, list | tuple):
+            return self._like(given, pairs)
+        if len(given) != len(pairs):
+            raise LRANError("Each table of a list must hold one record. Forecast them one by one.")
+        return [self._like(table, [pair]) for table, pair in zip(given, pairs, strict=True)]
+
+    def _like(self, table: Any, pairs: list[tuple[np.ndarray, Recent]]) -> Any:
+        import pandas as pd
+
+        layout = self._layout
+        if is_a(table, "xarray", "DataArray", "Dataset"):
+            return self._array(table, pairs)
+        names, frame = layout.channel_names, table.to_frame() if table.ndim == 1 else table
+        own = {name_of(label): label for label in frame.columns}
+        if names is None:
+            names = self._records(table)[0].labels.channel_names  # type: ignore[union-attr]
+        columns = names and [own.get(name, name) for name in names]
+        frames = [pd.DataFrame(v, recent.future(len(v), layout), columns) for v, recent in pairs]
+        result = frames[0]
+        if frame.index.nlevels > 1:
+            name = result.index.name
+            level = name if name is not None and name in frame.index.names else -1
+            keys = frame.index.droplevel(level).unique()
+            result = pd.concat(frames, keys=keys, names=[*keys.names, name])
+        if layout.channel_units and columns:
+            result.attrs["units"] = dict(zip(columns, layout.channel_units, strict=True))
+        return result
+
+    def _array(self, data: Any, pairs: list[tuple[np.ndarray, Recent]]) -> Any:
+        import xarray as xr  # The caller gave one of its objects.
+
+        layout = self._layout
+        labels = self._records(data)[0].labels or Labels()
+        state = layout.coordinates or labels.coordinates or {}
+        if layout.coordinates is None and layout.channel_names and labels.channel_names:
+            state = {**state, next(iter(state)): layout.channel_names}
+        time = labels.time_name
+        only = layout.channel_names or [layout.field_name or ""]
+        source, *others = moving_variables(data, time, layout.input_names or [], only)
+        across = record_dimensions(list(source.dims), time, layout.coordinates)
+        values = np.stack([piece for piece, _ in pairs])
+        values = values.reshape(*(data.sizes[dim] for dim in across), *values.shape[1:])
+        index = pairs[0][1].future(len(pairs[0][0]), layout)
+        coords = {name: points for name, points in state.items() if points is not None}
+        result = xr.DataArray(values, {**coords, time: index.rename(time)}, [*across, time, *state])
+        if not others and "variable" not in source.dims and result.sizes.get("variable") == 1:
+            result = result.squeeze("variable", drop=True)
+        shared = [
+            dim
+            for dim in source.dims
+            if dim in result.coords and dim in data.coords and dim != time
+        ]
+        for dim in shared:  # Back into the caller's order.
+            if data.sizes[dim] == result.sizes[dim]:
+                method = "nearest" if data[dim].dtype.kind == "f" else None
+                wanted = (
+                    data[dim].values
+                    if data[dim].dtype.kind in "iuf"
+                    else data[dim].values.astype(str)
+                )
+                result = result.sortby(dim).sel({dim: wanted}, method=method)
+        fixed = {
+            name: coordinate.variable
+            for name, coordinate in source.coords.items()
+            if time not in coordinate.dims
+            and all(result.sizes.get(dim) == data.sizes[dim] for dim in coordinate.dims)
+        }
+        result = result.assign_coords(fixed)
+        result = (
+            result.transpose(..., *(dim for dim in source.dims if dim in result.dims))
+            if not others
+            else result
+        )
+        if time in data.coords:
+            result[time].attrs.update(data[time].attrs)
+        if not others:
+            result.name = source.name
+            result.attrs = {k: v for k, v in source.attrs.items() if k in ("units", "long_name")}
+        elif layout.channel_units and "variable" in result.dims:
+            result = result.assign_coords(units=("variable", layout.channel_units))
+        return result
