@@ -36,9 +36,13 @@ _HOMES = {
         "Polynomials",
         "RadialFunctions",
     ],
+    "networks.small": ["ProjectedEncoder", "SnapshotDecoder"],
     "operators.base": ["Operator"],
     "operators.linear": ["DenseOperator"],
+    "operators.nonlinear": ["NonlinearOperator"],
+    "operators.normal_form": ["NormalFormOperator"],
     "operators.stable": ["StableOperator"],
+    "optim.gauss_newton": ["GaussNewton"],
     "optim.schedules": ["CosineSchedule", "GeometricSchedule", "Schedule"],
     "optim.soap": ["SOAP"],
     "run.fit": ["fit"],
@@ -48,7 +52,8 @@ _HOMES = {
     "run.signals": ["StopOnSignal"],
     "sizes": ["Sizes"],
     "training.datamodule": ["TrajectoryDataModule"],
-    "training.losses": ["DictionaryLoss", "LRANLoss", "Loss"],
+    "training.growing": ["GrowingWindows"],
+    "training.losses": ["DictionaryLoss", "FreeRunLoss", "LRANLoss", "Loss"],
     "training.module": ["LRANModule"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
@@ -67,8 +72,11 @@ __all__ = [
     "EDMD",
     "Encoder",
     "ForecastError",
+    "FreeRunLoss",
+    "GaussNewton",
     "GaussianKernel",
     "GeometricSchedule",
+    "GrowingWindows",
     "KDMD",
     "Kernel",
     "KoopmanModel",
@@ -79,9 +87,12 @@ __all__ = [
     "Loss",
     "MLPDecoder",
     "MLPEncoder",
+    "NonlinearOperator",
+    "NormalFormOperator",
     "Operator",
     "PolynomialKernel",
     "Polynomials",
+    "ProjectedEncoder",
     "RadialFunctions",
     "Reflection",
     "Results",
@@ -90,6 +101,7 @@ __all__ = [
     "Schedule",
     "Shift",
     "Sizes",
+    "SnapshotDecoder",
     "Spectrum",
     "Splits",
     "StableOperator",
@@ -123,9 +135,13 @@ if TYPE_CHECKING:
         Polynomials,
         RadialFunctions,
     )
+    from .networks.small import ProjectedEncoder, SnapshotDecoder
     from .operators.base import Operator
     from .operators.linear import DenseOperator
+    from .operators.nonlinear import NonlinearOperator
+    from .operators.normal_form import NormalFormOperator
     from .operators.stable import StableOperator
+    from .optim.gauss_newton import GaussNewton
     from .optim.schedules import CosineSchedule, GeometricSchedule, Schedule
     from .optim.soap import SOAP
     from .run.fit import fit
@@ -135,7 +151,8 @@ if TYPE_CHECKING:
     from .run.signals import StopOnSignal
     from .sizes import Sizes
     from .training.datamodule import TrajectoryDataModule
-    from .training.losses import DictionaryLoss, Loss, LRANLoss
+    from .training.growing import GrowingWindows
+    from .training.losses import DictionaryLoss, FreeRunLoss, Loss, LRANLoss
     from .training.module import LRANModule
 
 

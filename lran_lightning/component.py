@@ -47,6 +47,11 @@ def _init_args(component: Component) -> dict[str, Any]:
     return named
 
 
+def changed(component: Any, **arguments: Any) -> Any:
+    """A new component like this one, with some other arguments."""
+    return type(component)(**_init_args(component) | arguments)
+
+
 def describe(value: Any) -> Any:
     """A component and its arguments as plain data, which `torch.load` accepts as weights."""
     if isinstance(value, Component):

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from .pod import check_rank, modes_for, pod
 from .preprocessor import Preprocessor
 from .scaling import moments, scales
 from .settings import DataSettings
+from .split import KEYS, Piece
 from .trajectories import Trajectory, chunks
 from .windows import Series
 
@@ -74,6 +76,11 @@ def fit_pod(
     return float(energy[:rank].sum())
 
 
+def _first_time(trajectory: Any) -> float:
+    """That of the whole record, so that its pieces can be joined again."""
+    return getattr(trajectory, "source", trajectory).times[0]
+
+
 def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular: bool) -> Series:
     lengths = np.array([len(trajectory) for trajectory in part], dtype=np.int64)
     shape = (int(lengths.sum()), preprocessor.features)
@@ -84,6 +91,7 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
             series = Series(np.memmap(file, np.float32, "w+", shape=shape), lengths)
     if not part:
         return replace(series, times=np.empty(0) if irregular else None)
+    series.origins = [(t.key, t.start) if isinstance(t, Piece) else (next(KEYS), 0) for t in part]
     basis, row = preprocessor.basis, 0
     series.outside = None if basis is None else np.empty(shape[0])
     for values in _values(part, preprocessor):
@@ -98,6 +106,6 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
         inputs = np.concatenate([t.inputs for t in part if t.inputs is not None])
         series.inputs = preprocessor.scale_inputs(torch.from_numpy(inputs)).numpy()
     if irregular:
-        stamps = [t.times - t.times[0] for t in part if t.times is not None]
+        stamps = [t.times - _first_time(t) for t in part if t.times is not None]
         series.times = np.concatenate(stamps) / (preprocessor.layout.dt or 1.0)
     return series

@@ -4,6 +4,7 @@ import copy
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from . import defaults
 from .cleaning import clean, each_split
 from .features import fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
+from .records import joined, with_history
 from .settings import DataSettings
 from .split import hold_back, subsampled
 from .trajectories import Splits, Trajectory, chunks
@@ -45,6 +47,46 @@ class PreparedData:
     def held_out(self) -> Windows:
         """What results are reported on: the test windows, or without any the validation ones."""
         return self.test if len(self.test) else self.val
+
+    @cached_property
+    def known(self) -> Series:
+        """The training and validation data, with each record in one piece again."""
+        return joined([self.train.series, self.val.series])
+
+    @cached_property
+    def entire(self) -> Series:
+        """Likewise, with the test data."""
+        return joined([self.known, self.test.series])
+
+    def with_delays(self, delays: int) -> "PreparedData":
+        """The same data for a model with other delays.
+
+        Held-out pieces borrow the longer history from the rows before them, where there are any.
+        """
+        if delays == self.train.delays:
+            return self
+        preprocessor = copy.copy(self.preprocessor)
+        preprocessor.layout = replace(preprocessor.layout, delays=delays)
+
+        def held(windows: Windows) -> Windows:
+            series = with_history(windows.series, self.entire, delays - windows.delays)
+            return replace(windows, series=series, delays=delays)
+
+        train = replace(self.train, delays=delays)
+        val = train if self.val is self.train else held(self.val)
+        return replace(
+            self,
+            preprocessor=preprocessor,
+            train=train,
+            val=val,
+            test=held(self.test),
+            long_val=val if self.long_val is self.val else held(self.long_val),
+            extra_tests={name: held(windows) for name, windows in self.extra_tests.items()},
+        )
+
+    def refitting(self) -> "PreparedData":
+        """With the validation data among the training data."""
+        return replace(self, train=replace(self.train, series=self.known))
 
 
 def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
@@ -115,11 +157,13 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
     step = layout.subsample = settings.subsample or defaults.subsample(train, room, span)
     if step > 1:
-        splits = each_split(splits, lambda part: [subsampled(t, step) for t in part])
+        smooth = layout.smoothed = not irregular
+        splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
         layout.dt, room = layout.dt and layout.dt * step, -(-room // step)
         train = series_of(splits.train, preprocessor, irregular)
     limit = room - span + 1
-    layout.delays = settings.delays or defaults.delays(train, min(room, 3 * limit), limit)
+    room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
+    layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
     horizon = settings.horizon or defaults.horizon(train, most)
     if settings.horizon is None and horizon == most < 10:

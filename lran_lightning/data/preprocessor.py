@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-SHAPING = ("state_shape", "is_complex", "inputs", "delays", "dt", "subsample")
+SHAPING = ("state_shape", "is_complex", "inputs", "dt", "subsample", "smoothed")
 
 
 @dataclass
@@ -21,6 +21,7 @@ class Layout:
         delays: Snapshots of history that the model needs.
         dt: Time between the model's snapshots; None if unknown.
         subsample: Rows of the original record in one step.
+        smoothed: Whether the rows were filtered before they were subsampled.
         channel_names: Names along the state's first axis.
         input_names: Names of the inputs.
         time_unit: Unit of `dt`.
@@ -49,6 +50,7 @@ class Layout:
     field_name: str | None = None
     time_column: str | None = None
     stamp_step: float | None = None
+    smoothed: bool = False
 
     @property
     def values(self) -> int:
@@ -77,7 +79,7 @@ class Preprocessor(nn.Module):
             self.register_buffer(name, (tensors or {}).get(name))
 
     def matches(self, other: "Preprocessor") -> bool:
-        """Whether both give the same features and windows."""
+        """Whether both give the same features, whatever their delays."""
         own, others = self.state_dict(), other.state_dict()
         return (
             all(getattr(self.layout, name) == getattr(other.layout, name) for name in SHAPING)

@@ -62,7 +62,7 @@ def prepare_like(
         room = min(max(part) for part in lengths_of(splits) if part)
         final.horizon = min(horizon, -(-room // step) - known.delays + 1)
     notes.extend([note] if note else [])
-    checksum = checksum_of(splits)
-    splits = each_split(splits, lambda part: [subsampled(t, step) for t in part])
+    checksum, smooth = checksum_of(splits), known.smoothed or known.subsample == 1
+    splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
     train = series_of(splits.train, fitted, irregular)
     return windowed(splits, train, fitted, final, checksum, notes)

@@ -15,11 +15,12 @@ class DataSettings:
     Args:
         horizon: Snapshots in a window, the paper's sequence length T.
         delays: Consecutive snapshots stacked into one; 1 means no embedding.
+        max_delays: The most that may be chosen: a forecast needs that many snapshots of history.
         scaling: "none"; "rms" to divide by one scale without centring; or centre,
             then divide by one scale ("global"), one for each channel
             ("standard") or one for each group of channels of like size ("grouped").
         pod_rank: POD modes to project on; 0 means no projection.
-        subsample: Keep every k-th snapshot.
+        subsample: Keep every k-th snapshot, after filtering out what would alias.
         val_fraction: Share held back for validation, unless validation data are given. With 0,
             training validates on the training data.
         test_fraction: Share held back for testing, unless test data are given.
@@ -30,6 +31,7 @@ class DataSettings:
 
     horizon: int | None = None
     delays: int | None = None
+    max_delays: int | None = None
     scaling: Scaling = "grouped"
     pod_rank: int | None = None
     subsample: int | None = 1
@@ -43,6 +45,11 @@ class DataSettings:
         at_least(2, horizon=self.horizon)
         at_least(1, delays=self.delays, subsample=self.subsample)
         at_least(1, holdout_stride=self.holdout_stride)
+        at_least(1, max_delays=self.max_delays)
+        if self.delays and self.max_delays and self.delays > self.max_delays:
+            raise LRANError(
+                f"delays is {self.delays}, above max_delays. Lower it, or leave it out."
+            )
         at_least(0, pod_rank=self.pod_rank)
         if self.scaling not in get_args(Scaling):
             raise LRANError(

@@ -1,14 +1,30 @@
 """Holding back validation and test data."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
+from .smoothing import Smoothed
 from .trajectories import Splits, Trajectory
 
 ENOUGH_TRAJECTORIES = 8
+KEYS = count()  # Each record gets its own.
 
 Parts = list[list[Trajectory]]
+
+
+@dataclass(eq=False, kw_only=True)
+class Piece(Trajectory):
+    """A stretch of the record `source`, from its row `start`. One record's share a `key`."""
+
+    source: Trajectory
+    start: int
+    key: int
+
+    @classmethod
+    def of(cls, rows: Trajectory, source: Trajectory, start: int, key: int) -> "Piece":
+        return cls(rows.states, rows.times, rows.inputs, source=source, start=start, key=key)
 
 
 def _by_trajectory(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
@@ -23,7 +39,7 @@ def _by_trajectory(pool: list[Trajectory], shares: list[float], span: int) -> Pa
 def _by_time(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
     parts: Parts = [[], [], []]
     for trajectory in pool:
-        length = len(trajectory)
+        length, key = len(trajectory), next(KEYS)
         val, test = (max(span, round(share * length)) if share else 0 for share in shares)
         train = length - val - test
         if train < max(span, val, test) if sum(shares) <= 0.5 else train < span:
@@ -33,7 +49,7 @@ def _by_time(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
             parts, (0, train, train + val), (train, val, test), strict=True
         ):
             if size:
-                part.append(trajectory[start : start + size])
+                part.append(Piece.of(trajectory[start : start + size], trajectory, start, key))
     return parts
 
 
@@ -67,13 +83,27 @@ def hold_back(
     return replace(filled, test=splits.test or parts[2]), note
 
 
-def subsampled(trajectory: Trajectory, step: int) -> Trajectory:
-    """Every `step`-th snapshot, with the inputs averaged over each longer interval."""
+def subsampled(trajectory: Trajectory, step: int, smooth: bool = False) -> Trajectory:
+    """Every `step`-th snapshot, with the inputs averaged over each longer interval.
+
+    If `smooth`, the states are filtered first. The pieces of a record stay on that record's grid.
+    """
     if step == 1:
         return trajectory
-    kept = trajectory[::step]
-    if trajectory.inputs is not None:
-        starts = np.arange(0, len(trajectory), step)
-        counts = np.diff(starts, append=len(trajectory))
-        kept.inputs = np.add.reduceat(trajectory.inputs, starts) / counts[:, None]
-    return kept
+    source, start = (
+        (trajectory.source, trajectory.start) if isinstance(trajectory, Piece) else (trajectory, 0)
+    )
+    stop = -(-(start + len(trajectory)) // step)
+    first = stop - -(-len(trajectory) // step)
+    rows = range(0, len(source), step)[first:stop]
+    kept = source[rows.start : rows.stop : step]
+    if smooth:
+        kept.states = Smoothed(source.states, rows)
+        kept.states = kept.states[:] if isinstance(source.states, np.ndarray) else kept.states
+    if source.inputs is not None:
+        starts = np.arange(0, len(source), step)
+        means = (
+            np.add.reduceat(source.inputs, starts) / np.diff(starts, append=len(source))[:, None]
+        )
+        kept.inputs = means[first:stop]
+    return Piece.of(kept, source, first, trajectory.key) if isinstance(trajectory, Piece) else kept

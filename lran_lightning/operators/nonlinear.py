@@ -12,7 +12,7 @@ from .linear import DenseOperator
 
 
 class NonlinearOperator(DenseOperator):
-    """z_next = z K + u B + f(z, u), where f is a polynomial or a layer of tanh units.
+    """z_next = z K + u B + c + f(z, u), where f is a polynomial or a layer of tanh units.
 
     f is bounded: a polynomial's arguments are held at twice their range in the training data. So
     with a stable K, every forecast stays finite.
@@ -53,6 +53,7 @@ class NonlinearOperator(DenseOperator):
                 f"from 0 to less than the {sizes.delays} delays."
             )
         self.f = Correction(sizes.latent + sizes.inputs, sizes.latent, self.degree, self.width)
+        self.drift = nn.Parameter(torch.zeros(sizes.latent))  # Its equilibria may lie anywhere.
         if self.feedthrough:
             self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
 
@@ -61,7 +62,7 @@ class NonlinearOperator(DenseOperator):
 
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         if u is None:
-            return self.f(z, z @ self.matrix())
+            return self.f(z, z @ self.matrix() + self.drift)
         return self.f(torch.cat([z, u], 1), z @ self.matrix() + u @ self.B + self.drift)
 
     def forward(
@@ -72,7 +73,7 @@ class NonlinearOperator(DenseOperator):
             return super().forward(z, steps, inputs, elapsed)
         # Without a gradient, a step is a few operations in place.
         inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
-        forcing = z.new_zeros(()) if self.B is None else inputs @ self.B + self.drift
+        forcing = self.drift if self.B is None else inputs @ self.B + self.drift
         roll = _roll_network if self.width else _roll_polynomial
         return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
 

@@ -54,6 +54,7 @@ class NormalFormOperator(Operator):
         self,
         real_modes: int | None = None,
         degree: int | None = None,
+        even: bool = False,
         resonances: list[float] | None = None,
         fixed_discrete: Sequence[float | complex | str] = (),
         fixed_continuous: Sequence[float | complex | str] = (),
@@ -62,6 +63,8 @@ class NormalFormOperator(Operator):
         Args:
             real_modes: Modes that do not oscillate. By default, one if `latent_dim` is odd.
             degree: Of h. By default 4 for one mode, 3 for two and 2 for more.
+            even: Make h a polynomial in |z|^2, as it is for smooth forces. Drag and dry friction
+                need the odd powers.
             resonances: The oscillating modes' frequencies in proportion, such as [1, 2]; [] for no
                 resonant terms. By default, found from the training data.
         """
@@ -71,7 +74,7 @@ class NormalFormOperator(Operator):
         if resonances and not min(resonances) > 0:
             raise LRANError(f"resonances is {resonances}. Give positive numbers, such as [1, 2].")
         self.real_modes, self.degree, self.resonances = real_modes, degree, resonances
-        self.stride = 1.0
+        self.even, self.stride = even, 1.0
 
     def counts(self, latent: int, dt: float | None) -> tuple[int, int]:
         """How many modes oscillate, and how many do not."""
@@ -153,7 +156,8 @@ class NormalFormOperator(Operator):
 
         def rate(sizes: Tensor) -> Tensor:
             held = sizes.clamp(-REACH, REACH)
-            rates = torch.addmm(linear, self.monomials(held), h)
+            variables = held.lerp(held * held, self.turns) if self.even else held
+            rates = torch.addmm(linear, self.monomials(variables), h)
             # Far outside the training data, growth fades out, so a forecast stays finite.
             beyond = (sizes - held).abs().clamp(max=1).repeat(1, 2) * growing
             return rates - beyond * rates.relu()

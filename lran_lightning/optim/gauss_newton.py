@@ -22,17 +22,12 @@ OUTLIER = 0.75  # The quantile of the windows' errors above which they count les
 
 @dataclass
 class Problem:
-    """Windows of this rank, with the weights `(time, batch)` of their squared errors.
+    """Windows of this rank, with the weights `(time, batch)` of their squared errors."""
 
-    Attributes:
-        snapshots: How many the training data have in all.
-    """
-
-    core: Core
     batch: Batch
     weights: Tensor
-    team: Team
-    snapshots: int
+    path: Tensor
+    errors: Tensor
 
     def window_errors(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's mean squared error, and its weight."""
@@ -83,11 +78,14 @@ class GaussNewton(torch.optim.Optimizer):
                 f"{count:,}. Use smaller networks, fewer POD modes, or SOAP."
             )
         self.problems: list[Problem] = []
-        self.error = float("nan")
 
-    def pose(self, problem: Problem) -> None:
-        """Add a batch to the next step."""
-        self.problems.append(problem)
+    def pose(self, core: Core, batch: Batch, weights: Tensor, team: Team, snapshots: int) -> Tensor:
+        """Add a batch to the next step, and return its error. The data have `snapshots` in all."""
+        trained = [p for group in self.param_groups for p in group["params"]]
+        self._run, self._team, self._snapshots = FreeRun(core, trained), team, snapshots
+        self.problems.append(problem := Problem(batch, weights, *self._run.errors(batch)))
+        means, shares = problem.window_errors(problem.errors)
+        return means @ shares / shares.sum().clamp(min=1e-300)
 
     def _per_weight(self, order: list[Tensor], value: Callable[[dict], float]) -> Tensor:
         values = {id(p): value(group) for group in self.param_groups for p in group["params"]}
@@ -100,16 +98,14 @@ class GaussNewton(torch.optim.Optimizer):
         problems, self.problems = self.problems, []
         if not problems:
             raise LRANError("GaussNewton needs the windows from LRANModule's own training_step.")
-        weights = [p for group in self.param_groups for p in group["params"]]
-        self._improve(FreeRun(problems[0].core, weights), problems)
+        self._improve(self._run, self._team, problems)
         self.param_groups[0]["step"] += 1
         return loss
 
-    def _improve(self, run: FreeRun, problems: list[Problem]) -> None:
-        settings, team = self.param_groups[0], problems[0].team
-        runs = [run.errors(problem.batch) for problem in problems]
-        found = [p.window_errors(errors) for p, (_, errors) in zip(problems, runs, strict=True)]
-        everyone = torch.cat(team.gather(torch.cat([means for means, _ in found]).cpu()))
+    def _improve(self, run: FreeRun, team: Team, problems: list[Problem]) -> None:
+        settings = self.param_groups[0]
+        found = [problem.window_errors(problem.errors) for problem in problems]
+        everyone = torch.cat(team.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
         floor = float(everyone.quantile(OUTLIER)) + 1e-30 if settings["robust"] else 1e6 * DIVERGED
 
         def cost(windows: list[tuple[Tensor, Tensor]]) -> float:
@@ -118,16 +114,16 @@ class GaussNewton(torch.optim.Optimizer):
             return floor * total / share
 
         system, share = 0, 0.0
-        for problem, (path, errors), (means, shares) in zip(problems, runs, found, strict=True):
+        for problem, (means, shares) in zip(problems, found, strict=True):
             usable, weights = means < DIVERGED, problem.weights / (1 + means / floor)
             batch = problem.batch.mapped(lambda tensor, usable=usable: tensor[:, usable])  # type: ignore[misc]
-            chosen = (tensor[:, usable] for tensor in (path, errors, weights))
+            chosen = (tensor[:, usable] for tensor in (problem.path, problem.errors, weights))
             system, share = system + run.normal_equations(batch, *chosen), share + shares.sum()
         system = team.total(system) / team.total(share)  # type: ignore[arg-type]
-        self.error = before = cost(found)
+        before = cost(found)
         start = torch.cat([p.flatten() for p in run.weights]).double()
         prior = self._per_weight(run.weights, lambda group: group["weight_decay"])
-        prior *= before / problems[0].snapshots
+        prior *= before / self._snapshots
 
         def total(values: Tensor) -> float:
             _assign(run.weights, values)

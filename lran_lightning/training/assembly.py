@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from ..classical.modal import modal
+from ..component import changed
 from ..data import defaults
 from ..data.prepared import PreparedData
 from ..errors import LRANError
@@ -12,9 +14,12 @@ from ..model.core import Core
 from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..networks.dense import MLPDecoder, MLPEncoder
 from ..networks.perceptron import check_dense
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
 from ..operators.linear import DenseOperator
+from ..operators.normal_form import NormalFormOperator
 from ..sizes import Sizes
 from .datamodule import TrajectoryDataModule
+from .small_start import modal_start, subspace_start
 from .start import dmd_start, paper_start
 
 Parts = dict[str, Any]
@@ -39,14 +44,27 @@ def completed(parts: Parts, data: PreparedData) -> Parts:
     return parts | {name: part for name, part in usual.items() if parts[name] is None}
 
 
+def with_resonances(operator: Any, latent: int, data: PreparedData) -> Any:
+    """A normal form whose resonances are open gets those of the data's modes."""
+    if not isinstance(operator, NormalFormOperator) or operator.resonances is not None:
+        return operator
+    pairs, reals = operator.counts(latent, data.preprocessor.layout.dt)
+    ratios: list[float] = []
+    if pairs > 1 and data.train.series.inputs is None:
+        frequencies = modal(data.train, pairs, reals).rates[:pairs].imag
+        ratios = (frequencies / frequencies.min()).round(3).tolist()
+    return changed(operator, resonances=ratios)
+
+
 def assemble(parts: Parts, start: str, sizes: Sizes) -> Core:
     """Copies of the parts, joined but not yet built."""
     encoder, operator, decoder, observables = (
         copy.deepcopy(parts[name]) for name in ("encoder", "operator", "decoder", "observables")
     )
     Core(encoder, operator, decoder, sizes)  # Checks their kinds before they are wrapped.
-    if start == "dmd":
-        encoder, decoder = ShortcutEncoder(encoder), ShortcutDecoder(decoder)
+    if start == "dmd":  # The small networks have a linear path of their own.
+        encoder = encoder if isinstance(encoder, ProjectedEncoder) else ShortcutEncoder(encoder)
+        decoder = decoder if isinstance(decoder, SnapshotDecoder) else ShortcutDecoder(decoder)
     if observables is not None:
         encoder = AppendedEncoder(observables, encoder)
     return Core(encoder, operator, decoder, sizes)
@@ -60,6 +78,12 @@ def default_latent_dim(parts: Parts, data: PreparedData) -> int:
     return given + defaults.latent_dim(data.train)
 
 
+def method_of(core: Core) -> str:
+    if isinstance(core.operator, NormalFormOperator):
+        return "normal_form"
+    return "lran" if core.operator.is_linear else "nonlinear"
+
+
 def check_times(core: Core, data: PreparedData) -> None:
     if data.train.series.times is not None and not core.operator.continuous:
         raise LRANError(
@@ -71,4 +95,12 @@ def check_times(core: Core, data: PreparedData) -> None:
 @torch.no_grad()
 def initialise(core: Core, start: str, data: PreparedData) -> None:
     check_times(core, data)
-    dmd_start(core, data) if start == "dmd" else paper_start(core)
+    small = isinstance(core.encoder, ProjectedEncoder) or isinstance(core.decoder, SnapshotDecoder)
+    if start != "dmd":
+        paper_start(core)
+    elif isinstance(core.operator, NormalFormOperator):
+        modal_start(core, data)
+    elif small:
+        subspace_start(core, data)
+    else:
+        dmd_start(core, data)

@@ -17,6 +17,7 @@ from ..data.symmetry import Symmetry
 from ..data.trajectories import Splits
 from ..errors import LRANError, at_least
 from ..team import Team
+from .growing import GrowingBatches
 from .loaders import EvaluationBatches, TrainingBatches
 
 if TYPE_CHECKING:
@@ -39,10 +40,17 @@ def training_dtype(trainer: Trainer) -> torch.dtype:
     return torch.float64 if trainer.precision == "64-true" else torch.float32
 
 
+def total_steps(trainer: Trainer, epoch_length: int) -> int:
+    """The run's length, if an epoch has this many batches."""
+    epochs = -1 if trainer.max_epochs is None else trainer.max_epochs
+    by_epochs = epochs * -(-epoch_length // trainer.accumulate_grad_batches)
+    return min(limit for limit in (trainer.max_steps, by_epochs, 2**62) if limit >= 0)
+
+
 def planned_steps(trainer: Trainer) -> int:
     """The run's length, whether it is given in steps or in epochs."""
     if trainer.max_epochs in (None, -1):
-        return trainer.max_steps if trainer.max_steps >= 0 else 2**62
+        return total_steps(trainer, 1)
     return int(trainer.estimated_stepping_batches)
 
 
@@ -135,11 +143,12 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
 
     def _prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
         """The windows of each split, for a model that has its preprocessing already."""
-        own = self._data
-        if own is not None and own.train.horizon == horizon and own.preprocessor.matches(fitted):
-            return own
-        key = fitted, self.horizon or horizon
-        if self._adopted is None or self._adopted[0] != key:
+        own, key = self._data, (fitted, self.horizon or horizon)
+        if self._adopted is not None and self._adopted[0] == key:
+            return self._adopted[1]
+        if own is not None and own.train.horizon == key[1] and own.preprocessor.matches(fitted):
+            self._adopted = key, own.with_delays(fitted.layout.delays)
+        else:
             self._check_settings()
             splits = self._loaded()
             self._adopted = key, prepare_like(splits, self, self._layout(), fitted, horizon)
@@ -176,10 +185,14 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
                 f"batch_size is {self.batch_size}, too few for {trainer.world_size} devices. "
                 "It counts the windows on all devices together: raise it."
             )
-        seed = getattr(trainer.lightning_module, "seed", torch.initial_seed())
-        length, dtype = self._epoch_length(trainer, len(data.train)), training_dtype(trainer)
-        return TrainingBatches(
-            data, trainer, self.batch_size, seed, self._symmetries(), dtype, length
+        module: Any = trainer.lightning_module
+        seed, dtype = getattr(module, "seed", torch.initial_seed()), training_dtype(trainer)
+        length = self._epoch_length(trainer, len(data.train))
+        arguments = data, trainer, self.batch_size, seed, self._symmetries(), dtype, length
+        if (plan := getattr(module, "windows", None)) is None:
+            return TrainingBatches(*arguments)
+        return GrowingBatches(*arguments).grow(
+            plan, module.core.operator.leaps, total_steps(trainer, length)
         )
 
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:
@@ -209,3 +222,15 @@ class ArrayDataModule(TrajectoryDataModule):
 
     def trajectories(self) -> Any:
         return self.data
+
+
+@dataclass(kw_only=True, eq=False)
+class PreparedDataModule(TrajectoryDataModule):
+    """Data that another DataModule has prepared, for a trial on the side."""
+
+    data: PreparedData = field(repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._data = self.data
+        self.delays, self.horizon = self.data.train.delays, self.data.train.horizon

@@ -20,10 +20,13 @@ from ..model.calibration import calibrate
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
 from ..optim.averaging import Average, detached_copy, follow
+from ..optim.gauss_newton import GaussNewton
+from ..optim.soap import SOAP
 from ..sizes import Sizes
 from ..team import Team
-from . import assembly, checkpoints
+from . import assembly, checkpoints, presets
 from .datamodule import TrajectoryDataModule
+from .growing import GrowingWindows
 from .losses import LRANLoss
 
 HANDOVER = "handover"
@@ -53,8 +56,11 @@ class ModelHolder(LightningModule):
         start: str,
         average: int,
         pretrained: str | KoopmanModel | None,
+        dynamics: str,
     ) -> None:
         super().__init__()
+        self.dynamics, self._given_latent = dynamics, latent_dim
+        self.plan: presets.Plan | None = None
         self.latent_dim, self.parts, self.start, self.average = latent_dim, parts, start, average
         self._given = {name for name, part in parts.items() if part is not None}
         self._pretrained = [] if pretrained is None else [pretrained]  # Lists are no submodules.
@@ -67,6 +73,14 @@ class ModelHolder(LightningModule):
     @property
     def preprocessor(self) -> Preprocessor:
         return self._fitted[0]
+
+    @property
+    def make_optimizer(self) -> checkpoints.MakeOptimizer:
+        return self.parts["optimizer"] or SOAP
+
+    @property
+    def windows(self) -> GrowingWindows | None:
+        return self.parts["windows"]
 
     @property
     def kept(self) -> Core:
@@ -84,7 +98,11 @@ class ModelHolder(LightningModule):
 
     def _copy_layers(self) -> None:
         self._plain = [detached_copy(self.core).cpu()]  # In a list, so that it is no submodule.
-        self.averaged = Average(self.core, self.average) if self.average else None
+        # Gauss-Newton's steps are few and large, and have no jitter to average out.
+        averages = self.average and not isinstance(
+            checkpoints.probe(self.make_optimizer), GaussNewton
+        )
+        self.averaged = Average(self.core, self.average) if averages else None
 
     def _use(self, data: PreparedData) -> None:
         if not len(data.val) and len(data.train):
@@ -103,8 +121,17 @@ class ModelHolder(LightningModule):
         core = detached_copy(model.core).cpu().requires_grad_()
         self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in packing.KINDS}
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
+        if model.method in presets.TRAINERS or self.dynamics in presets.TRAINERS:
+            usual = presets.shared_parts(GrowingWindows())
+            self.parts |= {name: part for name, part in usual.items() if name not in self._given}
         preprocessor = copy.deepcopy(model.preprocessor).cpu()
         self._install(core, preprocessor, model.settings.get("horizon", 10))
+
+    def wishes(self, datamodule: TrajectoryDataModule) -> presets.Wishes:
+        """What a preset may not choose."""
+        given = {name: self.parts[name] for name in self._given}
+        delays, most = datamodule.delays, datamodule.max_delays
+        return presets.Wishes(delays, most, self._given_latent, given.get("operator"))
 
     @torch.no_grad()
     def build(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
@@ -119,11 +146,21 @@ class ModelHolder(LightningModule):
             self._use(datamodule._prepared_like(*self._fitted))
             assembly.check_times(self.core, self.data)
         else:
-            self._use(data := assembly.data_for(self.parts, self.latent_dim, datamodule))
+            data = assembly.data_for(self.parts, self.latent_dim, datamodule)
+            if self.dynamics in presets.TRAINERS:
+                plan = self.plan or next(
+                    presets.plans(self.dynamics, data, self.wishes(datamodule))
+                )
+                self.parts |= {n: part for n, part in plan.parts.items() if n not in self._given}
+                self.latent_dim, data = plan.latent_dim, data.with_delays(plan.delays)
+            self._use(data)
             self.parts = assembly.completed(self.parts, data)
             if self.latent_dim is None:
                 self.latent_dim = assembly.default_latent_dim(self.parts, data)
                 data.chosen["latent_dim"] = self.latent_dim
+            self.parts["operator"] = assembly.with_resonances(
+                self.parts["operator"], self.latent_dim, data
+            )
             sizes = Sizes.of(data.preprocessor, self.latent_dim)
             core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
             assembly.initialise(core, self.start, data)
@@ -160,7 +197,7 @@ class ModelHolder(LightningModule):
     ) -> KoopmanModel:
         """The current weights as a model on the CPU, which forecasts in the user's units."""
         core = self.to_core(weights)
-        model = KoopmanModel("lran", copy.deepcopy(self.preprocessor), core)
+        model = KoopmanModel(assembly.method_of(core), copy.deepcopy(self.preprocessor), core)
         step = self.global_step if step is None else step
         model.settings = {"horizon": self._fitted[1], "step": step}
         if hasattr(self, "data") and len(self.data.train):
@@ -209,6 +246,10 @@ class ModelHolder(LightningModule):
                 self._fitted = preprocessor, entry["horizon"]
             return
         self.start = entry["start"]
+        if getattr(self.parts["operator"], "resonances", ()) is None:  # The data settled them.
+            self.parts["operator"] = checkpoints.rebuild_part(
+                "operator", entry["parts"]["operator"]
+            )
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
         self._install(core, preprocessor, entry["horizon"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
@@ -11,18 +11,21 @@ from torch.optim import Optimizer
 from ..data.windows import Batch
 from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
+from ..model.free_runs import judge
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
 from ..networks.dictionaries import Dictionary
 from ..operators.base import Operator
 from ..optim.averaging import has_layers_of
+from ..optim.gauss_newton import GaussNewton
 from ..optim.guard import guard_gradients
 from ..optim.schedules import CosineSchedule, Schedule, Scheduler
-from ..optim.soap import SOAP
 from ..team import Team
 from .datamodule import VAL_WINDOWS, TrajectoryDataModule, planned_steps, training_dtype
+from .growing import GrowingWindows
 from .holder import ModelHolder
 from .losses import Loss
+from .presets import Dynamics
 
 PATIENCE = 25  # Steps in a row without a finite gradient that end a run.
 
@@ -35,15 +38,12 @@ class LRANModule(ModelHolder):
     Attributes:
         core: The encoder, operator and decoder, once the data have given their sizes.
         data: The windows of the DataModule that is in use.
-        monitor: The logged figure by which checkpoints should be chosen.
         lr: If set, as `Tuner.lr_find` does, it replaces the optimizer's learning rate.
         baselines: Models that callbacks fitted, by name; a run scores them beside the LRAN.
         warnings: Sentences for the run's summary and report.
         outcome: Its `model` is the best one, once the Results callback has scored it.
         folder: The run folder, if there is one.
     """
-
-    monitor = "val/pooled_error"
 
     def __init__(
         self,
@@ -60,6 +60,8 @@ class LRANModule(ModelHolder):
         average: int = 100,
         compile: bool = False,
         pretrained: str | KoopmanModel | None = None,
+        dynamics: Dynamics = "linear",
+        windows: GrowingWindows | None = None,
     ) -> None:
         """
         Args:
@@ -79,11 +81,18 @@ class LRANModule(ModelHolder):
             compile: Use torch.compile, which pays off only in long runs.
             pretrained: A run folder or model file to fine-tune, or the model itself. It
                 brings its networks, operator and preprocessing, in place of those named here.
+            dynamics: The preset for all parts that are not given: "linear", "normal_form" or
+                "nonlinear". With "auto" this module is the linear one, and a run compares it
+                with the others.
+            windows: Trains on long windows, and validates by free runs over whole records.
         """
         latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
         parts |= {"observables": observables, "loss": loss, "optimizer": optimizer}
-        super().__init__(latent_dim, {**parts, "schedule": schedule}, start, average, pretrained)
+        parts |= {"schedule": schedule, "windows": windows}
+        super().__init__(latent_dim, parts, start, average, pretrained, dynamics)
+        if dynamics not in get_args(Dynamics):
+            raise LRANError(f"dynamics is {dynamics!r}. Choose {', '.join(get_args(Dynamics))}.")
         check_latent(latent_dim)
         at_least(0, average=average)
         if clip_norm is not None and not clip_norm >= 0:
@@ -98,8 +107,9 @@ class LRANModule(ModelHolder):
         self._compiled: Any = None
 
     @property
-    def make_optimizer(self) -> Callable[[Iterable], Optimizer]:
-        return self.parts["optimizer"] or SOAP
+    def monitor(self) -> str:
+        """The logged figure by which checkpoints should be chosen."""
+        return "val/pooled_error" if self.windows is None else "val/free_run_error"
 
     def setup(self, stage: str) -> None:
         datamodule = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -118,8 +128,9 @@ class LRANModule(ModelHolder):
         # Weight decay pulls the model towards its linear part, which must not shrink itself.
         linear = [m for m in self.core.modules() if isinstance(m, LinearEncoder | LinearDecoder)]
         exempt = {p for part in (self.core.operator, *linear) for p in part.parameters()}
+        exempt -= set(self.core.operator.nonlinear_parameters())
         decayed, kept = ([p for p in parameters if (p in exempt) == side] for side in (False, True))
-        if optimizer.defaults.get("weight_decay") and kept:
+        if (optimizer.defaults.get("weight_decay") or isinstance(optimizer, GaussNewton)) and kept:
             groups: list[Any] = [{"params": kept, "weight_decay": 0.0}, {"params": decayed}]
             optimizer = self.make_optimizer([group for group in groups if group["params"]])
         for group in optimizer.param_groups if self.lr else ():
@@ -132,16 +143,29 @@ class LRANModule(ModelHolder):
         """The forecast of each window from its first snapshot, in preprocessed coordinates."""
         return self.kept(batch)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def _terms(self, batch: Batch) -> dict[str, Tensor]:
+        optimizer = self.trainer.optimizers[0]
+        if isinstance(optimizer, GaussNewton):  # It differentiates by itself, in its step.
+            with torch.no_grad():
+                weights = self.loss.squared_weights(self.core, batch) * batch.weight
+                team, snapshots = Team.of(self.trainer), len(self.data.train.series.features)
+                return {"loss": optimizer.pose(self.core, batch, weights, team, snapshots)}
         if self.use_compile and self._compiled is None:
             self._compiled = torch.compile(self.loss.forward)
-        terms, trainer = (self._compiled or self.loss)(self.core, batch), self.trainer
+        return (self._compiled or self.loss)(self.core, batch)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        terms, trainer = self._terms(batch), self.trainer
         # Logging costs as much as a small network's step, so only the steps that are written do.
         every = trainer.log_every_n_steps or 50  # type: ignore[attr-defined]
         if (trainer.global_step + 1) % every == 0 or trainer.is_last_batch:
             named = {f"train/{name}": term.detach() * batch.weight for name, term in terms.items()}
             self.log_dict(named, sync_dist=True, batch_size=1)
         return terms["loss"] if batch.weight == 1 else terms["loss"] * batch.weight
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if not isinstance(self.trainer.optimizers[0], GaussNewton):
+            super().backward(loss, *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         finite, step = guard_gradients(optimizer, self.clip_norm), self.global_step + 1
@@ -164,7 +188,10 @@ class LRANModule(ModelHolder):
 
     def validation_error(self) -> float:
         """The figure named by `monitor`, outside the Trainer's loop. All ranks must ask for it."""
-        return pooled_error(self.to_core(), self.data.val, VAL_WINDOWS, Team.of(self.trainer))
+        core, team = self.to_core(), Team.of(self.trainer)
+        if self.windows is not None:
+            return judge(core, self.data, team=team)
+        return pooled_error(core, self.data.val, VAL_WINDOWS, team)
 
     def on_validation_model_eval(self) -> None:
         super().on_validation_model_eval()
@@ -194,6 +221,9 @@ class LRANModule(ModelHolder):
 
     def on_validation_epoch_end(self) -> None:
         self._log_errors("val")
+        if self.windows is not None:
+            error = torch.tensor(self.validation_error(), dtype=torch.float64)
+            self.log(self.monitor, error.to(self.device), sync_dist=True, reduce_fx="max")
 
     def on_test_epoch_end(self) -> None:
         self._log_errors("test")

@@ -18,6 +18,7 @@ from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncod
 from ..networks.dense import Network
 from ..operators.base import Operator
 from ..operators.eigenvalues import real_logarithm, ring
+from ..operators.nonlinear import NonlinearOperator
 
 SPARE_EIGENVALUE = 0.95
 SPARE_OUTPUT = 0.05
@@ -31,7 +32,7 @@ def paper_start(core: Core) -> None:
         operator.set_dynamics(real_logarithm(block) if operator.continuous else block)
 
 
-def _placement(fit: LinearFit, operator: Operator, dt: float | None, latent: int) -> np.ndarray:
+def placement(fit: LinearFit, operator: Operator, dt: float | None, latent: int) -> np.ndarray:
     """`(rank, latent)`: where DMD's coordinates go in the latent state.
 
     A fixed block takes the DMD mode of its kind with the nearest eigenvalue.
@@ -55,7 +56,7 @@ def _placement(fit: LinearFit, operator: Operator, dt: float | None, latent: int
     return placed
 
 
-def _quieten(network: Network, factors: torch.Tensor) -> None:
+def quieten(network: Network, factors: torch.Tensor) -> None:
     """Scale the network's outputs, so that the linear path beside it is the model at first."""
     layer = network.output_layer()
     for name in ("weight", "bias"):
@@ -77,12 +78,12 @@ def dmd_start(core: Core, data: PreparedData) -> None:
     free = sizes.latent - fixed
     # An identified system was judged by longer forecasts than validation data allow: favour it.
     fit = best_linear(data, [free], free, 3.0, operator.continuous)
-    placement = _placement(fit, operator, sizes.dt, sizes.latent)
-    weights = (fit.modes @ placement)[:, :free]
-    shift = (np.broadcast_to(fit.shift, len(placement)) @ placement)[:free]
+    placed = placement(fit, operator, sizes.dt, sizes.latent)
+    weights = (fit.modes @ placed)[:, :free]
+    shift = (np.broadcast_to(fit.shift, len(placed)) @ placed)[:free]
     shortcut.path.assign(torch.from_numpy(weights), torch.from_numpy(shift - fit.origin @ weights))
     spare = ~weights.any(0) & (shift == 0)
-    _quieten(shortcut.network, torch.from_numpy(SPARE_OUTPUT * spare))
+    quieten(shortcut.network, torch.from_numpy(SPARE_OUTPUT * spare))
 
     pairs, active = data.train.pairs(20_000), np.r_[np.ones(fixed, dtype=bool), ~spare]
     x = pairs.x.numpy()
@@ -100,7 +101,10 @@ def dmd_start(core: Core, data: PreparedData) -> None:
         output[active] = least_squares(z[0], (x[0] - fit.origin)[:, : sizes.decoder_outputs])
     first = sizes.latent - operator.learned
     operator.set_dynamics(matrix[first:, first:], forcing)
+    if isinstance(operator, NonlinearOperator):
+        rows = [core.encode(pairs.x[0]), *([] if pairs.inputs is None else [pairs.inputs[0]])]
+        operator.f.cover(torch.cat([part.double() for part in rows], 1))
     if isinstance(core.decoder, ShortcutDecoder):
         origin = fit.origin[: sizes.decoder_outputs]
         core.decoder.path.assign(torch.from_numpy(output), torch.from_numpy(origin))
-        _quieten(core.decoder.network, torch.zeros(1))
+        quieten(core.decoder.network, torch.zeros(1))

@@ -1,0 +1,98 @@
+"""Whole records, from the pieces that a split in time made of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .windows import Series
+
+MOST_VALUES = 2**25  # Larger data are not copied, and their records stay in pieces.
+COLUMNS = ("features", "inputs", "times", "outside")
+Stretch = tuple[Series, int, int]
+
+
+def first_rows(series: Series) -> np.ndarray:
+    return np.cumsum(series.lengths) - series.lengths
+
+
+def _assembled(records: list[list[Stretch]], origins: list[tuple[int, int]]) -> Series:
+    stretches = [stretch for record in records for stretch in record]
+    columns = {
+        name: np.concatenate([getattr(series, name)[a:b] for series, a, b in stretches])
+        for name in COLUMNS
+        if getattr(stretches[0][0], name) is not None
+    }
+    lengths = np.array([sum(b - a for _, a, b in record) for record in records])
+    return replace(stretches[0][0], **columns, lengths=lengths, origins=origins)
+
+
+def joined(parts: Sequence[Series]) -> Series:
+    """The records of all parts. Pieces that follow or overlap each other become one."""
+    parts = [part for part in parts if len(part.lengths)] or parts[:1]
+    if len({id(part) for part in parts}) == 1 or sum(p.features.size for p in parts) > MOST_VALUES:
+        return parts[0]
+    pieces: dict[int, list[tuple[int, Stretch]]] = {}
+    for part in parts:
+        places = zip(part.origins or (), first_rows(part), part.lengths, strict=True)
+        for (key, start), row, length in places:
+            pieces.setdefault(key, []).append((start, (part, row, row + length)))
+    records: list[list[Stretch]] = []
+    origins = []
+    for key, found in pieces.items():
+        end = -1
+        for start, (part, a, b) in sorted(found, key=lambda piece: piece[0]):
+            if start > end:
+                records.append([])
+                origins.append((key, end := start))
+            records[-1].append((part, min(b, a + end - start), b))
+            end = max(end, start + b - a)
+    return _assembled(records, origins)
+
+
+def continues(series: Series) -> bool:
+    """Whether these are the later parts of records, and not records of their own."""
+    return any(start for _, start in series.origins or ())
+
+
+def with_history(series: Series, whole: Series, rows: int) -> Series:
+    """Each piece with up to `rows` more rows before it, from its record in `whole`."""
+    if rows <= 0 or not continues(series):
+        return series
+    places = zip(whole.origins or (), first_rows(whole), whole.lengths, strict=True)
+    sources = {key: (start, row, length) for (key, start), row, length in places}
+    records, origins = [], []
+    for (key, start), row, length in zip(
+        series.origins or (), first_rows(series), series.lengths, strict=True
+    ):
+        begin, source, size = sources.get(key, (start, 0, 0))
+        extra = min(rows, start - begin) if 0 <= start - begin <= size else 0
+        place = source + start - begin
+        records.append([(whole, place - extra, place), (series, row, row + length)])
+        origins.append((key, start - extra))
+    return _assembled(records, origins)
+
+
+def usual_length(series: Series) -> int:
+    """That of the record to which the median snapshot belongs."""
+    ordered = np.sort(series.lengths)
+    return int(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)])
+
+
+def main_period(series: Series) -> float:
+    """Steps in a period of the strongest oscillation, or of the slowest change there is."""
+    length = min(usual_length(series), 2**16)
+    size, power = 4 * length, 0.0
+    for row, rows in list(zip(first_rows(series), series.lengths, strict=True))[:64]:
+        values = np.asarray(series.features[row : row + min(rows, length), :16], dtype=np.float64)
+        if series.times is not None:
+            times = series.times[row : row + len(values)]
+            grid = np.arange(times[0], times[-1] + 1e-9)[:size]
+            values = np.stack([np.interp(grid, times, column) for column in values.T], 1)
+        # Tapered at the end alone, as a decay has its signal at the start.
+        taper = np.minimum(1, np.linspace(8, 0, len(values)))[:, None]
+        spectrum = np.fft.rfft((values - values.mean(0)) * taper, size, axis=0)
+        power = power + (np.abs(spectrum) ** 2).sum(1)
+    # By the octave, so that neither a drift nor white noise wins.
+    weighted = power * np.arange(size // 2 + 1)
+    return size / (4 + int(weighted[4:].argmax())) if len(weighted) > 4 else float(length)

@@ -1,0 +1,188 @@
+"""Free runs over whole records, and how far they stray."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.prepared import PreparedData
+from ..data.preprocessor import embed
+from ..data.records import continues, first_rows
+from ..data.windows import Series
+from ..team import ALONE, Team
+from .core import Core
+
+SAMPLES = 1024  # Pairs of successive times at which a long run is compared with its record.
+MOST_STEPS = 30_000  # For a model that has to take each step.
+MOST_VALUES = 2**24
+TRUSTED_ERROR = 0.1
+LATER_STARTS = (0.0, 0.02, 0.06, 0.15, 0.3, 0.5)  # As shares of a record.
+
+
+@dataclass
+class FreeRuns:
+    """Forecasts beside the truth, at the rows `leads` after each run's start.
+
+    Attributes:
+        forecast: Preprocessed snapshots `(lead, run, features)`; so is `truth`.
+        weights: `(lead, run)`: how many rows each stands for; 0 past the end of the record.
+        outside: The squared norm of what the POD dropped from the truth.
+        first: Whether a run starts at the start of its record.
+    """
+
+    leads: np.ndarray
+    forecast: np.ndarray
+    truth: np.ndarray
+    weights: np.ndarray
+    outside: np.ndarray
+    first: np.ndarray
+
+    def _squares(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            squares = np.nan_to_num((values**2).sum(2), nan=1e30, posinf=1e30).clip(max=1e30)
+        return np.where(self.weights > 0, squares + self.outside, 0)
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        return (values * self.weights).sum(0) / self.weights.sum(0)
+
+    def mean_square(self) -> float:
+        return float(self._means(self._squares(self.forecast - self.truth)).mean())
+
+    def error(self) -> float:
+        """The mean distance along a record over that record's largest norm, averaged."""
+        distance = self._means(self._squares(self.forecast - self.truth) ** 0.5)
+        return float(
+            (distance / self._squares(self.truth).max(0).clip(1e-30) ** 0.5)[self.first].mean()
+        )
+
+    def trusted_steps(self) -> int:
+        """For how many rows the squared error stays below a tenth of the mean squared signal."""
+        squares, alive = self._squares(self.forecast - self.truth), self.weights > 0
+        allowed = TRUSTED_ERROR * self._means(self._squares(self.truth)) * alive
+        excess = np.cumsum((squares - allowed).sum(1).clip(max=1e6 * allowed.sum(1)))
+        # Over the last fifth of each lead time, so that no single snapshot decides.
+        earlier = np.r_[0, excess][np.searchsorted(self.leads, 0.8 * self.leads, side="right")]
+        bad = excess > earlier
+        return int(np.r_[0, self.leads][bad.argmax()] if bad.any() else self.leads[-1])
+
+    def statistics(self) -> tuple[float, float]:
+        """The forecast's spread and its change in one step, over the truth's, in the later half."""
+        alive = self.weights > 0
+        late = alive & (self.leads[:, None] > (self.leads[:, None] * alive).max(0) / 2)
+        moved = late[1:] & alive[:-1] & (np.diff(self.leads) == 1)[:, None]
+        with np.errstate(all="ignore"):
+            spread, pace = (
+                np.array([x[late].var(0).sum() for x in (self.forecast, self.truth)]),
+                np.array(
+                    [(np.diff(x, axis=0)[moved] ** 2).sum() for x in (self.forecast, self.truth)]
+                ),
+            )
+            return float((spread[0] / spread[1]) ** 0.5), float((pace[0] / pace[1]) ** 0.5)
+
+
+def _leads(longest: int, samples: int) -> np.ndarray:
+    if longest <= 3 * samples:
+        return np.arange(1, longest + 1)
+    # Jittered, or they could lock on to a period.
+    spread = (
+        (np.arange(samples) + np.random.default_rng(0).random(samples)) * (longest - 1) / samples
+    )
+    early = np.geomspace(1, longest - 1, samples // 4)
+    chosen = np.r_[spread + 1, early, longest - 1].astype(int)
+    return np.union1d(chosen, chosen + 1)
+
+
+def _forecasts(
+    core: Core, series: Series, now: np.ndarray, rows: np.ndarray, every: int | None, team: Team
+) -> Iterator[Tensor]:
+    """At the `rows` `(lead, run)`, from the rows `now`, for as many runs at a time as fit."""
+    sizes, steps = core.sizes, int((rows - now).max())
+    leaping = series.inputs is None and every is None and core.operator.leaps
+    width = sizes.decoder_outputs if every else sizes.latent + 32
+    most = max(1, MOST_VALUES // (len(rows) if leaping else steps) // width)
+
+    def take(array: np.ndarray | None, index: np.ndarray) -> Tensor | None:
+        if array is None:
+            return None
+        return torch.from_numpy(np.asarray(array[index], dtype=np.float64)).to(team.device)
+
+    for part in (slice(k, k + most) for k in range(0, len(now), most)):
+        start, wanted = now[part], rows[:, part]
+        history = start + np.arange(1 - sizes.delays, 1)[:, None]
+        x = embed(take(series.features, history), take(series.inputs, history), sizes.delays)[0]  # type: ignore[arg-type]
+        each = np.minimum(start + np.arange(steps + 1)[:, None], wanted[-1])
+        inputs, leads = take(series.inputs, each), torch.from_numpy(wanted - start).to(team.device)
+        if every is not None:
+            decoded = core.forecast(x, steps, inputs, every)[..., -sizes.features :]
+            yield decoded.take_along_dim(leads[..., None] - 1, 0)
+            continue
+        z, acting, times = core.encode(x), core.acting(x, inputs, steps), series.times
+        if leaping:
+            path = core.advance(
+                z, 0, None, leads if times is None else take(times, wanted) - take(times, start)
+            )  # type: ignore[operator]
+        else:
+            elapsed = None if times is None else take(times, each) - take(times, start)  # type: ignore[operator]
+            path = core.advance(
+                z, steps * (times is None), None if acting is None else acting[:-1], elapsed
+            )
+            path = core.seen(path, acting).take_along_dim(leads[..., None], 0)
+        yield torch.cat([core.decode(piece)[..., -sizes.features :] for piece in path.split(64)])
+
+
+@torch.no_grad()
+def free_runs(
+    core: Core | None,
+    series: Series,
+    delays: int,
+    every: int | None = None,
+    starts: Sequence[float] = (0.0,),
+    team: Team = ALONE,
+) -> FreeRuns | None:
+    """Run from these shares of each record to its end; None if no record is long enough.
+
+    Without a `core`, the forecast is that nothing changes. `every` is the re-encoding interval.
+    """
+    usable = np.flatnonzero(series.lengths > delays)
+    if not len(usable):
+        return None
+    longest, features = int(series.lengths.max()) - delays, series.features.shape[1]
+    if core is not None and (every or series.inputs is not None or not core.operator.leaps):
+        longest = min(
+            longest, MOST_STEPS, MOST_VALUES // core.sizes.decoder_outputs if every else longest
+        )
+    leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, SAMPLES)))
+    count = int(np.clip(MOST_VALUES // 64 // len(leads) // features, 8, 2048))
+    records = usable[np.unique(np.linspace(0, len(usable) - 1, count).astype(int))]
+    shares = np.array(starts[: max(1, count // len(records))])[:, None]
+    skipped = (shares * (series.lengths[records] - delays)).astype(int)
+    now = (first_rows(series)[records] + delays - 1 + skipped).ravel()
+    ends = np.tile((first_rows(series) + series.lengths - 1)[records], len(shares))
+    rows = np.minimum(now + leads[:, None], ends)
+    truth = np.asarray(series.features[rows], dtype=np.float64)
+    forecast = np.zeros_like(truth) if core else np.broadcast_to(series.features[now], truth.shape)
+    if core is not None:
+        if len(now[team.own]):
+            own = _forecasts(core, series, now[team.own], rows[:, team.own], every, team)
+            forecast[:, team.own] = torch.cat(list(own), 1).cpu().numpy()
+        forecast = team.total(torch.from_numpy(forecast)).cpu().numpy()
+    weights = np.diff(rows, axis=0, prepend=now[None]).astype(float)
+    outside = np.zeros_like(weights) if series.outside is None else series.outside[rows]
+    return FreeRuns(leads, forecast, truth, weights, outside, (skipped == 0).ravel())
+
+
+def judge(core: Core, data: PreparedData, every: int | None = None, team: Team = ALONE) -> float:
+    """The root mean squared error of free runs on validation data, over the training data's spread.
+
+    Where those data are only the ends of the training records, they may be dead or too short to
+    show a drift. Runs over the whole records then count for half.
+    """
+    starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
+    parts = [data.val.series, *[data.known] * continues(data.val.series)]
+    found = [free_runs(core, part, core.sizes.delays, every, starts, team) for part in parts]
+    squares = [runs.mean_square() for runs in found if runs is not None] or [np.inf]
+    features = data.train.series.features
+    spread = np.asarray(features[:: 1 + features.size // MOST_VALUES], np.float64).var(0).sum()
+    return float((np.mean(squares) / (spread or 1.0)) ** 0.5)

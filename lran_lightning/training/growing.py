@@ -1,0 +1,141 @@
+"""Training windows that grow from about a period to the whole record."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..component import Component
+from ..data.preprocessor import embed
+from ..data.records import first_rows, main_period
+from ..data.windows import Batch, Series
+from ..errors import LRANError, at_least
+from .loaders import TrainingBatches
+
+FEWEST = 3  # Windows in a batch, however long they are.
+
+
+class GrowingWindows(Component):
+    """Windows whose span grows geometrically with the step, at about the same cost.
+
+    An operator that can leap, as linear ones and normal forms without inputs do, is given
+    `samples` snapshots at random times in each window. Any other takes every step, in ever fewer
+    windows. Without inputs, more windows start early in a record, where its transient is.
+    """
+
+    def __init__(
+        self,
+        first: int | None = None,
+        last: int | None = None,
+        growth: float = 0.6,
+        samples: int = 24,
+        snapshots: int | None = None,
+    ) -> None:
+        """
+        Args:
+            first: The span at the start, in steps; by default a period of the data.
+            last: The span at the end; by default the longest record.
+            growth: The share of the training steps over which it grows.
+            samples: Snapshots in a window of an operator that leaps.
+            snapshots: In a batch, over all devices. It stands in for `batch_size`.
+        """
+        super().__init__()
+        at_least(1, first=first, last=last)
+        at_least(2, samples=samples, snapshots=snapshots)
+        if not 0 <= growth <= 1:
+            raise LRANError(f"growth is {growth}. Give a share from 0 to 1.")
+        self.first, self.last, self.growth = first, last, growth
+        self.samples, self.snapshots = samples, snapshots
+
+    def span(self, step: int, total: int, period: float, longest: int) -> int:
+        last = min(self.last or longest, longest)
+        first = min(self.first or max(4.0, period), last)
+        return round(first * (last / first) ** min(1.0, step / max(self.growth * total, 1e-9)))
+
+
+class GrowingBatches(TrainingBatches):
+    """One batch to a block, as each has its own span."""
+
+    def grow(self, plan: GrowingWindows, leaps: bool, total: int) -> "GrowingBatches":
+        series = self.windows.series
+        self.plan, self.total, self.block = plan, total, 1
+        self.sparse, self.period = leaps and series.inputs is None, main_period(series)
+        self.room = series.lengths - self.windows.delays  # Steps that each record has to offer.
+        values = series.features.shape[1]
+        usual = (3072 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.5
+        self.snapshots = plan.snapshots or int(min(usual, max(1024, 4 * len(series.features))))
+        return self
+
+    def _starts(self, rng: np.random.Generator, count: int, span: int) -> tuple[Any, Any]:
+        """The row of each window's first snapshot, and the last row of its record."""
+        series, room = self.windows.series, self.room.clip(0)
+        records = np.searchsorted(
+            np.cumsum(room), (np.arange(count) + rng.random()) * room.sum() / count, "right"
+        )
+        # A window may run past its record's end, but not by most of its length.
+        latest = (
+            room[records] - np.minimum(span, room[records]) * (0.25 if self.sparse else 0.75)
+        ).astype(int)
+        place = (rng.permutation(count) + rng.random(count)) / count
+        offsets = latest * place
+        if series.inputs is None:
+            early = (latest + 1.0) ** place - 1
+            offsets = np.where(rng.random(count) < 0.4, early, offsets)
+        first = first_rows(series)[records]
+        return first + self.windows.delays - 1 + offsets.round().astype(
+            int
+        ), first + series.lengths[records] - 1
+
+    def batches(self, block: int, rank: int = 0, ranks: int = 1) -> list[Batch]:
+        rng, own = np.random.default_rng((self.seed, block)), slice(rank, None, ranks)
+        step = block // self.trainer.accumulate_grad_batches
+        span = self.plan.span(step, self.total, self.period, int(self.room.max()))
+        sparse = self.sparse and span >= self.plan.samples
+        length = self.plan.samples if sparse else span + 1
+        count = max(FEWEST, self.snapshots // length)
+        now, ends = self._starts(rng, count, span)
+        offsets: Any = np.arange(length)[:, None]
+        if sparse:
+            shares = (offsets - rng.random((length, count))).clip(0) / (length - 1)
+            offsets = np.ceil(shares * np.minimum(span, ends - now)).astype(int)
+        rows = np.minimum(now + offsets, ends)
+        # A rank without a window of its own still needs one, for its gradient of zero.
+        own, spare = (own, False) if rank < count else (slice(0, 1), True)
+        batch = self._gather(
+            self.windows.series, rows[:, own], sparse, self._augment(rng, (1, count), own)
+        )
+        if (now + offsets > ends).any():
+            batch.mask = torch.from_numpy(now + offsets <= ends)[:, own].to(self.dtype)
+        return [replace(batch, weight=0.0 if spare else batch.x.shape[1] * ranks / count)]
+
+    def _gather(self, series: Series, rows: np.ndarray, sparse: bool, augment: Any) -> Batch:
+        delays = self.windows.delays
+        lags = np.arange(1 - delays, 1)[:, None]
+        read = (
+            (lags[..., None] + rows).reshape(-1, rows.shape[1])
+            if sparse
+            else np.r_[rows[0] + lags[:-1], rows]
+        )
+
+        def take(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(np.asarray(array[read])).to(self.dtype)
+
+        features, inputs = (
+            take(series.features),
+            None if series.inputs is None else take(series.inputs),
+        )
+        if augment is not None:
+            features, inputs = augment(features, inputs)
+        if sparse:
+            batch = Batch(embed(features.unflatten(0, (delays, -1)), None, delays)[0])
+        else:
+            batch = Batch(embed(features, inputs, delays))
+        if inputs is not None:
+            batch.inputs, batch.final = inputs[delays - 1 : -1], inputs[-1:]
+        if sparse or series.times is not None:
+            times = rows if series.times is None else series.times[rows]
+            batch.elapsed = torch.from_numpy(times - times[0]).to(self.dtype)
+            batch.reach = int((times[-1] - times[0]).max()) + 1
+        return batch

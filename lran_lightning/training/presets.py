@@ -1,0 +1,207 @@
+"""What `dynamics` names: the parts of each preset, and the sizes that are worth trying."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from math import comb
+from typing import Any, Literal
+
+import numpy as np
+
+from ..classical.modal import modal
+from ..classical.subspace import Subspace, dead_times, stabilised
+from ..data.prepared import PreparedData
+from ..data.records import continues, main_period, usual_length
+from ..errors import LRANError
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
+from ..operators.nonlinear import NonlinearOperator
+from ..operators.normal_form import NormalFormOperator
+from ..optim.gauss_newton import GaussNewton
+from ..optim.schedules import CosineSchedule
+from .growing import GrowingWindows
+from .losses import FreeRunLoss
+
+Dynamics = Literal["linear", "normal_form", "nonlinear", "auto"]
+# The Trainer's options for each preset that is not the linear one.
+TRAINERS: dict[str, dict[str, Any]] = {
+    name: {
+        "max_steps": steps,
+        "val_check_interval": 5,
+        "log_every_n_steps": 1,
+        "precision": "64-true",
+    }
+    for name, steps in {"normal_form": 50, "nonlinear": 150}.items()
+}
+MOST_DELAYS = 200
+MOST_COLUMNS = 1024  # Of a delay-embedded snapshot.
+DECODER_WEIGHTS = 750
+
+
+@dataclass
+class Plan:
+    """A model to try."""
+
+    dynamics: str
+    label: str
+    delays: int
+    latent_dim: int
+    parts: dict[str, Any]
+
+
+@dataclass
+class Wishes:
+    """What the user has fixed; None where the choice is open."""
+
+    delays: int | None = None
+    max_delays: int | None = None
+    latent_dim: int | None = None
+    operator: Any = None
+
+
+def most_delays(data: PreparedData, wishes: Wishes) -> int:
+    """The longest history that leaves most of each record to forecast."""
+    series = data.train.series
+    if series.times is not None:
+        return 1
+    own = [w.series for w in (data.val, data.test) if len(w) and not continues(w.series)]
+    shortest = min(usual_length(part) for part in (series, *own))
+    width = series.features.shape[1] + (0 if series.inputs is None else series.inputs.shape[1])
+    room = min(shortest // 4, wishes.max_delays or min(MOST_DELAYS, max(12, shortest // 10)))
+    room = min(room, data.train.longest + data.train.delays - data.train.horizon)
+    return max(1, min(room, MOST_COLUMNS // width), min(data.train.delays, 4))
+
+
+def _degree(latent: int, outputs: int, highest: int, weights: int) -> int:
+    """The highest at which a polynomial has no more than so many weights."""
+    return max(
+        d for d in range(1, highest + 1) if d == 1 or comb(latent + d, d) * outputs <= weights
+    )
+
+
+def shared_parts(windows: GrowingWindows) -> dict[str, Any]:
+    schedule = CosineSchedule(warmup=0, hold=0.7)
+    return {
+        "loss": FreeRunLoss(),
+        "optimizer": partial(GaussNewton),
+        "schedule": schedule,
+        "windows": windows,
+    }
+
+
+def _histories(data: PreparedData, wishes: Wishes, latent: int) -> list[int]:
+    """Without inputs: about a period, which tells modes apart, and more, which averages noise."""
+    if wishes.delays:
+        return [wishes.delays]
+    most, series = most_delays(data, wishes), data.train.series
+    period, whole = main_period(series), series.features.shape[1] >= latent
+    wanted = [1] * whole + [period / 2 if whole else period, 2.5 * period]
+    counts = sorted(
+        {int(np.clip(round(n), 1 if n == 1 else min(most, 2 * latent), most)) for n in wanted}
+    )
+    return [n for n, next_ in zip(counts, [*counts[1:], np.inf], strict=True) if 1.5 * n < next_]
+
+
+def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    features, given = data.train.series.features.shape[1], wishes.operator
+    if data.train.series.inputs is not None:
+        raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
+    dt, shapes = data.preprocessor.layout.dt, [(1, 0), (2, 0), (1, 1), (3, 0)]
+    if wishes.latent_dim:
+        shapes = [
+            (given if isinstance(given, NormalFormOperator) else NormalFormOperator()).counts(
+                wishes.latent_dim, dt
+            )
+        ]
+    elif isinstance(given, NormalFormOperator):
+        known = [len(block) for block in given.fixed_blocks(dt)]
+        reals = max(known.count(1), given.real_modes or 0)
+        counts = (
+            [len(given.resonances)]
+            if given.resonances
+            else range(max(1, known.count(2)), 3 + known.count(2))
+        )
+        shapes = [(pairs, reals) for pairs in counts]
+    for index, (pairs, reals) in enumerate(shapes):
+        latent = 2 * pairs + reals
+        for delays in _histories(data, wishes, latent):
+            if index and not modal(data.with_delays(delays).train, pairs, reals).complete:
+                continue
+            parts = {
+                "encoder": ProjectedEncoder(4, _degree(latent, latent, 5, 150)),
+                "decoder": SnapshotDecoder(
+                    _degree(latent, features, 7, min(DECODER_WEIGHTS, 120 * features))
+                ),
+                **shared_parts(GrowingWindows()),
+            }
+            label = f"{pairs} oscillating mode{'s' * (pairs != 1)}" + f" and {reals} real" * bool(
+                reals
+            )
+            for even in (False, True) if given is None and latent == 2 else (False,):
+                operator = NormalFormOperator(reals, even=even)
+                yield Plan(
+                    "normal_form",
+                    label + ", even" * even,
+                    delays,
+                    latent,
+                    parts | {"operator": operator},
+                )
+
+
+def _memory(data: PreparedData, lags: list[int]) -> float:
+    """Steps in which a linear model of the data forgets its start."""
+    radius = np.abs(
+        np.linalg.eigvals(stabilised(Subspace.of(data.train, lags).system(4).matrix))
+    ).max()
+    return 1 / max(1 - radius, 1e-6)
+
+
+def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    series, most = data.train.series, wishes.delays or most_delays(data, wishes)
+    if series.times is not None:
+        raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
+    features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
+    lags, windows = [0] * inputs, GrowingWindows()
+    if inputs:
+        lags = getattr(wishes.operator, "dead_time", None) or dead_times(series, most - 4)
+        lags = [lags] * inputs if isinstance(lags, int) else [k * (k > 2) for k in lags]
+        most = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
+        memory = _memory(data.with_delays(most), lags)
+        first = min(4 * most, usual_length(series) // 8)
+        windows = GrowingWindows(max(2, first), int(max(8 * first, 10 * memory)))
+    sizes = [1] * (inputs > 0 and features == 1) + [2, 3, 4, 6, 8] + [12] * (features > 4)
+    for latent in [wishes.latent_dim] if wishes.latent_dim else sizes:
+        whole = features >= latent and features > 1
+        histories = [1] * (whole and not wishes.delays and not any(lags)) + [most]
+        for delays in sorted(set(histories)) if inputs else _histories(data, wishes, latent)[:2]:
+            if (
+                latent > delays * features + (delays - 1) * inputs
+                and latent > 2
+                and not wishes.latent_dim
+            ):
+                continue
+            parts = {
+                "encoder": ProjectedEncoder(),
+                "decoder": SnapshotDecoder(width=8),
+                **shared_parts(windows),
+            }
+            options = {"feedthrough": bool(inputs), "dead_time": lags if any(lags) else 0}
+            label = f"{latent} state{'s' * (latent > 1)}"
+            yield Plan(
+                "nonlinear",
+                f"{label}, network",
+                delays,
+                latent,
+                parts | {"operator": NonlinearOperator(**options)},
+            )
+            if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
+                degree = 3 if inputs else _degree(latent, latent, 7, 100)
+                parts = parts | {
+                    "decoder": SnapshotDecoder(degree=3),
+                    "operator": NonlinearOperator(max(3, degree), **options),
+                }
+                yield Plan("nonlinear", f"{label}, polynomial", delays, latent, parts)
+
+
+def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    """The preset's models for these data, simplest first."""
+    return (_normal_forms if dynamics == "normal_form" else _nonlinear_models)(data, wishes)

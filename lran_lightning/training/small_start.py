@@ -1,0 +1,92 @@
+"""Where the normal form and the nonlinear model start: at a linear model of the data."""
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from ..classical.dynamics import least_squares
+from ..classical.modal import fastest_change, modal
+from ..classical.subspace import Subspace, stabilised
+from ..data.prepared import PreparedData
+from ..errors import LRANError
+from ..model.core import Core
+from ..networks.composite import ShortcutDecoder, ShortcutEncoder
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
+from ..operators.nonlinear import NonlinearOperator
+from ..operators.normal_form import NormalFormOperator
+from .start import placement, quieten
+
+SPARE_EIGENVALUE = 0.5
+
+
+def _set_networks(core: Core, origin: np.ndarray, directions: np.ndarray, x: np.ndarray) -> None:
+    """Encode along the first directions, and decode by regression."""
+    encoder, decoder, sizes = core.encoder, core.decoder, core.sizes
+    weights = directions[:, : sizes.latent]
+    if isinstance(encoder, ProjectedEncoder):
+        encoder.project(*map(torch.from_numpy, (origin, directions, x)))
+    elif isinstance(encoder, ShortcutEncoder):
+        encoder.path.assign(torch.from_numpy(weights), torch.from_numpy(-origin @ weights))
+        quieten(encoder.network, torch.zeros(1))
+    else:
+        raise LRANError("These parts cannot start beside fixed observables. Leave them out.")
+    z = (x - origin) @ weights
+    output = least_squares(np.c_[z, np.ones(len(z))], x[:, : sizes.decoder_outputs])
+    if isinstance(decoder, SnapshotDecoder):
+        output = output[:, -sizes.features :]
+        decoder.correction.cover(torch.from_numpy(z))
+    else:
+        assert isinstance(decoder, ShortcutDecoder)
+        quieten(decoder.network, torch.zeros(1))
+    decoder.path.assign(torch.from_numpy(output[:-1]), torch.from_numpy(output[-1]))
+
+
+def modal_start(core: Core, data: PreparedData) -> None:
+    operator = core.operator
+    assert isinstance(operator, NormalFormOperator)
+    pairs, modes = operator.pairs, operator.modes
+    found = modal(data.train, pairs, modes - pairs)
+    _set_networks(core, found.origin, found.directions, found.x)
+    operator.eigenvalues.copy_(torch.from_numpy(np.stack([found.rates.real, found.rates.imag])))
+    if found.driving.size:
+        operator.coupling[0, : found.driving.size] = torch.from_numpy(found.driving.T.ravel())
+    free = list(range(modes))
+    for row, known in enumerate(operator.known_rates().T.tolist() if len(operator.fixed) else ()):
+        alike = [mode for mode in free if (mode < pairs) == (known[1] != 0)]
+        free.remove(mode := min(alike, key=lambda k: abs(found.rates[k] - complex(*known))))
+        operator.placement[row, mode] = 1
+    # In one step of the integration, no amplitude and no resonant term's phase may change much.
+    limits = [0.15 / fastest_change(data.train, found, pairs), data.train.longest / 12]
+    limits += [0.7 / (np.abs(found.rates.real).max() + 1e-12)]
+    turning = np.r_[found.rates.imag, -found.rates.imag]
+    for mode, factors in operator.terms:
+        detuning = abs(turning[list(factors)].sum() - turning[mode])
+        limits.append(0.7 / (detuning + 0.03 * turning[mode] + 1e-12))
+    operator.stride = float(max(min(limits), min(data.train.longest / 400, 1.0), 0.25))
+
+
+def subspace_start(core: Core, data: PreparedData) -> None:
+    operator, latent = core.operator, core.sizes.latent
+    if data.train.series.times is not None or operator.continuous:
+        raise LRANError("The small networks start in discrete time. Use MLPs, or a normal form.")
+    found = Subspace.of(data.train, operator.lags)
+    spare = max(0, latent - found.directions.shape[1])
+    placed = placement(found.system(latent), operator, core.sizes.dt, latent)
+    first = found.directions[:, :latent] @ placed
+    found.directions = np.hstack([first, found.directions[:, latent:]])
+    fit = found.system(latent)
+    _set_networks(core, found.origin, found.directions, found.x[0])
+    matrix = fit.matrix + scipy.linalg.block_diag(
+        np.zeros((latent - spare,) * 2), SPARE_EIGENVALUE * np.eye(spare)
+    )
+    # Without inputs, growth is how a record leaves its equilibrium, so it stays.
+    matrix, first_learned = (
+        stabilised(matrix) if core.sizes.inputs else matrix,
+        latent - operator.learned,
+    )
+    operator.set_dynamics(matrix[first_learned:, first_learned:], fit.forcing)
+    if operator.drift is not None:
+        operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
+    if isinstance(operator, NonlinearOperator):
+        rows = np.hstack([(found.x[0] - found.origin) @ first, found.inputs])
+        operator.f.cover(torch.from_numpy(rows))
