@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import torch
+import scipy.signal
 
 from ..data.pod import pod
-from ..data.preprocessor import embed
-from ..data.records import first_rows, main_period
+from ..data.records import first_rows, main_period, usual_length
 from ..data.windows import Windows
 from .dynamics import elapsed_of, fit_dynamics, least_squares
 
@@ -21,6 +20,7 @@ class Modal:
 
     Attributes:
         rates: Each mode's eigenvalue, per step.
+        shifts: How the rate of each oscillating mode changes with its own |z|^2.
         driving: `(pairs, reals)`: how |z_j|^2 drives each real mode.
         x: Training snapshots.
         complete: Whether the data showed as many modes as were asked for.
@@ -29,99 +29,119 @@ class Modal:
     origin: np.ndarray
     directions: np.ndarray
     rates: np.ndarray
+    shifts: np.ndarray
     driving: np.ndarray
     x: np.ndarray
     complete: bool
 
 
-def _eigenmodes(s: np.ndarray, elapsed: np.ndarray | None) -> tuple[np.ndarray, ...]:
-    """Of an affine fit to pairs `(2, rows, rank)`: rates, vectors, rest values and energies."""
-    matrix, drift = fit_dynamics(s[0], s[1], np.ones((s.shape[1], 1)), elapsed)
-    values, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
-    change = values if elapsed is not None else values - 1
-    rates = values if elapsed is not None else np.log(values + 1e-300)
-    rest = -(drift[0] @ vectors) / np.where(change == 0, 1, change)
-    energy = (s[0] @ vectors).var(0) * (np.abs(np.linalg.pinv(vectors)) ** 2).sum(1)
-    return rates, vectors, rest, energy
+def _along(windows: Windows, origin: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """(x - origin) directions for the embedded snapshot that ends in each row of the series."""
+    features, delays = windows.series.features, windows.delays
+    result = np.zeros((len(features), directions.shape[1]), directions.dtype) - origin @ directions
+    for lag, block in enumerate(directions.reshape(delays, features.shape[1], -1)[::-1]):
+        result[lag:] += features[: len(features) - lag] @ block
+    return result
+
+
+def _oscillations(s: np.ndarray, elapsed: np.ndarray | None, count: int, slowest: float) -> tuple:
+    """DMD of pairs `(2, rows, rank)` at the lowest rank that has so many oscillating modes.
+
+    Returns the strongest ones' rates, and their coordinates as complex weights on [s, 1].
+    """
+    for rank in range(min(max(1, 2 * count), s.shape[2]), s.shape[2] + 1):
+        before, after = s[..., :rank]
+        matrix, drift = fit_dynamics(before, after, np.ones((len(before), 1)), elapsed)
+        values, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
+        rates = values if elapsed is not None else np.log(values + 1e-300)
+        turning = (rates.imag > slowest) & (rates.imag < 0.999 * np.pi)
+        found = np.flatnonzero(turning & (rates.imag > 0.5 * np.abs(rates.real)))
+        if len(found) >= count:
+            break
+    energy = (before @ vectors).var(0) * (np.abs(np.linalg.pinv(vectors)) ** 2).sum(1)
+    found = found[np.argsort(-energy[found])[:count]]
+    found = found[np.argsort(rates[found].imag)]
+    rest = drift @ vectors[:, found] / (values[found] - (elapsed is None))
+    return rates[found], np.vstack([np.pad(vectors[:, found], ((0, s.shape[2] - rank), (0, 0))), rest])
+
+
+def _purified(windows: Windows, s: np.ndarray, weights: np.ndarray, rate: complex) -> tuple:
+    """A mode's weights, rate and shift, from its signal in a band about its frequency.
+
+    DMD lets a moving mean leak into a mode, and so puts its zero in the wrong place.
+    """
+    half = round(2 * np.pi / rate.imag)
+    if windows.series.times is not None or usual_length(windows.series) < 4 * half + windows.delays:
+        return weights, rate, 0j
+    offsets, lag = np.arange(-half, half + 1), max(1, half // 4)
+    taper = np.cos(np.pi * offsets / (2 * half + 2)) ** 2
+    kernel = taper * np.exp(1j * rate.imag * offsets) / taper.sum()
+    band = scipy.signal.fftconvolve(s @ weights, kernel - taper * kernel.sum() / taper.sum(), "same")
+    around = Windows(windows.series, 2 * half + 1 + lag, windows.delays)
+    rows = around.rows(around.spread(PAIRS))[windows.delays - 1 + half]
+    now, later = band[rows], band[rows + lag]
+    weights = np.linalg.lstsq(s[rows].astype(complex), now, rcond=1e-4)[0]
+    size = np.abs(now)
+    local = rate.imag * 1j + np.log(later * now.conj() * np.exp(-1j * rate.imag * lag) / (size**2 + 1e-300) + 1e-300) / lag
+    design = np.stack([size, size**3], 1) / [size.max(), size.max() ** 3]
+    if size.std() < 0.05 * size.mean():  # One amplitude tells nothing of the others.
+        return weights, rate, 0j
+    first, shift = np.linalg.lstsq(design.astype(complex), local * design[:, 0], rcond=None)[0]
+    return weights, first, shift / size.max() ** 2
 
 
 def modal(windows: Windows, pairs: int, reals: int) -> Modal:
-    """DMD at the lowest rank that has so many modes, of which the strongest are kept."""
     sample, latent = windows.pairs(PAIRS), 2 * pairs + reals
     x, elapsed = sample.x.numpy(), elapsed_of(sample)
     mean, longest = x[0].mean(0), int(windows.series.lengths.max())
     modes, energy = pod(lambda: [x[0] - mean], x.shape[2], min(latent + SPARE, *x.shape[1:]))
     modes = modes[:, : max(1, int((energy > 1e-13 * energy[0]).sum()))]
-    s, slowest = (x - mean) @ modes, 2 * np.pi / main_period(windows.series)
-    for rank in range(min(latent, modes.shape[1]), modes.shape[1] + 1):
-        rates, vectors, rest, energy = _eigenmodes(s[..., :rank], elapsed)
-        turning = (rates.imag > max(2 / longest, slowest / 20)) & (rates.imag < 0.999 * np.pi)
-        found = np.flatnonzero(turning & (rates.imag > 0.5 * np.abs(rates.real)))
-        if len(found) >= pairs:
-            break
-    found = found[np.argsort(-energy[found])[:pairs]]
-    found = found[np.argsort(rates[found].imag)]
-    columns = np.zeros((modes.shape[1], 2 * len(found)))
-    columns[:rank, 0::2], columns[:rank, 1::2] = vectors[:, found].real, vectors[:, found].imag
-    z = s[0] @ columns - np.stack([rest[found].real, rest[found].imag], 1).ravel()
-    shift = s[0].mean(0) @ columns - z.mean(0)
+    s, main = (x - mean) @ modes, 2 * np.pi / main_period(windows.series)
+    rates, weights = _oscillations(s, elapsed, pairs, max(2 / longest, main / 20))
+    found, shifts = len(rates), np.zeros(pairs, complex)
+    everywhere = np.pad(_along(windows, mean, modes), ((0, 0), (0, 1)), constant_values=1)
+    for k in range(found):
+        weights[:, k], rates[k], shifts[k] = _purified(windows, everywhere, weights[:, k], rates[k])
+    columns = np.stack([weights.real, weights.imag], 2).reshape(len(weights), -1)
 
     # What those modes leave of the snapshots, largest first, gives all other coordinates.
-    left = np.eye(len(columns)) - columns @ least_squares(s[0] @ columns, s[0])
+    left = np.eye(s.shape[2]) - columns[:-1] @ least_squares(s[0] @ columns[:-1], s[0])
     _, values, right = np.linalg.svd(s[0] @ left, full_matrices=False)
-    count = len(columns) - columns.shape[1]
+    count, missing = s.shape[2] - 2 * found, max(0, latent - s.shape[2])
     others = left @ right[:count].T / (values[:count] + 1e-300) * len(s[0]) ** 0.5
-    missing = latent - min(latent, len(columns))
-    columns = np.pad(np.hstack([columns, others]), ((0, 0), (0, missing)))
-    shift = np.pad(shift, (0, columns.shape[1] - len(shift)))
-    extra = -0.1 * slowest + 1j * slowest * np.arange(len(found) + 2, pairs + 2)
-    rates = np.r_[rates[found], extra, np.zeros(reals)]
+    columns = np.hstack([columns, np.pad(others, ((0, 1), (0, missing)))])
+    rates = np.r_[rates, main * (1j * np.arange(found + 2, pairs + 2) - 0.1), np.zeros(reals)]
 
-    z = s @ columns - shift
+    z = s @ columns[:-1] + columns[-1]
     squares = z[0, :, 0 : 2 * pairs : 2] ** 2 + z[0, :, 1 : 2 * pairs : 2] ** 2
-    size = np.where(squares.max(0) > 0, squares.max(0), 1)
-    squares, columns[:, : 2 * pairs] = (
-        squares / size,
-        columns[:, : 2 * pairs] / np.repeat(size**0.5, 2),
-    )
-    shift[: 2 * pairs] /= np.repeat(size**0.5, 2)
-    driving, ones = np.zeros((pairs, reals)), np.ones((len(squares), 1))
-    for k, column in enumerate(range(2 * pairs, latent)):
-        w, steps = z[..., column], 1.0 if elapsed is None else elapsed
-        rate = least_squares(np.hstack([w[0][:, None], squares, ones]), (w[1] - w[0]) / steps)[0]
-        rates[pairs + k] = np.clip(rate, -slowest / 4, -2 / longest) if pairs else min(rate, 0.1)
+    largest = np.where(squares.max(0) > 0, squares.max(0), 1)
+    columns[:, : 2 * pairs] /= np.repeat(largest**0.5, 2)
+    design = np.hstack([squares / largest, np.ones((len(squares), 1))])
+    driving, steps = np.zeros((pairs, reals)), 1.0 if elapsed is None else elapsed
+    for k, w in enumerate(np.moveaxis(z[..., 2 * pairs : latent], 2, 0)):
+        rate = least_squares(np.c_[w[0], design], (w[1] - w[0]) / steps)[0]
+        rates[pairs + k] = np.clip(rate, -main / 4, -2 / longest) if pairs else min(rate, 0.1)
         # A real mode is 0 where nothing oscillates, and follows the amplitudes from there.
-        *slopes, level = least_squares(np.hstack([squares, ones]), w[0])
+        *slopes, level = least_squares(design, w[0])
         reach = np.abs(w[0] - level).max() or 1.0
-        columns[:, column], shift[column] = (
-            columns[:, column] / reach,
-            (shift[column] + level) / reach,
-        )
+        columns[-1, 2 * pairs + k] -= level
+        columns[:, 2 * pairs + k] /= reach
         driving[:, k] = -rates[pairs + k].real * np.array(slopes) / reach
-    directions = modes @ columns
-    origin = mean + least_squares(directions.T, shift)
-    return Modal(origin, directions, rates, driving, x[0], len(found) == pairs and not missing)
+    directions = modes @ columns[:-1]
+    origin = mean - least_squares(directions.T, columns[-1])
+    complete = found == pairs and not missing
+    return Modal(origin, directions, rates, shifts * largest, driving, x[0], complete)
 
 
-def fastest_change(windows: Windows, found: Modal, pairs: int) -> float:
+def fastest_change(windows: Windows, found: Modal) -> float:
     """The largest change of any amplitude in one step, as a share of that amplitude's range."""
-    series, delays = windows.series, windows.delays
-    period = 2 * np.pi / found.rates[:pairs].imag.min() if pairs else main_period(series) / 16
+    series, pairs = windows.series, len(found.shifts)
+    period = 2 * np.pi / np.abs(found.rates[:pairs].imag).min() if pairs else main_period(series) / 16
+    z = _along(windows, found.origin, found.directions[:, : pairs + len(found.rates)])
+    sizes = np.hstack([np.hypot(z[:, : 2 * pairs : 2], z[:, 1 : 2 * pairs : 2]), z[:, 2 * pairs :]])
     fastest, block = 0.0, max(1, round(period))
-    for row, length in list(zip(first_rows(series), series.lengths, strict=True))[:32]:
-        if length >= delays + 2 * block:
-            rows = np.arange(row, row + length - delays + 1, every := max(1, block // 16))
-            stacks = torch.from_numpy(
-                np.asarray(series.features[rows + np.arange(delays)[:, None]])
-            )
-            z = (embed(stacks, None, delays)[0].numpy() - found.origin) @ found.directions
-            sizes = np.hstack(
-                [
-                    np.hypot(z[:, 0 : 2 * pairs : 2], z[:, 1 : 2 * pairs : 2]),
-                    z[:, 2 * pairs : pairs + len(found.rates)],
-                ]
-            )
-            each = block // every
-            means = sizes[: len(sizes) // each * each].reshape(-1, each, sizes.shape[1]).mean(1)
-            fastest = max(fastest, np.abs(np.diff(means, axis=0)).max(initial=0) / block)
+    for row, length in zip(first_rows(series)[:64], series.lengths, strict=False):
+        own = sizes[row + windows.delays - 1 : row + length]
+        means = own[: len(own) // block * block].reshape(-1, block, sizes.shape[1]).mean(1)
+        fastest = max(fastest, np.abs(np.diff(means, axis=0)).max(initial=0) / block)
     return fastest or 0.3 / period

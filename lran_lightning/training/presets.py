@@ -78,11 +78,11 @@ def _degree(latent: int, outputs: int, highest: int, weights: int) -> int:
     )
 
 
-def shared_parts(windows: GrowingWindows) -> dict[str, Any]:
+def shared_parts(windows: GrowingWindows, **optimizer: Any) -> dict[str, Any]:
     schedule = CosineSchedule(warmup=0, hold=0.7)
     return {
         "loss": FreeRunLoss(),
-        "optimizer": partial(GaussNewton),
+        "optimizer": partial(GaussNewton, **optimizer),
         "schedule": schedule,
         "windows": windows,
     }
@@ -131,7 +131,7 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 "decoder": SnapshotDecoder(
                     _degree(latent, features, 7, min(DECODER_WEIGHTS, 120 * features))
                 ),
-                **shared_parts(GrowingWindows()),
+                **shared_parts(GrowingWindows(), linear_steps=0),
             }
             label = f"{pairs} oscillating mode{'s' * (pairs != 1)}" + f" and {reals} real" * bool(
                 reals

@@ -48,6 +48,11 @@ def modal_start(core: Core, data: PreparedData) -> None:
     found = modal(data.train, pairs, modes - pairs)
     _set_networks(core, found.origin, found.directions, found.x)
     operator.eigenvalues.copy_(torch.from_numpy(np.stack([found.rates.real, found.rates.imag])))
+    for mode, shift in enumerate(found.shifts):
+        square = (mode,) * (1 if operator.even else 2)
+        if square in operator.monomials.factors:
+            row = operator.h[operator.monomials.factors.index(square)]
+            row[mode], row[modes + mode] = shift.real, shift.imag
     if found.driving.size:
         operator.coupling[0, : found.driving.size] = torch.from_numpy(found.driving.T.ravel())
     free = list(range(modes))
@@ -56,7 +61,7 @@ def modal_start(core: Core, data: PreparedData) -> None:
         free.remove(mode := min(alike, key=lambda k: abs(found.rates[k] - complex(*known))))
         operator.placement[row, mode] = 1
     # In one step of the integration, no amplitude and no resonant term's phase may change much.
-    limits = [0.15 / fastest_change(data.train, found, pairs), data.train.longest / 12]
+    limits = [0.15 / fastest_change(data.train, found), data.train.longest / 12]
     limits += [0.7 / (np.abs(found.rates.real).max() + 1e-12)]
     turning = np.r_[found.rates.imag, -found.rates.imag]
     for mode, factors in operator.terms:
