@@ -36,5 +36,8 @@ class FileDataModule(FileOptions, TrajectoryDataModule):
             channel_names=recording.channel_names,
             input_names=recording.input_names,
             time_unit=recording.time_unit,
+            channel_units=recording.channel_units,
+            input_units=recording.input_units,
+            coordinates=recording.coordinates,
             file_options={k: v for k, v in self._inferred().items() if not k.endswith("path")},
         )

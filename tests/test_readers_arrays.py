@@ -9,7 +9,7 @@ from scipy.io import netcdf_file, savemat
 
 from lran_lightning.errors import LRANError
 from lran_lightning.readers import read as reading
-from lran_lightning.readers import streaming
+from lran_lightning.readers.arrays import streaming
 from lran_lightning.readers.options import FileOptions
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"

@@ -100,7 +100,7 @@ def test_inspecting_a_table_imports_nothing_heavy(tmp_path):
     (tmp_path / "a.csv").write_text("t,x\n0,1\n2,3\n")
     script = (
         "import sys; from lran_lightning.cli.inspect import main; main(sys.argv[1:]);"
-        "sys.exit(len({'torch', 'scipy', 'h5py', 'pandas'} & set(sys.modules)))"
+        "sys.exit(len({'torch', 'scipy', 'h5py', 'nptdms', 'openpyxl'} & set(sys.modules)))"
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.csv"], text=True)
     assert "1 of 2 snapshots" in output

@@ -7,6 +7,7 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -112,7 +113,10 @@ def summarise(options: FileOptions) -> tuple[dict[str, Any], list[str]]:
         "time_unit": recording.time_unit,
         "time_origin": recording.time_origin,
         "channels": recording.channel_names,
+        "channel_units": recording.channel_units,
         "inputs": recording.input_names,
+        "input_units": recording.input_units,
+        "coordinates": recording.coordinates,
         "always_missing": int(mask.sum()),
         "mean": _plain(mean.real),
     }
@@ -140,7 +144,17 @@ def _as_lines(summary: dict[str, Any]) -> list[str]:
             span = f"{min(lengths)} to {max(lengths)}" if len(lengths) > 1 else min(lengths)
             rows[label] = f"{lengths.total()} of {span} snapshots"
     rows["state"] = f"{tuple(summary['state_shape'])} {summary['dtype']}"
-    rows |= {key: some(summary[key]) for key in ("channels", "inputs") if summary[key]}
+    for key, units in (("channels", summary["channel_units"]), ("inputs", summary["input_units"])):
+        if summary[key]:
+            pairs = zip_longest(summary[key], units or ())
+            rows[key] = some(f"{name} [{unit}]" if unit else name for name, unit in pairs)
+        elif units:
+            rows["unit"] = some(dict.fromkeys(units))
+    if summary["coordinates"]:
+        rows["axes"] = some(
+            f"{name} {values[0]:g} to {values[-1]:g}" if values else name
+            for name, values in summary["coordinates"].items()
+        )
     unknown = "irregular" if summary["irregular"] else "unknown"
     rows["dt"] = f"{summary['dt']:g} {summary['time_unit'] or ''}" if summary["dt"] else unknown
     if summary["time_origin"]:

@@ -13,6 +13,7 @@ JITTER = 0.05  # Steps this close to their mean, relative to it, are one step.
 HOLE = 1.6  # A step this many times the usual one has lost a sample.
 MOST_HOLES = 0.02  # With a larger share of holes, the pieces would be too short to learn from.
 AGREEMENT = 0.01
+ROUNDED = "The time stamps are rounded, and are replaced by the regular grid that they follow."
 _DAY = 86400.0
 
 
@@ -86,6 +87,28 @@ def is_uniform(times: np.ndarray) -> bool:
     return not _classify(times, np.array([0])).irregular
 
 
+def regridded(times: np.ndarray) -> np.ndarray:
+    """The regular grid of stamps so coarse that they repeat or skip; otherwise `times` itself."""
+    steps = np.diff(times)
+    if len(times) < 10 or not (np.isfinite(times).all() and (steps >= 0).all()):
+        return times
+    ticks = np.flatnonzero(steps)
+    repeats = len(steps) - len(ticks)
+    # A repeat or two is a row written twice.
+    if len(ticks) < 3 or repeats in (1, 2) or (not repeats and steps.max() < 1.4 * steps.min()):
+        return times
+    resolution = max(_resolution(times), steps[ticks].min() if repeats else 0)
+    # The true time is known best where the clock ticks.
+    rows, middles = ticks + 0.5, times[ticks] - times[0] + steps[ticks] / 2
+    dt, start = np.polyfit(rows, middles, 1)
+    if np.ptp(times - dt * np.arange(len(times))) > (1.25 if repeats else 1.05) * resolution:
+        return times
+    if not repeats and (is_uniform(times) or (steps > 1.4 * steps.min()).sum() <= 3):
+        return times
+    doubt = 3 * np.std(middles - start - dt * rows) / (np.std(rows) * np.sqrt(len(rows)))
+    return times[0] + _shortest(dt, min(doubt, 0.01 * dt)) * np.arange(len(times))
+
+
 def check_stamps(times: np.ndarray, starts: np.ndarray, place: Callable[[int], str]) -> None:
     """Raise unless `times` increase from each of `starts` on; `place` describes a position."""
     bad = ~np.isfinite(times)
@@ -133,10 +156,11 @@ def _classify(times: np.ndarray, starts: np.ndarray) -> Sampling:
     steps = all_steps[within]
     if not len(steps):
         return Sampling(None)
+    if found := _uniform(times, within):
+        return found
     median = float(np.median(steps))
-    found = _uniform(times, within)
     holes = within & (all_steps > HOLE * median)
-    if not found and 0 < holes.sum() <= max(MOST_HOLES * len(steps), min(3, len(steps) // 5)):
+    if 0 < holes.sum() <= max(MOST_HOLES * len(steps), min(3, len(steps) // 5)):
         found = _uniform(times, within & ~holes)
     note = f"The time stamps are irregular, with steps from {steps.min():g} to {steps.max():g}."
     return found or Sampling(median, irregular=True, note=note)
@@ -149,20 +173,22 @@ def _uniform(times: np.ndarray, linked: np.ndarray) -> Sampling | None:
     spread = float(np.abs(steps - dt).max())
     first = np.flatnonzero(np.r_[True, ~linked])
     lengths = np.diff(np.r_[first, len(times)])
-    start = np.repeat(first, lengths)
-    drift = float(np.abs(times - times[start] - dt * (np.arange(len(times)) - start)).max())
     if spread > JITTER * dt:
+        start = np.repeat(first, lengths)
+        drift = float(np.abs(times - times[start] - dt * (np.arange(len(times)) - start)).max())
         months = steps.min() >= 27.9 * _DAY and steps.max() <= 31.1 * _DAY
         # Rounding errors never add up, which tells them from truly uneven steps.
         if not months and not max(spread, drift) <= 1.01 * _resolution(times) <= 0.7 * dt:
             return None
-    # The shortest decimal that the stamps allow: 0.1, not 0.09999999999999998.
-    doubt = min(2 * spread / (lengths.max() - 1), 1e-4 * dt) + 1e-13 * dt
-    dt = next(
-        short for digits in range(17) if abs((short := float(f"{dt:.{digits}e}")) - dt) <= doubt
-    )
+    dt = _shortest(dt, min(2 * spread / (lengths.max() - 1), 1e-4 * dt))
     note = f"Steps from {steps.min():g} to {steps.max():g} are taken as a uniform dt = {dt:g}."
     return Sampling(dt, note=note if spread > AGREEMENT * dt else None)
+
+
+def _shortest(dt: float, doubt: float) -> float:
+    """The shortest decimal that the stamps allow: 0.1, not 0.09999999999999998."""
+    shorter = (float(f"{dt:.{digits}e}") for digits in range(17))
+    return next(short for short in shorter if abs(short - dt) <= doubt + 1e-13 * dt)
 
 
 def _resolution(times: np.ndarray) -> float:

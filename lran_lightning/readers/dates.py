@@ -7,9 +7,10 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import LRANError
-from .cells import CLOCK
+from .tables.cells import CLOCK
 
 ORDERS = ("day-first", "month-first")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b,?(.*)")
@@ -21,14 +22,12 @@ def parse_dates(
     cells: Sequence[str], lines: np.ndarray, given: str | None, hint: str | None
 ) -> tuple[np.ndarray, datetime | None, str | None]:
     """Seconds, their origin, and the order of day and month if it had to be found out."""
-    import pandas as pd
-
     if given is not None and given not in ORDERS and "%" not in given:
         raise LRANError(
             f"--data.date_format must be day-first, month-first or a format such as "
             f"'%d.%m.%Y %H:%M', but is {given!r}."
         )
-    cells = [re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) for cell in cells]
+    cells = [re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) if "," in cell else cell for cell in cells]
     readings: dict[str | None, Any]
     if given is not None and given not in ORDERS:
         readings = {None: pd.to_datetime(cells, format=given, errors="coerce", utc=True)}
@@ -70,7 +69,7 @@ def decode_times(
 ) -> tuple[np.ndarray, str | None, datetime | None]:
     """Times, their unit and origin, from NumPy date-times or CF's `hours since 2000-01-01`."""
     if values.dtype.kind == "M":
-        origin = values.min().astype("datetime64[us]")
+        origin = np.nanmin(values).astype("datetime64[us]")
         return (values - origin) / np.timedelta64(1, "s"), "s", origin.item()
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s"), "s", None
@@ -106,10 +105,8 @@ def _iso(cell: str, order: str) -> str:
 
 
 def _stamps(cells: Sequence[str]) -> Any:
-    import pandas as pd
-
     stamps = pd.to_datetime(cells, format="ISO8601", errors="coerce", utc=True)
-    if any(cell and lost for cell, lost in zip(cells, stamps.isna(), strict=True)):
+    if any(cells[row] for row in np.flatnonzero(stamps.isna()).tolist()):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return pd.to_datetime(cells, format="mixed", errors="coerce", utc=True)

@@ -6,15 +6,21 @@ from collections.abc import Iterable
 _TIME = {"time", "times", "timestamp", "timestamps", "datetime", "date", "dates", "elapsed"}
 _TIME |= {"tt", "tspan", "tvec", "tout", "zeit", "datum", "temps", "tiempo", "fecha", "tempo"}
 _TIME_QUALIFIERS = {"stamp", "utc", "local", "unix", "epoch", "sim", "valid", "vec", "vector", "in"}
+_TIME_QUALIFIERS |= {"flow", "cur", "physical", "phys", "simulation", "simulated", "solution"}
+_TALLIES = {"step", "steps", "timestep", "frame", "index", "idx", "sample", "iteration", "iter"}
+_TALLIES |= {"record", "row", "counter", "scan", "nstep", "istep"}
 _COUNTERS = {"step", "timestep", "frame", "index", "sample", "iteration", "iter", "ts", "epoch"}
 _COUNTERS |= {"year", "month", "week", "day", "days", "hour", "hours", "minutes", "seconds", "sec"}
 _COUNTERS |= {"record", "row", "no"}
 _UNITS = {"s", "sec", "secs", "seconds", "ms", "us", "µs", "ns", "min", "minutes", "h", "hr"}
-_UNITS |= {"hours", "d", "days", "yr", "years"}
+_UNITS |= {"hours", "d", "days", "yr", "years", "ps", "fs"}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "min": 60.0, "h": 3600.0}
+SECONDS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0)
 _TRAJECTORY = {"id", "trajectory", "trajectories", "traj", "run", "trial", "episode", "experiment"}
 _TRAJECTORY |= {"series", "sequence", "seq", "subject", "sim", "simulation", "realization"}
 _TRAJECTORY |= {"member", "ensemble", "batch", "case"}
 _STEP = {"dt", "ts", "deltat", "timestep", "sampletime", "samplingtime", "samplingperiod"}
+_STEP |= {"deltatime"}
 SPLIT_WORDS = {
     "train": ("train", "training"),
     "val": ("val", "valid", "validation"),
@@ -44,6 +50,28 @@ def time_rank(name: str) -> int:
 def time_unit(name: str) -> str | None:
     """The unit in a name such as `time (ms)` or `t_s`."""
     return next((word for word in reversed(words(name)) if word in _UNITS), None)
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """`x` and `mm` of `x [mm]` or `x (mm)`. Without such an ending, the unit is empty."""
+    match = re.fullmatch(r"(.*?\S) (?:\[(.+)\]|\((.+)\))", name)
+    return (match[1], match[2] or match[3]) if match else (name, "")
+
+
+def names_counter(name: str) -> bool:
+    """Whether a name is like `step`, `Time_Iter` or `sample no`, and has no unit of time."""
+    return bool(set(words(name)) & _TALLIES) and not time_unit(name) and words(name)[-1] != "time"
+
+
+def names_wall_clock(name: str) -> bool:
+    """Whether a name is like `wall time` or `cpu_s`: how long the computer took."""
+    pattern = (
+        r"wallclock|(wall|cpu|exec|execution|comput[a-z]*|solver?)(time|s$|sec)|time(wall|cpu)"
+    )
+    return bool(re.search(pattern, "".join(words(name)))) and words(name) not in (
+        ["walls"],
+        ["cpus"],
+    )
 
 
 def names_trajectory(name: str) -> bool:

@@ -9,15 +9,16 @@ import numpy as np
 from ..data.sampling import sampling, split_at_holes
 from ..data.trajectories import Splits, Trajectory
 from ..errors import LRANError
-from . import containers
+from .arrays.from_arrays import from_arrays
+from .arrays.stored import Variables
 from .files import expand
-from .from_arrays import from_arrays
-from .from_table import from_table
-from .load import blamed_on, load
 from .names import some
 from .options import FileOptions, is_none
+from .reader import blamed_on, load
 from .recording import Expected, Part, Recording
-from .table import Table
+from .source import Source
+from .tables.from_table import from_table
+from .tables.table import Table
 
 __all__ = ["Expected", "Recording", "read"]
 
@@ -40,7 +41,7 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
     options = FileOptions(**{f.name: getattr(options, f.name) for f in fields(FileOptions)})
     if like and options.missing_value is None:
         options.missing_value = like.options.missing_value
-    reader = _Reader(like)
+    reader = _Files(like)
     parts = {"train": reader.parts(str(options.path), options)}
     first = parts["train"][0]
     resolved = replace(options, path=_absolute(str(options.path)))
@@ -82,23 +83,26 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
         splits=Splits(splits["train"], splits["val"], splits["test"]),
         dt=None if found.irregular else found.dt,
         irregular=found.irregular,
-        channel_names=like.channel_names if like else first.channel_names,
-        input_names=first.input_names,
+        channel_names=like.channel_names if like else first.channels.names,
+        input_names=first.inputs.names,
         time_unit=unit,
         time_origin=origin.isoformat() if origin else None,
         notes=list(dict.fromkeys(notes)),
         resolved=resolved,
+        channel_units=(like.channel_units if like else None) or first.channels.units,
+        input_units=first.inputs.units,
+        coordinates=first.coordinates,
     )
 
 
-class _Reader:
+class _Files:
     """Reads file after file. All have to match the first, or the model if there is one."""
 
     def __init__(self, like: Expected | None):
         self.like = like
         self.notes: list[str] = []
         self._first: Part | None = None
-        self._last: tuple[Path, Table | containers.Variables] | None = None
+        self._last: tuple[Path, Table | Variables] | None = None
 
     def parts(self, pattern: str, options: FileOptions, time_hint: object = None) -> list[Part]:
         paths = expand(pattern)
@@ -115,7 +119,7 @@ class _Reader:
     def _part(self, path: Path, options: FileOptions, room: float) -> Part:
         if self._last is None or self._last[0] != path:
             hints = self.like.options if self.like else FileOptions()
-            self._last = path, load(path.absolute(), options, hints, self.notes)
+            self._last = path, load(Source(path.absolute(), options, hints, self.notes))
         content = self._last[1]
         if isinstance(content, Table):
             part = from_table(content, options, self.like, self.notes)
@@ -127,20 +131,22 @@ class _Reader:
         if self.like is None:
             hints = replace(part.resolved, inputs=options.inputs)
             hints.columns = hints.columns or options.columns
-            self.like = Expected(shape, part.channel_names, part.input_names, hints)
+            self.like = Expected(
+                shape, part.channels.names, part.inputs.names, hints, part.channels.units
+            )
         elif shape != tuple(self.like.state_shape):
             wanted, got = (
                 f" ({some(names)})" if names else ""
-                for names in (self.like.channel_names, part.channel_names)
+                for names in (self.like.channel_names, part.channels.names)
             )
             raise LRANError(
                 f"Expected snapshots of shape {tuple(self.like.state_shape)}{wanted}, but found "
                 f"{shape}{got}. Check --data.columns, --data.variable and --data.time."
             )
         self._first = self._first or part
-        if len(part.input_names or ()) != len(self._first.input_names or ()):
+        if len(part.inputs.names or ()) != len(self._first.inputs.names or ()):
             raise LRANError(
-                f"Expected the inputs {self._first.input_names}, but found {part.input_names}."
+                f"Expected the inputs {self._first.inputs.names}, but found {part.inputs.names}."
             )
         return part
 
@@ -150,7 +156,7 @@ def _absolute(pattern: str) -> str:
 
 
 def _held_out(
-    reader: _Reader, split: str, options: FileOptions, first: Part, infer: bool
+    reader: _Files, split: str, options: FileOptions, first: Part, infer: bool
 ) -> list[Part]:
     """Read the validation or test data, and record in `options` where it was found."""
     keys = [f"{split}_{name}" for name in ("path", "variable", "inputs")]
@@ -170,7 +176,12 @@ def _held_out(
     own.inputs = options.inputs if inputs is None else inputs
     if variable is None:
         return reader.parts(path, own)
-    if path is None and inputs is None and first.input_names and not first.input_names[0].isdigit():
+    if (
+        path is None
+        and inputs is None
+        and first.inputs.names
+        and not first.inputs.names[0].isdigit()
+    ):
         raise LRANError(f"The {split} data needs its own inputs. Set --data.{keys[2]}.")
     own.variable = variable
     if first.resolved.variable is None:  # In a table, these are the columns.

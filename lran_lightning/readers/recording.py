@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
 from ..data.trajectories import Splits, Trajectory
 from .options import FileOptions
+
+Coordinates = dict[str, list[Any] | None]
 
 
 @dataclass(eq=False)
@@ -21,6 +24,9 @@ class Recording:
         time_origin: The ISO date-time of time 0, if the file has date-times.
         notes: What was inferred, a sentence each.
         resolved: Options that read the same again, with the inferred choices filled in.
+        channel_units: Units along the first state axis, if any is known; "" for the others.
+        input_units: Units of the control inputs, likewise.
+        coordinates: For each axis of a field, its name and its values or None.
     """
 
     splits: Splits
@@ -32,6 +38,9 @@ class Recording:
     time_origin: str | None
     notes: list[str]
     resolved: FileOptions
+    channel_units: list[str] | None = None
+    input_units: list[str] | None = None
+    coordinates: Coordinates | None = None
 
 
 @dataclass(eq=False)
@@ -43,12 +52,25 @@ class Expected:
         channel_names: Names along the first state axis.
         input_names: Names of the control inputs.
         options: How the training file was read: hints, used only where they apply.
+        channel_units: Units along the first state axis, which a table must not contradict.
     """
 
     state_shape: tuple[int, ...]
     channel_names: list[str] | None = None
     input_names: list[str] | None = None
     options: FileOptions = field(default_factory=FileOptions)
+    channel_units: list[str] | None = None
+
+
+@dataclass
+class Labels:
+    """The names and units of channels or inputs, where they are known."""
+
+    names: list[str] | None = None
+    units: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        self.units = self.units if any(self.units or ()) else None
 
 
 @dataclass(eq=False)
@@ -57,8 +79,9 @@ class Part:
 
     trajectories: list[Trajectory]
     resolved: FileOptions
-    channel_names: list[str] | None = None
-    input_names: list[str] | None = None
+    channels: Labels
+    inputs: Labels
     dt: float | None = None
     time_unit: str | None = None
     time_origin: datetime | None = None
+    coordinates: Coordinates | None = None

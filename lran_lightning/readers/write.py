@@ -10,8 +10,9 @@ import numpy as np
 
 from ..atomic import atomic_path
 from ..errors import LRANError
-from .files import TEXT_SUFFIXES, times_beside
-from .names import escaped
+from .files import TEXT_SUFFIXES
+from .formats.numpy_files import times_beside
+from .names import escaped, split_unit
 
 SUFFIXES = (*TEXT_SUFFIXES, ".npy", ".npz", ".h5", ".hdf5", ".mat")
 
@@ -28,6 +29,7 @@ def write_forecast(
     times: np.ndarray,
     channel_names: Sequence[str] | None = None,
     time_origin: str | None = None,
+    channel_units: Sequence[str] | None = None,
 ) -> list[Path]:
     """Write a forecast in the format of the suffix, and return the files written.
 
@@ -37,6 +39,7 @@ def write_forecast(
         times: `(time,)` or `(trajectory, time)`; its shape tells which of the two `states` is.
         channel_names: Names along the first state axis.
         time_origin: The ISO date-time of time 0, if the times are seconds from one.
+        channel_units: Units along the first state axis; "" where one is unknown.
     """
     check_forecast_path(path)
     path, states, times = Path(path), np.asarray(states), np.asarray(times, dtype=np.float64)
@@ -46,11 +49,13 @@ def write_forecast(
     arrays: dict[str, Any] = {"states": states, "time": times, "time_axis": times.ndim - 1}
     if channel_names:
         arrays["channel_names"] = list(channel_names)
+    if channel_units:
+        arrays["channel_units"] = [unit or " " for unit in channel_units]  # MAT drops "".
     if time_origin:
         arrays["time_origin"] = time_origin
     with atomic_path(path) as scratch:
         if suffix in TEXT_SUFFIXES:
-            _write_table(scratch, states, times, channel_names, time_origin)
+            _write_table(scratch, states, times, channel_names, channel_units, time_origin)
         elif suffix == ".npy":
             with scratch.open("wb") as file:
                 np.save(file, states)
@@ -87,6 +92,7 @@ def _write_table(
     states: np.ndarray,
     times: np.ndarray,
     channel_names: Sequence[str] | None,
+    channel_units: Sequence[str] | None,
     time_origin: str | None,
 ) -> None:
     shape = states.shape[times.ndim :] or (1,)
@@ -95,6 +101,9 @@ def _write_table(
         for first, *rest in np.ndindex(shape)
     ]
     taken = {name.lower() for name in names}
+    for k, (first, *_) in enumerate(np.ndindex(shape) if channel_units else ()):
+        if channel_units and channel_units[first] not in ("", split_unit(names[k])[1]):
+            names[k] += f" [{channel_units[first]}]"
     choices = [("trajectory", "trajectory_id", "run_id"), ("time", "timestamp", "time_stamp")]
     leading = [next((n for n in options if n not in taken), options[0]) for options in choices]
     start = datetime.fromisoformat(time_origin) if time_origin else None

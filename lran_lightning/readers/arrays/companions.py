@@ -3,19 +3,24 @@
 import re
 from dataclasses import replace
 from datetime import datetime
+from math import prod
 
 import numpy as np
 
-from ..data.trajectories import CHUNK_VALUES
-from ..errors import LRANError
+from ...data.sampling import ROUNDED, regridded
+from ...data.trajectories import CHUNK_VALUES
+from ...errors import LRANError
+from ..dates import decode_times
+from ..names import leaf, some
+from ..options import FileOptions
+from ..recording import Coordinates, Labels
 from . import variables as choose
 from .axes import Axes
-from .containers import Variables
-from .dates import decode_times
-from .names import some
-from .options import FileOptions
-from .stored import blank_out
+from .stored import Variable, Variables, blank_out
 from .streaming import State
+
+_MOST_LABELS = 2**16  # Units and coordinates are saved with the model, as text.
+_GRID = re.compile(r"([xyzr])\1?(_?(grid|coords?))?|lat(itude)?|lon(gitude)?|space|depth", re.I)
 
 
 def positions(state: State, entries: list[str], option: str) -> list[int]:
@@ -46,7 +51,7 @@ def columns_of(states: list[State], entries: list[str], option: str) -> list[np.
 
 
 def times_of(
-    found: Variables, name: str, states: list[State]
+    found: Variables, name: str, states: list[State], notes: list[str]
 ) -> tuple[list[np.ndarray], str | None, datetime | None]:
     """The times of every trajectory, their unit and their origin."""
     time = choose.require(found, name, "time")
@@ -63,7 +68,14 @@ def times_of(
         np.broadcast_to(part.reshape(-1, state.shape[1]), state.shape[:2])
         for part, state in zip(parts, states, strict=True)
     ]
-    return [row for block in rows for row in block], unit, origin
+    stamps = [row for block in rows for row in block]
+    # Checking thousands of short trajectories one by one would be slow.
+    if any((np.diff(block) <= 0).any() for block in rows) or len(stamps) < 100:
+        even = [regridded(row) for row in stamps]
+        if any(new is not old for new, old in zip(even, stamps, strict=True)):
+            notes.append(ROUNDED)
+        stamps = even
+    return stamps, unit, origin
 
 
 def inputs_of(
@@ -99,15 +111,59 @@ def inputs_of(
     return rows
 
 
-def channel_names_of(found: Variables, names: list[str], state: State) -> list[str] | None:
-    """The names of stacked variables, or those that a forecast file states."""
+def unit_of(variable: Variable | None) -> str:
+    """A variable's unit, or nothing."""
+    return variable.attrs.get("units", variable.attrs.get("unit", "")) if variable else ""
+
+
+def channels_of(found: Variables, names: list[str], state: State) -> Labels:
+    """The names and units of stacked variables, or those that a forecast file states."""
+    count, units = state.shape[2], [unit_of(choose.lookup(found, name)) for name in names]
     if len(names) > 1:
-        return names if len(names) == state.shape[2] else None
-    stated = found.get("channel_names")
-    if stated and stated.kind == "U":
-        labels = [str(v).rstrip() for k in range(len(stated.parts)) for v in stated.load(k).ravel()]
-        return labels if len(labels) == state.shape[2] else None
-    return None
+        return Labels(names, units) if len(names) == count else Labels()
+
+    def stated(key: str) -> list[str] | None:
+        entry = found.get(key)
+        parts = range(len(entry.parts)) if entry and entry.kind == "U" else ()
+        labels = [str(v).rstrip() for k in parts if entry for v in entry.load(k).ravel()]
+        return labels if len(labels) == count else None
+
+    shared = units * count if count <= _MOST_LABELS else None
+    return Labels(stated("channel_names"), stated("channel_units") or shared)
+
+
+def coordinates_of(
+    found: Variables, variable: Variable, axes: Axes, shape: tuple[int, ...], taken: list[str]
+) -> Coordinates | None:
+    """The grid of a state of `shape`: by the names of its axes, or else by their lengths."""
+    own = [k for k in range(len(variable.shapes[0])) if k not in (axes.time, axes.trajectory)]
+    sizes = [variable.shapes[0][k] for k in own]
+    stacked = len(shape) - len(sizes)
+    if list(shape[stacked:]) != sizes or not sizes or max(sizes) > _MOST_LABELS:
+        return None
+    times = choose.time_variables(found)
+    grids: dict[str, np.ndarray] = {}
+    for name, entry in found.items():
+        vector = entry.rank == 1 and entry.kind in "iuf" and prod(entry.shapes[0]) in sizes
+        if vector and name not in times and name not in taken:
+            values = entry.load().ravel().astype(np.float64)
+            if np.isfinite(values).all() and abs(np.sign(np.diff(values)).sum()) == len(values) - 1:
+                grids[name] = values
+    grid: Coordinates = {"variable": None} if stacked else {}
+    for axis, size in zip(own, sizes, strict=True):
+        dim = variable.dims[axis] if variable.dims else ""
+        fits = [name for name, values in grids.items() if len(values) == size]
+        if dim:
+            named = [name for name in fits if leaf(name) == dim]
+            fits = named or [name for name in fits if found[name].dims == (dim,)]
+        elif sizes.count(size) > 1:  # Nothing tells x from y.
+            fits = []
+        else:
+            fits = [name for name in fits if _GRID.fullmatch(leaf(name))] or fits * (size > 12)
+        name = leaf(fits[0]) if len(fits) == 1 else dim
+        name = name if name and name not in grid else f"axis_{len(grid)}"
+        grid[name] = grids[fits[0]].tolist() if len(fits) == 1 else None
+    return grid if any(grid.values()) or any(variable.dims) else None
 
 
 def is_position(found: Variables, entry: str) -> bool:

@@ -3,10 +3,10 @@
 import re
 from dataclasses import dataclass
 
-from ..errors import LRANError
-from .names import SPLIT_WORDS, names_trajectory, some, time_rank, words
-from .options import FileOptions, is_none, listed
-from .recording import Expected
+from ...errors import LRANError
+from ..names import SPLIT_WORDS, names_trajectory, some, time_rank, words
+from ..options import FileOptions, is_none, listed
+from ..recording import Expected
 from .stored import Stored, Variable
 from .streaming import Reordered
 

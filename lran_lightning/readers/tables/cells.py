@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..errors import LRANError
+from ...errors import LRANError
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing", "?", "-", "--", "."}
 _MISSING |= {"<na>", "#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!", "–", "—"}
@@ -22,6 +22,7 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '’]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
 }
+_PLAIN = {m: re.compile(rf"[+-]?[0-9]+([{m}][0-9]*)?([eE][+-]?[0-9]+)?") for m in ".,"}
 _WITH_UNIT = re.compile(r"[$€£¥]\s?-?[\d.,]+|-?[$€£¥]?[\d.,]*\d\s?[^\d\s.,:_-][^\d\s]{0,7}\d?")
 
 
@@ -46,6 +47,8 @@ def has_unit(cell: str) -> bool:
 
 def number(cell: str, decimal: str) -> float | complex | None:
     """The cell's number, NaN if it is marked as missing, or None if it is text."""
+    if _PLAIN[decimal].fullmatch(cell):
+        return float(cell.replace(",", "."))
     if is_missing(cell):
         return np.nan
     if not cell.isascii():
@@ -72,13 +75,6 @@ def number(cell: str, decimal: str) -> float | complex | None:
 
 def numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """A column's numbers, and a mask of the cells that are text (NaN among the numbers)."""
-    joined = "".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        try:
-            plain = [float(cell.replace(",", ".") if decimal == "," else cell) for cell in cells]
-            return np.array(plain), np.zeros(len(cells), dtype=bool)
-        except ValueError:
-            pass
     known = {cell: number(cell, decimal) for cell in set(cells)}
     parsed = [known[cell] for cell in cells]
     text = np.array([value is None for value in parsed])

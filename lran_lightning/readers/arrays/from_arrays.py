@@ -1,21 +1,29 @@
 """Trajectories from the variables of a file."""
 
-from dataclasses import replace
+from dataclasses import astuple, replace
 from math import prod
 
 import numpy as np
 
-from ..data.sampling import is_uniform, sampling
-from ..data.trajectories import Snapshots, Trajectory
-from ..errors import LRANError
+from ...data.sampling import is_uniform, regridded, sampling
+from ...data.trajectories import Snapshots, Trajectory
+from ...errors import LRANError
+from ..names import some
+from ..options import FileOptions, is_none, listed
+from ..recording import Expected, Labels, Part
 from . import variables as choose
 from .axes import Axes, find_axes, given_axis
-from .companions import channel_names_of, columns_of, inputs_of, is_position, positions, times_of
-from .containers import Variables
-from .names import some
-from .options import FileOptions, is_none, listed
-from .recording import Expected, Part
-from .stored import Variable
+from .companions import (
+    channels_of,
+    columns_of,
+    coordinates_of,
+    inputs_of,
+    is_position,
+    positions,
+    times_of,
+    unit_of,
+)
+from .stored import Variable, Variables
 from .streaming import OnDisk, State
 
 
@@ -48,17 +56,17 @@ def from_arrays(
     times: list[np.ndarray] | None = None
     unit = origin = None
     if time_name in by_position:
-        times = [row[:, 0].real for row in columns_of(states, [time_name], "time")]
+        times = [regridded(row[:, 0].real) for row in columns_of(states, [time_name], "time")]
     elif time_name:
-        times, unit, origin = times_of(found, time_name, states)
+        times, unit, origin = times_of(found, time_name, states, notes)
     inputs = [inputs_of(found, name, states, axes, options) for name in input_names]
-    channels = channel_names_of(found, names, states[0])
+    channels = channels_of(found, names, states[0])
     if options.columns is not None or by_position:
         dropped = positions(states[0], by_position, "inputs")
         keep = positions(states[0], listed(options.columns), "columns")
         keep = keep or [k for k in range(states[0].shape[2]) if k not in dropped]
         states = [replace(state, columns=keep) for state in states]
-        channels = channels and [channels[k] for k in keep]
+        channels = Labels(*(row and [row[k] for k in keep] for row in astuple(channels)))
 
     in_memory = sum(prod(state.shape) * state.dtype.itemsize for state in states) <= room
     snapshots: list[Snapshots] = []
@@ -74,8 +82,11 @@ def from_arrays(
         for k, entry in enumerate(snapshots)
     ]
     sampling(trajectories)  # Here, faulty stamps are reported with the name of their file.
-    if options.time is None and not times and not like and _starts_with_ramp(snapshots[0]):
-        notes.append("Channel 0 increases evenly; if it is time, set --data.time 0.")
+    if options.time is None and not like and (ramps := _ramps(snapshots[0])):
+        notes.append(
+            f"Channel {some(ramps)} increases evenly; if it is time, set --data.time {ramps[0]}, "
+            "and if it is a counter, leave it out with --data.columns."
+        )
 
     resolved = FileOptions(
         variable=names[0] if len(names) == 1 else names,
@@ -92,18 +103,21 @@ def from_arrays(
     if stated and not times:
         notes.append(f"Variable {stated[0]!r} gives dt = {stated[1]:g}.")
     labels = [
-        name if rows[0].shape[1] == 1 else f"{name}_{k}"
+        (name if rows[0].shape[1] == 1 else f"{name}_{k}", unit_of(choose.lookup(found, name)))
         for name, rows in zip(input_names, inputs, strict=True)
         for k in range(rows[0].shape[1])
     ]
+    controls = Labels([name for name, _ in labels] or None, [unit for _, unit in labels])
+    grid = coordinates_of(found, fields[0], axes, states[0].shape[2:], names + input_names)
     dt = stated[1] if stated else None
-    return Part(trajectories, resolved, channels, labels or None, dt, unit, origin)
+    return Part(trajectories, resolved, channels, controls, dt, unit, origin, grid)
 
 
-def _starts_with_ramp(states: Snapshots) -> bool:
+def _ramps(states: Snapshots) -> list[int]:
     if not isinstance(states, np.ndarray) or states.ndim != 2 or states.shape[1] < 2:
-        return False
-    return is_uniform(states[:, 0].real.astype(np.float64))
+        return []
+    rising = np.flatnonzero((np.diff(states[:20, :100].real * 1.0, axis=0) > 0).all(axis=0))
+    return [k for k in rising.tolist() if is_uniform(states[:, k].real.astype(np.float64))]
 
 
 def _with_hints(found: Variables, options: FileOptions, like: Expected | None) -> FileOptions:

@@ -7,11 +7,10 @@ from math import prod
 
 import numpy as np
 
-from ..data.sampling import is_uniform
-from ..errors import LRANError
-from .containers import Variables
-from .names import SPLIT_WORDS, leaf, names_step, names_trajectory, natural, some, time_rank, words
-from .stored import Variable
+from ...data.sampling import is_uniform
+from ...errors import LRANError
+from ..names import SPLIT_WORDS, leaf, names_step, names_trajectory, natural, some, time_rank, words
+from .stored import Variable, Variables
 
 
 def catalogue(found: Variables) -> str:

@@ -1,0 +1,82 @@
+"""The CF conventions of NetCDF and HDF5 files: fill values, packing, units and grids."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .stored import Stored, Variable, Variables
+
+
+def described(
+    stored: Stored, attrs: Mapping[str, Any], dims: tuple[str, ...], netcdf: bool
+) -> Variable:
+    """A variable with what its attributes say, by the CF conventions."""
+    packing = {key: attrs[key] for key in Unpacked.KEYS + Unpacked.RANGE_KEYS if key in attrs}
+    if stored.dtype.kind in "iuf" and (packing or (netcdf and stored.dtype.kind == "f")):
+        stored = Unpacked(stored, packing)
+    texts = {}
+    for key in ("units", "unit", "calendar", "axis", "standard_name", "coordinates", "bounds"):
+        value = attrs.get(key)
+        if isinstance(value, bytes | str):
+            texts[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return Variable([stored], dims=dims, attrs=texts)
+
+
+def mark_coordinates(found: Variables) -> Variables:
+    """Flag the variables that others name as their dimensions, coordinates or bounds."""
+    grid: set[str] = set()
+    for variable in found.values():
+        grid.update(variable.dims, variable.attrs.get("coordinates", "").split())
+        grid.add(variable.attrs.get("bounds", ""))
+    for name, variable in found.items():
+        variable.coordinate = name.rpartition("/")[2] in grid
+    return found
+
+
+@dataclass(eq=False)
+class Unpacked:
+    """An array with the CF conventions' fill values and packing undone."""
+
+    source: Stored
+    attrs: dict[str, Any]
+
+    KEYS = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+    RANGE_KEYS = ("valid_min", "valid_max", "valid_range")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.source.shape
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        return getattr(self.source, "chunks", None)
+
+    @property
+    def dtype(self) -> np.dtype:
+        packing = [np.asarray(self.attrs[key]).dtype for key in self.KEYS[2:4] if key in self.attrs]
+        return np.result_type(self.source.dtype, np.float32, *packing)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        raw, attrs = np.asarray(self.source[index]), self.attrs
+        missing = np.zeros(raw.shape, dtype=bool)
+        for key in self.KEYS[:2]:
+            marks = np.asarray(attrs.get(key, ()))
+            if marks.dtype.kind in "iuf":
+                missing |= np.isin(raw, marks.astype(raw.dtype) if raw.dtype.kind == "f" else marks)
+        if raw.dtype.kind == "f" and raw.dtype.itemsize >= 4:
+            missing |= raw == 9.969209968386869e36  # What NetCDF leaves where nothing was written.
+        if raw.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower():
+            raw = raw.astype(f"u{raw.dtype.itemsize}")
+        else:
+            for key in self.RANGE_KEYS:
+                limit = np.ravel(attrs.get(key, ()))
+                # Limits of another type are in unpacked units, against the convention.
+                if limit.size and limit.dtype.kind == raw.dtype.kind:
+                    missing |= (key != "valid_max") & (raw < limit[0])
+                    missing |= (key != "valid_min") & (raw > limit[-1])
+        scale = np.ravel(attrs.get("scale_factor", 1))[0]
+        offset = np.ravel(attrs.get("add_offset", 0))[0]
+        values = raw.astype(self.dtype) * self.dtype.type(scale) + self.dtype.type(offset)
+        return np.where(missing, self.dtype.type(np.nan), values)

@@ -1,0 +1,68 @@
+"""HDF5 files, with the conventions of NetCDF-4."""
+
+from typing import Any
+
+import numpy as np
+
+from ...errors import LRANError
+from ..arrays.conventions import described, mark_coordinates
+from ..arrays.stored import Variable, Variables
+from ..names import names_step
+from ..reader import Reader
+from ..source import Source
+
+
+def is_hdf5(head: bytes) -> bool:
+    """Whether the signature is at the start, or after a user block."""
+    return any(head.startswith(b"\x89HDF\r\n", offset) for offset in (0, 512, 1024, 2048))
+
+
+class HDF5(Reader):
+    """Every dataset by its path, a table's fields as `table.field`, and a `dt` attribute."""
+
+    suffixes = (".h5", ".hdf5", ".nc", ".nc4")
+
+    def can_open(self, source: Source) -> bool:
+        return is_hdf5(source.head) and not source.head.startswith(b"MATLAB")
+
+    def open(self, source: Source) -> Variables:
+        import h5py  # At the top, it would slow down the reading of every other format.
+
+        from ..arrays.datasets import stored
+
+        path = source.path
+        found: Variables = {}
+
+        def visit(name: str, entry: Any) -> None:
+            if not isinstance(entry, h5py.Dataset) or not entry.size:
+                return
+            if b"not a netCDF variable" in bytes(np.bytes_(entry.attrs.get("NAME", b""))):
+                return
+            if h5py.check_string_dtype(entry.dtype):
+                found[name] = Variable([np.array(entry.asstr(errors="replace")[()], dtype=str)])
+            elif entry.dtype.names and entry.dtype.names != ("real", "imag"):
+                for field in entry.dtype.names:
+                    if entry.dtype[field].kind in "biufc":
+                        found[f"{name}.{field}"] = Variable([stored(path, entry, field)])
+            elif not entry.dtype.hasobject:
+                found[name] = described(stored(path, entry), entry.attrs, _dims(entry), netcdf)
+
+        with h5py.File(path, "r") as file:
+            if any("pandas_type" in entry.attrs for entry in file.values() if entry is not None):
+                raise LRANError(
+                    "This is a pandas store, which needs unpickling. Save it with to_csv instead."
+                )
+            netcdf = "_NCProperties" in file.attrs or path.suffix.lower().startswith(".nc")
+            file.visititems(visit)
+            for owner in (file, *(file[name] for name in list(found)[:100] if name in file)):
+                for key in filter(names_step, owner.attrs):
+                    found.setdefault(key, Variable([np.asarray(owner.attrs[key])]))
+        return mark_coordinates(found)
+
+
+def _dims(dataset: Any) -> tuple[str, ...]:
+    if dataset.is_scale and dataset.ndim == 1:
+        return (dataset.name.rpartition("/")[2],)
+    return tuple(
+        dim.label or (dim[0].name.rpartition("/")[2] if len(dim) else "") for dim in dataset.dims
+    )

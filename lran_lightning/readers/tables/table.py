@@ -1,0 +1,206 @@
+"""A table as named columns."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...errors import LRANError
+from ..names import some, split_unit, unescaped
+from ..options import Selection, listed
+from .cells import CLOCK, DATE, has_unit, is_missing, numbers
+
+UNNAMED = re.compile(r"column_(\d+)")
+_FLAGS = {"true": 1.0, "false": 0.0, "": np.nan}
+
+
+@dataclass(eq=False)
+class Column:
+    """One column.
+
+    Args:
+        name: Its name, unique in the table.
+        data: Numbers, date-times, or else the text of each cell as objects.
+        lines: The line of the file that each cell is in.
+        decimal: The decimal mark of numbers in the text.
+        unit: Its unit, if the file gives one apart from the name.
+        aside: What it is, if the format knows that it is neither time nor a channel.
+    """
+
+    name: str
+    data: np.ndarray
+    lines: np.ndarray
+    decimal: str = "."
+    unit: str = ""
+    aside: str = ""
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """Up to 50 of the cells that hold text, from all over the column."""
+        filled = self.data[self.filled] if self.data.dtype == object else []
+        return [cell for cell in filled[:: len(filled) // 50 + 1] if not is_missing(cell)]
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Which cells hold something."""
+        return self.data != "" if self.data.dtype == object else ~np.isnan(self.data)
+
+    @cached_property
+    def kind(self) -> str:
+        """What most cells are: `number`, `date`, `clock`, `text`, or `empty` if all are."""
+        if self.data.dtype.kind == "M":
+            return "date"
+        if not (sample := self.sample):
+            return "empty" if self.data.dtype == object and not self.filled.any() else "number"
+        for kind, pattern in (("date", DATE), ("clock", CLOCK)):
+            if 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) > len(sample):
+                return kind
+        # Numbers with a flaw have to be reported, not left out as text.
+        texts = np.array(sample)[numbers(sample, self.decimal)[1]]
+        flawed = sum(has_unit(cell) or bool(re.fullmatch(r"-?[\d.,]+", cell)) for cell in texts)
+        return "number" if 3 * (len(texts) - flawed) <= 2 * len(sample) else "text"
+
+    @cached_property
+    def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.data.dtype.kind in "OM":
+            return numbers([str(cell) for cell in self.data], self.decimal)
+        return self.data.astype(np.result_type(self.data, float), copy=False), np.array(False)
+
+    @property
+    def loose(self) -> np.ndarray:
+        """The numbers, with NaN for any text."""
+        return self._parsed[0]
+
+    def values(self) -> np.ndarray:
+        """The numbers, with NaN where they are missing. Text is an error."""
+        values, text = self._parsed
+        if not text.any():
+            return values
+        if {str(cell).lower() for cell in self.data} <= _FLAGS.keys():
+            return np.array([_FLAGS[cell.lower()] for cell in self.data])
+        row = int(text.argmax())
+        raise LRANError(
+            f"Column {self.name!r} has {str(self.data[row])[:40]!r} in line {self.lines[row]}, "
+            "which is not a number. Correct or empty the cell, or choose another column."
+        )
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns of equal length. Those without a name are called `column_0`, `column_1`, ...
+
+    Args:
+        columns: The columns.
+        lines: The line of the file that each row is in.
+        named: Whether the file names its columns.
+        sheet: The part of the file that this is.
+        time: The column that the format defines as time.
+        dt: The step that the file states apart from its columns.
+    """
+
+    columns: list[Column]
+    lines: np.ndarray
+    named: bool = True
+    sheet: str | None = None
+    time: Column | None = None
+    dt: float | None = None
+
+    def find(self, name: str) -> Column | None:
+        """The column of this name, if need be in another case or with its unit."""
+        if name in self._by_name:
+            return self._by_name[name]
+        folded = unicodedata.normalize("NFC", name).strip().casefold()
+        found = [c for c in self.columns if c.name.casefold() == folded] or [
+            c
+            for c in self.columns
+            if split_unit(c.name)[0] == name or (c.name, c.unit) == split_unit(name)
+        ]
+        return found[0] if len(found) == 1 else None
+
+    @cached_property
+    def _by_name(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
+
+    def select(self, selection: Selection | list[str], option: str) -> list[Column]:
+        """The columns that an option names, by name or else by position."""
+        chosen, count = [], len(self.columns)
+        for entry in listed(selection, list(self._by_name)):
+            column = self.find(entry)
+            position = re.fullmatch(r"(?:column_)?(-?\d+)", entry)
+            if column is None and position and -count <= int(position[1]) < count:
+                column = self.columns[int(position[1])]
+            if column is None:
+                raise LRANError(
+                    f"No column {entry!r} for --data.{option}. The columns are "
+                    f"{some(self._by_name)} (positions 0 to {count - 1})."
+                )
+            chosen.append(column)
+        return chosen
+
+    def add_time(self, values: np.ndarray, unit: str = "s") -> "Table":
+        """Append the times that a header implies, leaving the other columns' positions alone."""
+        name = "time"
+        while any(column.name == name for column in self.columns):
+            name += "_"
+        self.time = Column(name, values, self.lines, unit=unit)
+        self.columns.append(self.time)
+        return self
+
+
+def table_of(
+    names: Sequence[str] | None,
+    data: Sequence[np.ndarray],
+    notes: list[str],
+    units: Sequence[str] = (),
+    lines: np.ndarray | None = None,
+    decimal: str = ".",
+) -> Table:
+    """Give every column a name of its own."""
+    if not len(data) or not len(data[0]):
+        raise LRANError("Expected rows of numbers, but found none. Check the export.")
+    lines = np.arange(1, len(data[0]) + 1) if lines is None else lines
+    columns: dict[str, Column] = {}
+    for k, values in enumerate(data):
+        name = unicodedata.normalize("NFC", unescaped(names[k])) if names else ""
+        column = Column(name, values, lines, decimal, units[k] if k < len(units) else "")
+        if not name and column.kind == "empty":
+            continue  # A margin, or a separator at the end of each line.
+        column.name = name or f"column_{len(columns)}"
+        if name in columns:
+            notes.append(f"The repeated column {name!r} is called '{name}_{k}'.")
+            column.name = f"{name}_{k}"
+        columns[column.name] = column
+    return Table(list(columns.values()), lines, named=bool(names))
+
+
+def cells_of(series: Any) -> np.ndarray:
+    """A pandas column as trimmed text, empty where it is missing."""
+    return series.astype("string").fillna("").str.strip().to_numpy(dtype=object)
+
+
+def frame_table(frame: Any, notes: list[str]) -> Table:
+    """The columns of a DataFrame, after any index that is more than row numbers."""
+    attrs, named = frame.attrs, not isinstance(frame.columns, pd.RangeIndex)
+    if any(frame.index.names) or frame.index.dtype.kind in "fMm":
+        unnamed = frame.index.nlevels == 1 and not frame.index.name
+        frame = frame.reset_index(names="time" if unnamed else None, allow_duplicates=True)
+    data, units = [], []
+    for name, series in frame.items():
+        kind, unit = series.dtype.kind, attrs.get("units", {}).get(name, "")
+        if kind == "M" and series.dt.tz:
+            series, unit = series.dt.tz_convert(None), "UTC"
+        elif kind == "m":
+            series, unit = series.dt.total_seconds(), "s"
+        if kind in "biuf":
+            data.append(series.to_numpy(dtype=float, na_value=np.nan))
+        else:
+            data.append(series.to_numpy() if kind in "cMm" else cells_of(series))
+        units.append(str(unit))
+    table = table_of([str(name) for name in frame] if named else None, data, notes, units)
+    table.dt = float(attrs["dt"]) if attrs.get("dt") else None
+    return table
