@@ -2,7 +2,7 @@
 
 Usage: python scripts/check_reading.py [ROWS]
 
-Each reading runs in a process of its own, and the best of three counts. Exits with 1 if ours
+Each reading runs in a process of its own, and the best of five counts. Exits with 1 if ours
 takes more than twice the time or memory of `pandas.read_csv`.
 """
 
@@ -54,7 +54,7 @@ def main(rows: int) -> int:
         path = Path(folder) / "table.csv"
         for form in ("%.6f", "%.17g"):
             write(path, rows, form)
-            runs = [[measure(name, path) for name in READINGS] for _ in range(3)]
+            runs = [[measure(name, path) for name in READINGS] for _ in range(5)]
             theirs, ours = np.min(runs, axis=0)
             print(f"{rows:,} rows of 10 columns as {form}, {path.stat().st_size / 1e6:.0f} MB")
             for name, (seconds, megabytes) in zip(READINGS, (theirs, ours), strict=True):

@@ -217,6 +217,12 @@ def test_damaged_files(tmp_path, suffix):
         ("kuramoto_sivishinky.mat", {}, 1, (251, 1024), 0.4),
         ("opinf_heat.h5", {}, 1, (627, 200), 0.01),
         ("mrcosts_tower_temperature.nc", {}, 1, (3660, 80), 1),
+        ("flutter_decay.mat", {"variable": "data"}, 1, (80000, 2), 0.0002),
+        ("PODcoefficients.mat", {"variable": "alpha,alphaS", "dt": 0.02}, 1, (17000, 9), 0.02),
+        ("PODcoefficients_run1.mat", {"variable": "alpha", "dt": 0.02}, 1, (6000, 8), 0.02),
+        ("emps.mat", {"variable": "qm", "inputs": "vir"}, 1, (24841, 1), 0.001),
+        ("emps_pulses.mat", {"variable": "qm", "inputs": "vir"}, 1, (24841, 1), 0.001),
+        ("silverbox.mat", {"variable": "V2", "inputs": "V1"}, 1, (131072, 1), None),
         ("pydmd_input_sample.npy", {"time_axis": -1}, 1, (15, 400), None),
     ],
 )

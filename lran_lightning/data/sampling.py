@@ -131,7 +131,7 @@ def _joined(stamps: Sequence[np.ndarray | None]) -> tuple[np.ndarray, np.ndarray
     """All stamps end to end, and where each trajectory starts, to spare a loop over them."""
     present = [times for times in stamps if times is not None]
     starts = np.cumsum([0] + [len(times) for times in present[:-1]])
-    return np.concatenate(present).astype(np.float64), starts
+    return np.concatenate(present).astype(np.float64, copy=False), starts
 
 
 def _from_stamps(trajectories: Sequence[Trajectory]) -> Sampling:
@@ -150,14 +150,14 @@ def _from_stamps(trajectories: Sequence[Trajectory]) -> Sampling:
 
 
 def _classify(times: np.ndarray, starts: np.ndarray) -> Sampling:
-    all_steps = np.diff(times)
-    within = np.ones(len(all_steps), dtype=bool)
+    within = np.ones(len(times) - 1, dtype=bool)
     within[starts[1:] - 1] = False
-    steps = all_steps[within]
-    if not len(steps):
+    if not within.any():
         return Sampling(None)
     if found := _uniform(times, within):
         return found
+    all_steps = np.diff(times)
+    steps = all_steps[within]
     median = float(np.median(steps))
     holes = within & (all_steps > HOLE * median)
     if 0 < holes.sum() <= max(MOST_HOLES * len(steps), min(3, len(steps) // 5)):
@@ -168,9 +168,9 @@ def _classify(times: np.ndarray, starts: np.ndarray) -> Sampling:
 
 def _uniform(times: np.ndarray, linked: np.ndarray) -> Sampling | None:
     """The one step between the neighbours that are `linked`, if there is one."""
-    steps = np.diff(times)[linked]
+    steps = np.diff(times) if linked.all() else np.diff(times)[linked]
     dt = float(steps.mean())
-    spread = float(np.abs(steps - dt).max())
+    spread = float(max(steps.max() - dt, dt - steps.min()))
     first = np.flatnonzero(np.r_[True, ~linked])
     lengths = np.diff(np.r_[first, len(times)])
     if spread > JITTER * dt:

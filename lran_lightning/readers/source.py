@@ -14,7 +14,7 @@ from ..errors import LRANError
 from .names import some
 from .options import FileOptions
 
-BLOCK = 2**21  # Characters parsed at once, so that a file's text is never all in memory.
+BLOCK = 2**20  # Characters parsed at once, so that a file's text is never all in memory.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -89,24 +89,22 @@ class Source:
             raise _binary()
         for chunk in chunks:
             # A block shows the layout only with enough lines, and the last must hold any footer.
-            mark = "\n" if "\n" in text else "\r"
-            end = text.rfind(mark, 0, -1) + 1
-            if len(chunk) == BLOCK and len(text[:end].split(mark, 20)) > 20:
-                if '"' in text and text.count('"', 0, end) % 2:  # Inside a cell of several lines.
-                    end = text.rfind(mark, 0, text.rfind('"', 0, end)) + 1 or end
-                yield self._checked(text[:end])
-                text = text[end:]
+            whole = len(chunk) >= BLOCK and re.match(r"(?:.*+\n){20}", text)
+            # An odd quote is in a cell of several lines, or else an error that has to show soon.
+            if whole and ('"' not in text or text.count('"') % 2 == 0 or len(text) > 8 * BLOCK):
+                yield self._checked(text)
+                text = ""
             text += chunk
         yield self._checked(text.rstrip("\x1a")).removesuffix("\n") + "\n"
 
     def _chunks(self) -> Iterator[str]:
         encoding = self.options.encoding or self._marked
         lenient = self.options.encoding is None and encoding == "utf-8"
+        errors = "surrogateescape" if lenient else "strict"
         try:
-            errors = "surrogateescape" if lenient else "strict"
-            with self._bytes() as file:
-                text = io.TextIOWrapper(file, encoding, errors, newline="")
-                yield from iter(lambda: text.read(BLOCK), "")
+            with self._bytes() as raw, io.TextIOWrapper(raw, encoding, errors, "\n") as text:
+                while chunk := text.read(BLOCK) + text.readline():
+                    yield chunk
         except LookupError:
             raise LRANError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
         except UnicodeError:
@@ -134,5 +132,5 @@ def _unix(text: str) -> str:
 def _binary() -> LRANError:
     return LRANError(
         "This is binary data of an unknown format, or a damaged text file. Save the data as CSV, "
-        "or in another format of docs/file-formats.md."
+        "xlsx, Parquet, npy, npz, MATLAB, HDF5 or NetCDF."
     )

@@ -103,7 +103,10 @@ class Body:
                 frame, delimiter = self._frame(text, ",", dtype), ","
             places.append(lines)
             first = dict(enumerate(_first_row(text, delimiter)))
-            for k, series in frame.reindex(columns=range(self.width)).items():
+            frame = (
+                frame if frame.shape[1] == self.width else frame.reindex(columns=range(self.width))
+            )
+            for k, series in frame.items():
                 if series.dtype.kind not in "if":
                     pieces[k].append(cells_of(series))
                 elif not first.get(k) and series.isna().all():  # Empty, as opposed to NaN.
@@ -119,12 +122,11 @@ class Body:
     ) -> Iterator[tuple[str, np.ndarray]]:
         first, blank = 1, 0
         for text in blocks:
-            codes = np.frombuffer(text.encode(), np.uint8)
-            ends = np.flatnonzero(codes == ord("\n"))
-            lines = np.arange(first, first + len(ends))
-            first += len(ends)
+            ends = np.frombuffer(text.encode(), np.uint8) == ord("\n")  # Faster than str.count.
+            lines = np.arange(first, first + np.count_nonzero(ends))
+            first += len(lines)
             marked = any(mark in text for mark in "#%@`") or ("/" in text and "//" in text)
-            if marked or (np.diff(ends, prepend=-1) == 1).any() or self.start > lines[:1].sum():
+            if marked or self.start > lines[0] or ends[0] or (ends[1:] & ends[:-1]).any():
                 kept = []
                 for k, line in zip(lines.tolist(), text.split("\n"), strict=False):
                     if k < self.start or (marked and COMMENT.match(line)):
@@ -143,15 +145,16 @@ class Body:
             notes.append(f"Skipped {blank} blank line(s) between the rows.")
 
     def _frame(self, text: str, delimiter: str, dtype: type | None) -> pd.DataFrame:
-        first = _first_row(text, delimiter)
+        # Among labels, NA may be one of them.
+        labels = [cell.isalpha() for cell in _first_row(text, delimiter)]
+        marks = {k: [""] if label else _NAN for k, label in enumerate(labels)}
         return pd.read_csv(
             io.BytesIO(text.encode()),
             sep=r"\s+" if delimiter == " " else delimiter,
             decimal=self.decimal,
             header=None,
             dtype=dtype,
-            # Among labels, NA may be one of them.
-            na_values={k: _NAN[:1] if cell.isalpha() else _NAN for k, cell in enumerate(first)},
+            na_values=marks if any(labels) else _NAN,
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,

@@ -12,7 +12,7 @@ from .header import find_header, is_footer, stated_step
 from .rows import COMMENT, Body, Row, as_text, split
 from .table import Table
 
-_HEAD = 3000  # Lines in which the header is sought.
+_HEAD = 1000  # Lines in which the header is sought.
 
 
 def text_table(source: Source, text: str | None = None) -> Table:
@@ -59,7 +59,10 @@ def text_table(source: Source, text: str | None = None) -> Table:
 
 
 def _head(text: str) -> list[str]:
-    return text.split("\n", _HEAD)[:-1]
+    """The first lines: more of them if the settings at the top go on and on."""
+    lines = text.split("\n", _HEAD)[:-1]
+    numbers = sum(bool(re.match(r'[\s",;]*[-+.\d]', line)) for line in lines[-60:])
+    return lines if numbers > 55 else text.split("\n", 20 * _HEAD)[:-1]
 
 
 def _rows(lines: list[str], delimiter: str) -> tuple[list[Row], list[Row]]:
