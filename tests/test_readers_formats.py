@@ -344,3 +344,13 @@ def test_damaged_files_give_a_reading_or_a_clear_error(examples, tmp_path, seed)
             except LRANError as error:
                 assert len(str(error)) < 700 + len(str(target)), error
             assert time.process_time() - start < 3, path
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [(b"\x09\0\0\0\x60", b"\x0e"), (b"\x03\0\0\0\x02", b"\xff" * 3)]
+)
+def test_damage_that_would_crash_scipy(tmp_path, before, after):
+    path = tmp_path / "a.mat"
+    savemat(path, {"runs": cell_array([[T, X]] * 3)})
+    with pytest.raises(LRANError, match="damaged"):
+        opened(path, path.read_bytes().replace(before, after + before[len(after) :], 1))

@@ -103,7 +103,8 @@ class Source:
         errors = "surrogateescape" if lenient else "strict"
         try:
             with self._bytes() as raw, io.TextIOWrapper(raw, encoding, errors, "\n") as text:
-                while chunk := text.read(BLOCK) + text.readline():
+                while chunk := text.read(BLOCK):
+                    chunk += text.readline()
                     yield chunk
         except LookupError:
             raise LRANError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None

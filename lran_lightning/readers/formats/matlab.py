@@ -12,6 +12,7 @@ from ..arrays.stored import Variable, Variables
 from ..reader import Reader
 from ..source import Source
 from .hdf5 import is_hdf5
+from .matlab_check import check_elements
 
 # Every value is first made an array's Variable, a struct's dict, a cell's object array, or None.
 Entries = Iterator[tuple[str, Variable]]
@@ -39,6 +40,7 @@ class Matlab(Reader):
         else:
             from scipy.io import loadmat
 
+            check_elements(source.path)
             with source.path.open("rb") as file, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 content = {k: _from_scipy(v) for k, v in loadmat(file).items() if k[:2] != "__"}

@@ -93,56 +93,60 @@ class Body:
         dtype = str if "%" in (source.options.date_format or "") else None
         pieces: list[list[np.ndarray]] = [[] for _ in range(self.width)]
         places = []
-        for text, lines in self._without_comments(blocks or source.blocks(), source.notes):
-            frame, delimiter = self._parsed(text, len(lines), dtype), self.delimiter
-            if frame is None:
-                rows = self._padded(split(text.split("\n")[:-1], self.delimiter, lines.tolist()))
-                lines, text = np.array([k for k, _ in rows], int), as_text(c for _, c in rows)
-                if not rows:
-                    continue
-                frame, delimiter = self._frame(text, ",", dtype), ","
+        for frame, lines, first in self._frames(blocks or source.blocks(), dtype, source.notes):
             places.append(lines)
-            first = dict(enumerate(_first_row(text, delimiter)))
-            frame = (
-                frame if frame.shape[1] == self.width else frame.reindex(columns=range(self.width))
-            )
-            for k, series in frame.items():
-                if series.dtype.kind not in "if":
-                    pieces[k].append(cells_of(series))
-                elif not first.get(k) and series.isna().all():  # Empty, as opposed to NaN.
-                    pieces[k].append(np.full(len(series), "", dtype=object))
+            for k, piece in enumerate(pieces):
+                series = frame.get(k)
+                if series is not None and series.dtype.kind not in "if":
+                    piece.append(cells_of(series))
+                elif series is None or (not any(first[k : k + 1]) and series.isna().all()):
+                    piece.append(np.full(len(lines), "", dtype=object))  # As opposed to NaN.
                 else:
-                    pieces[k].append(series.to_numpy())
+                    piece.append(series.to_numpy())
         data = [self._joined(pieces.pop(0)) for _ in range(self.width)] if places else []
-        lines = np.concatenate(places) if places else None
-        return table_of(names, data, source.notes, units, lines, self.decimal)
+        numbers = np.concatenate(places) if places else None
+        return table_of(names, data, source.notes, units, numbers, self.decimal)
+
+    def _frames(
+        self, blocks: Iterable[str], dtype: type | None, notes: list[str]
+    ) -> Iterator[tuple[pd.DataFrame, np.ndarray, list[str]]]:
+        """Each block, the lines of its rows, and the cells of its first row."""
+        line, plain = 1, True
+        for text in blocks:
+            if plain and line > self.start:
+                # Rows that are numbers throughout hide no comment, which spares the search.
+                frame = self._parsed(text, None, dtype)
+                plain = frame is not None and all(kind.kind in "if" for kind in frame.dtypes)
+                if plain and frame is not None:
+                    yield frame, line + np.arange(len(frame)), _first_row(text, self.delimiter)
+                    line += len(frame)
+                    continue
+            count, delimiter = text.count("\n"), self.delimiter
+            text, lines = self._without_comments(text, range(line, line + count), notes)
+            line += count
+            frame = self._parsed(text, len(lines), dtype)
+            if frame is None:
+                rows = self._padded(split(text.split("\n")[:-1], delimiter, lines))
+                lines, text, delimiter = [k for k, _ in rows], as_text(c for _, c in rows), ","
+                frame = self._frame(text, delimiter, dtype) if rows else None
+            if frame is not None:
+                yield frame, np.array(lines), _first_row(text, delimiter)
 
     def _without_comments(
-        self, blocks: Iterable[str], notes: list[str]
-    ) -> Iterator[tuple[str, np.ndarray]]:
-        first, blank = 1, 0
-        for text in blocks:
-            ends = np.frombuffer(text.encode(), np.uint8) == ord("\n")  # Faster than str.count.
-            lines = np.arange(first, first + np.count_nonzero(ends))
-            first += len(lines)
-            marked = any(mark in text for mark in "#%@`") or ("/" in text and "//" in text)
-            if marked or self.start > lines[0] or ends[0] or (ends[1:] & ends[:-1]).any():
-                kept = []
-                for k, line in zip(lines.tolist(), text.split("\n"), strict=False):
-                    if k < self.start or (marked and COMMENT.match(line)):
-                        continue
-                    if line.strip(" "):
-                        kept.append((k, line))
-                    elif self.width == 1:  # In a lone column, this is a missing snapshot.
-                        kept.append((k, '""'))
-                    else:
-                        blank += 1
-                lines = np.array([k for k, _ in kept], int)
-                text = "".join(f"{line}\n" for _, line in kept)
-            if len(lines):
-                yield text, lines
-        if blank:
-            notes.append(f"Skipped {blank} blank line(s) between the rows.")
+        self, text: str, lines: range, notes: list[str]
+    ) -> tuple[str, Sequence[int]]:
+        marked = any(mark in text for mark in ("#", "%", "@", "`", "//"))
+        if not (marked or self.start > lines.start or text[:1] == "\n" or "\n\n" in text):
+            return text, lines
+        kept = {}
+        for k, line in zip(lines, text.split("\n"), strict=False):
+            if k < self.start or (marked and COMMENT.match(line)):
+                continue
+            if line.strip(" ") or self.width == 1:  # In a lone column, a blank is a missing value.
+                kept[k] = line if line.strip(" ") else '""'
+            else:
+                notes.append("Skipped blank lines between the rows.")
+        return "\n".join([*kept.values(), ""]), list(kept)
 
     def _frame(self, text: str, delimiter: str, dtype: type | None) -> pd.DataFrame:
         # Among labels, NA may be one of them.
@@ -162,7 +166,7 @@ class Body:
             **_EXACT,
         )
 
-    def _parsed(self, text: str, count: int, dtype: type | None) -> pd.DataFrame | None:
+    def _parsed(self, text: str, count: int | None, dtype: type | None) -> pd.DataFrame | None:
         """The block, if every line is a whole row. pandas alone would pad short ones."""
         if not self.delimiter.isascii():
             return None
@@ -171,11 +175,11 @@ class Body:
         except ValueError:
             return None
         rows, width = frame.shape
-        if rows != count or not (self.least or self.width) <= width <= self.width:
+        if count not in (None, rows) or not (self.least or self.width) <= width <= self.width:
             return None
         if not frame[width - 1].isna().any():
             return frame
-        cells = len(text.split()) if self.delimiter == " " else text.count(self.delimiter) + count
+        cells = len(text.split()) if self.delimiter == " " else text.count(self.delimiter) + rows
         return frame if cells == rows * width and '"' not in text else None
 
     def _padded(self, rows: list[Row]) -> list[Row]:
