@@ -14,7 +14,7 @@ from ..errors import LRANError
 from .names import some
 from .options import FileOptions
 
-BLOCK = 2**20  # Characters parsed at once, so that a file's text is never all in memory.
+BLOCK = 2**22  # Characters parsed at once, so that a file's text is never all in memory.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -92,35 +92,37 @@ class Source:
             whole = len(chunk) >= BLOCK and re.match(r"(?:.*+\n){20}", text)
             # An odd quote is in a cell of several lines, or else an error that has to show soon.
             if whole and ('"' not in text or text.count('"') % 2 == 0 or len(text) > 8 * BLOCK):
-                yield self._checked(text)
+                yield _checked(text)
                 text = ""
             text += chunk
-        yield self._checked(text.rstrip("\x1a")).removesuffix("\n") + "\n"
+        yield _checked(text.rstrip("\x1a")).removesuffix("\n") + "\n"
 
     def _chunks(self) -> Iterator[str]:
         encoding = self.options.encoding or self._marked
-        lenient = self.options.encoding is None and encoding == "utf-8"
-        errors = "surrogateescape" if lenient else "strict"
+        unknown = self.options.encoding is None and encoding == "utf-8"
         try:
-            with self._bytes() as raw, io.TextIOWrapper(raw, encoding, errors, "\n") as text:
-                while chunk := text.read(BLOCK):
-                    chunk += text.readline()
-                    yield chunk
+            with self._bytes() as raw:
+                file = raw if unknown else io.TextIOWrapper(raw, encoding, newline="\n")
+                while chunk := file.read(BLOCK) + file.readline():
+                    yield self._guessed(chunk) if unknown else chunk
         except LookupError:
             raise LRANError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
         except UnicodeError:
             raise LRANError(f"The text is not valid {encoding}. Set --data.encoding.") from None
 
-    def _checked(self, text: str) -> str:
-        if "\0" in text:  # pandas would end a number there.
-            raise _binary()
-        if not text.isascii() and re.search("[\udc80-\udcff]", text):
+    def _guessed(self, raw: Any) -> str:
+        try:
+            return raw.decode()
+        except UnicodeDecodeError:
             # Digits are the same in every code page, so only names can come out wrong.
-            text = text.encode(errors="surrogateescape").decode("cp1252", "replace")
-            self.notes.append(
-                "Not UTF-8: read as cp1252. If names look wrong, set --data.encoding."
-            )
-        return _unix(text)
+            self.notes.append("Not UTF-8: read as cp1252. If names look wrong, set --data.encoding.")
+            return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def _checked(text: str) -> str:
+    if "\0" in text:  # pandas would end a number there.
+        raise _binary()
+    return _unix(text)
 
 
 def _unix(text: str) -> str:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ class Body:
         """Parse the file's text, or the `blocks` that a format has made of it line for line."""
         # A format of dates needs the digits as they are written.
         dtype = str if "%" in (source.options.date_format or "") else None
-        pieces: list[list[np.ndarray]] = [[] for _ in range(self.width)]
+        pieces: list[list[Any]] = [[] for _ in range(self.width)]
         places = []
         for frame, lines, first in self._frames(blocks or source.blocks(), dtype, source.notes):
             places.append(lines)
@@ -101,8 +102,12 @@ class Body:
                     piece.append(cells_of(series))
                 elif series is None or (not any(first[k : k + 1]) and series.isna().all()):
                     piece.append(np.full(len(lines), "", dtype=object))  # As opposed to NaN.
-                else:
+                elif series.dtype.kind == "i":
                     piece.append(series.to_numpy())
+                elif piece and isinstance(piece[-1], bytearray):  # It grows without a copy.
+                    piece[-1] += series.to_numpy().tobytes()
+                else:
+                    piece.append(bytearray(series.to_numpy().tobytes()))
         data = [self._joined(pieces.pop(0)) for _ in range(self.width)] if places else []
         numbers = np.concatenate(places) if places else None
         return table_of(names, data, source.notes, units, numbers, self.decimal)
@@ -111,16 +116,19 @@ class Body:
         self, blocks: Iterable[str], dtype: type | None, notes: list[str]
     ) -> Iterator[tuple[pd.DataFrame, np.ndarray, list[str]]]:
         """Each block, the lines of its rows, and the cells of its first row."""
-        line, plain = 1, True
+        line, misses = 1, 0
         for text in blocks:
-            if plain and line > self.start:
+            if line < self.start:
+                *header, text = text.split("\n", self.start - line)
+                line += len(header)
+            if misses < 2:
                 # Rows that are numbers throughout hide no comment, which spares the search.
                 frame = self._parsed(text, None, dtype)
-                plain = frame is not None and all(kind.kind in "if" for kind in frame.dtypes)
-                if plain and frame is not None:
+                if frame is not None and all(kind.kind in "if" for kind in frame.dtypes):
                     yield frame, line + np.arange(len(frame)), _first_row(text, self.delimiter)
                     line += len(frame)
                     continue
+                misses += 1
             count, delimiter = text.count("\n"), self.delimiter
             text, lines = self._without_comments(text, range(line, line + count), notes)
             line += count
@@ -136,11 +144,11 @@ class Body:
         self, text: str, lines: range, notes: list[str]
     ) -> tuple[str, Sequence[int]]:
         marked = any(mark in text for mark in ("#", "%", "@", "`", "//"))
-        if not (marked or self.start > lines.start or text[:1] == "\n" or "\n\n" in text):
+        if not (marked or text[:1] == "\n" or "\n\n" in text):
             return text, lines
         kept = {}
         for k, line in zip(lines, text.split("\n"), strict=False):
-            if k < self.start or (marked and COMMENT.match(line)):
+            if marked and COMMENT.match(line):
                 continue
             if line.strip(" ") or self.width == 1:  # In a lone column, a blank is a missing value.
                 kept[k] = line if line.strip(" ") else '""'
@@ -195,8 +203,11 @@ class Body:
         rows = [row for row in rows if any(row[1]) or row[1][1:] or self.width == 1]
         return [(line, (cells + [""] * self.width)[: self.width]) for line, cells in rows]
 
-    def _joined(self, pieces: list[np.ndarray]) -> np.ndarray:
+    def _joined(self, pieces: list[Any]) -> np.ndarray:
         """One column from its blocks, as text if any of them has text."""
+        pieces = [np.frombuffer(p) if isinstance(p, bytearray) else p for p in pieces]
+        if len(pieces) == 1:
+            return pieces[0]
         texts = [piece for piece in pieces if piece.dtype == object]
         if len(texts) < len(pieces) and not any(piece.any() for piece in texts):
             return np.concatenate(
