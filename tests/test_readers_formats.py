@@ -147,6 +147,10 @@ OTHERS = {
         "TIME,a,b\n" + rows("{t},{0},{1}"),
         AB,
     ),
+    "settings and units": (
+        "Length,Analog:12,x\nModel,M,N\nSource,a,b\nSecond,Volt,Volt\n" + rows("{t},{0},{1}"),
+        AB,
+    ),
     "rigol inline": ("a,b,t0 =-1.0e+00s, tInc = 5.0e-01,\n" + rows("{0},{1},,"), AB),
     "infiniium": (INFINIIUM + rows(",{0},{1}"), AB),
     "infiniium pairs": (INFINIIUM + rows("{t},{0},{1}"), AB),

@@ -104,6 +104,15 @@ def test_data_are_not_dropped_or_spread_out_unasked(table, columns, message):
     assert table(columns, time="none", columns="x").channel_names == ["x"]
 
 
+def test_whole_times_are_not_counted_twice(table):
+    assert table({"q": 2 * K, "x": X}, "# dt = 2\n").dt == 2
+
+
+def test_several_ramps_are_channels(table):
+    recording = table({"x": X, "a": K / 4, "b": K / 8})
+    assert (recording.channel_names, recording.dt) == (["x", "a", "b"], None)
+
+
 def test_a_short_last_table_does_not_hide_a_long_one(table):
     with pytest.raises(LRANError, match="another table|cell"):
         table({"a": X[:60], "b": X[:60], "c": X[:60]}, "".join(f"{v}\n" for v in X))

@@ -115,7 +115,9 @@ class Source:
             return raw.decode()
         except UnicodeDecodeError:
             # Digits are the same in every code page, so only names can come out wrong.
-            self.notes.append("Not UTF-8: read as cp1252. If names look wrong, set --data.encoding.")
+            self.notes.append(
+                "Not UTF-8: read as cp1252. If names look wrong, set --data.encoding."
+            )
             return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 

@@ -46,6 +46,7 @@ def _names(title: str, sizes: list[int]) -> list[str]:
     """A name for each number in a row whose items have these `sizes`."""
     labels = []
     # forces(pressure viscous) stands for two items, and (a_x a_y a_z) for three numbers.
+    title = title.replace("local ", "local_")
     for stem, group, word in re.findall(r"(\w*)\(([^()]*[ ,][^()]*)\)|(\S+)", title):
         parts = group.replace(",", " ").split()
         labels += [f"{stem}_{part}" if stem else part for part in parts] or [word]

@@ -19,6 +19,7 @@ _NO_SERIES = {
     rb"(?s)# vtk DataFile|.{0,200}<VTKFile": "a VTK file, with a grid at one instant",
     rb"(?s).{0,2000}\bFoamFile\s*\{": "an OpenFOAM field or dictionary",
     rb"(%.*\n\n*)*(NDIME|NZONE)\s*=": "an SU2 mesh",
+    rb"(?i)(TITLE.*\n)?\s*ZONE\b.*\bJ\s*=\s*(?!1\b)\d": "a Tecplot field on a grid",
     rb"\$MeshFormat": "a Gmsh mesh",
     rb"ply\r?\n|C?OFF\r?\n|solid\b.*\s+facet": "a surface mesh",
     rb"(?s)(?=[#mov]).{0,2000}?(^|\n)(v( +[-+.\deE]+){3}\r?\n){3}": "an OBJ surface mesh",

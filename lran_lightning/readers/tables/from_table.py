@@ -139,10 +139,12 @@ def _settle(
 ) -> None:
     """Turn a counter into time, undo the rounding of stamps, and check that they increase."""
     counter = roles.counts(time) and stamps.origin is None
-    stamps.values = stamps.values * (dt if counter and dt else 1)
-    if counter and dt:
+    step = np.diff(stamps.values[groups[0]]).min(initial=np.inf) if counter else 0
+    # Whole numbers that are already dt apart are times.
+    if counter and dt and step != dt and (step == 1 or names_counter(time.name)):
+        stamps.values = stamps.values * dt
         notes.append(f"{time.name!r} counts steps of {dt:g}.")
-    elif counter and options.dt is None:
+    elif counter and not dt and options.dt is None:
         notes.append(f"{time.name!r} only counts; set --data.dt for real units.")
     for group in groups if not (counter and names_counter(time.name)) else ():
         rounded = stamps.values[group]

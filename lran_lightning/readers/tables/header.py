@@ -68,7 +68,9 @@ def find_header(
         if header and any(map(is_value, header[1])):
             notes.append(f"Line {header[0]} is taken as names; if it is data, set --data.header 0.")
     below = [row for row in rows[:start] + comments if header and row[0] > header[0]]
-    units = next((row for row in below if header and _are_units(row[1], header[1])), None)
+    units = next(
+        (row for row in sorted(below)[:2] if header and _are_units(row[1], header[1])), None
+    )
     skipped = [row for row in rows[:start] if row not in (header, units)]
     if skipped:
         notes.append(f"Skipped line(s) {some(line for line, _ in skipped)}: titles or settings.")
@@ -146,11 +148,13 @@ def _counts_columns(rows: list[Row]) -> bool:
 
 
 def _best_header(rows: list[Row], dense: list[int], width: int, delimiter: str) -> Row | None:
-    def merit(row: Row) -> tuple[bool, int, bool]:
+    above_units = rows[-2] if rows[1:] and all(map(_COMMON_UNIT.fullmatch, rows[-1][1])) else None
+
+    def merit(row: Row) -> tuple[bool, int, bool, bool]:
         cells = [cell for cell in row[1] if not _UNIT.fullmatch(cell)]
         setting = any(map(is_value, cells)) and cells[0].endswith(":")
         timed = any(time_rank(cell) == 2 for cell in cells)
-        return bool(cells) and not setting, min(len(set(cells)), width), timed
+        return bool(cells) and not setting, min(len(set(cells)), width), timed, row is above_units
 
     def fits(cells: list[str]) -> bool:
         if delimiter == " " and len(cells) != width:

@@ -64,6 +64,9 @@ def time_columns(
             (hinted or column is first or (spare and evident)) and _is_steady(column, groups)
         ):
             found.append(column)
+    ramps = [c for c in found if not (c is first or _is_hinted(c) or counts(c))]
+    if len(ramps) > 1:  # These are slow channels, such as points of a field that warms.
+        found = [column for column in found if column not in ramps]
     return sorted(found, key=lambda column: (counts(column), not _is_hinted(column)))[:1]
 
 
