@@ -64,6 +64,17 @@ def as_text(rows: Iterable[Iterable[str]]) -> str:
     return text.getvalue()
 
 
+class _Text(io.TextIOBase):
+    """A string as a file. StringIO and BytesIO would each cost two more copies of it."""
+
+    def __init__(self, text: str):
+        self.text, self.at = text, 0
+
+    def read(self, size: int | None = -1) -> str:
+        start, self.at = self.at, len(self.text) if size is None or size < 0 else self.at + size
+        return self.text[start : self.at]
+
+
 @dataclass
 class Body:
     """The rows of numbers in a text file.
@@ -161,7 +172,7 @@ class Body:
         labels = [cell.isalpha() for cell in _first_row(text, delimiter)]
         marks = {k: [""] if label else _NAN for k, label in enumerate(labels)}
         return pd.read_csv(
-            io.BytesIO(text.encode()),
+            _Text(text),
             sep=r"\s+" if delimiter == " " else delimiter,
             decimal=self.decimal,
             header=None,
