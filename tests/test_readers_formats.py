@@ -66,6 +66,19 @@ def test_every_layout_is_read_right(examples):
         assert recording.channel_units == units.get(path.stem.split("_")[0]), path
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_layouts_survive_an_editor(examples, tmp_path, encoding):
+    for path, right in examples.items():
+        if path.suffix not in (".wav", ".mat", ".vtk"):
+            edited = tmp_path / path.name
+            edited.write_bytes(
+                f"\n{path.read_text()}\n".replace("\n", " \r\n")[1:].encode(encoding)
+            )
+            summary = summarise(FileOptions(path=str(edited)))[0]
+            assert summary["dt"] == pytest.approx(right["dt"] or 1, rel=1e-6), path
+            assert summary["mean"] == pytest.approx(right["means"]), path
+
+
 def uff(name, values, function=1, binary=False, node=1):
     head = f"    58b     1     2          11{8 * len(values):12d}" if binary else "    58"
     lines = [

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -57,11 +58,12 @@ def load(source: Source) -> Table | Variables:
     """A table, or the file's variables by name. What no reader claims is tried as a text table."""
     if not source.head:
         raise LRANError("The file is empty. Export or copy it again.")
-    reader = next((reader for reader in readers(source.notes) if reader.can_open(source)), None)
+    trimmed = replace(source, trimmed=True)  # In a plain table, --data.header counts all lines.
+    reader = next((reader for reader in readers(source.notes) if reader.can_open(trimmed)), None)
     if reader is None:
-        refuse_others(source)
+        refuse_others(trimmed)
         return text_table(source)
-    content = reader.open(source)
+    content = reader.open(trimmed)
     if isinstance(content, Mapping):
         return {
             name: entry if isinstance(entry, Variable) else Variable([np.asarray(entry)])

@@ -32,12 +32,14 @@ class Source:
         options: The user's choices.
         hints: How the first file, or the model's training file, was read.
         notes: Sentences for the user, to which a reader may add.
+        trimmed: Whether the text starts after any blank lines.
     """
 
     path: Path
     options: FileOptions = field(default_factory=FileOptions)
     hints: FileOptions = field(default_factory=FileOptions)
     notes: list[str] = field(default_factory=list)
+    trimmed: bool = False
 
     @cached_property
     def head(self) -> bytes:
@@ -52,7 +54,10 @@ class Source:
             return ""
         with self._bytes() as file:
             text = file.read(2**16).decode(self._marked, "replace")
-        return _unix(text.lstrip("\ufeff"))
+        return _unix(self._begun(text))
+
+    def _begun(self, text: str) -> str:
+        return text.lstrip("\ufeff\r\n" if self.trimmed else "\ufeff")
 
     @cached_property
     def lines(self) -> list[str]:
@@ -84,7 +89,7 @@ class Source:
     def blocks(self) -> Iterator[str]:
         """The text in pieces of whole lines, each ending in a newline."""
         chunks = self._chunks()
-        text = next(chunks, "").lstrip("\ufeff")
+        text = self._begun(next(chunks, ""))
         if re.search(r"[\x00-\x08\x0e-\x1a]", text[: 2**16].rstrip("\x1a")):
             raise _binary()
         for chunk in chunks:

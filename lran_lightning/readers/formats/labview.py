@@ -13,7 +13,7 @@ from ..tables.table import Column, Table
 from ..tables.waveforms import Waveform, waveform_table
 from .refused import no_series
 
-_HEADER_LINE = re.compile(r"(?m)^(?!NaN|Inf)(?=[A-Za-z*]|[\t,]*\n)")
+_HEADER_LINE = re.compile(r"(?m)^(?!NaN|Inf)(?=[A-Za-z*]|[\t, ]*\n)")
 
 
 class LabVIEW(Reader):
@@ -29,7 +29,9 @@ class LabVIEW(Reader):
         start = next((k for k, line in enumerate(source.lines) if line.startswith("X_Value")), None)
         if start is None:
             raise LRANError("The line of names, X_Value, is missing. Export the file again.")
-        rows = [line.split(delimiter) for line in source.lines[: start + 1]]
+        rows = [
+            [cell.strip() for cell in line.split(delimiter)] for line in source.lines[: start + 1]
+        ]
         header, names = {row[0]: row for row in rows}, rows[-1]
         decimal = "," if header.get("Decimal_Separator", [])[1:2] == [","] else "."
         if header.get("X_Dimension", [])[1:2] == ["Frequency"]:

@@ -9,7 +9,7 @@ from ..source import Source
 from ..tables.rows import Body, split
 from ..tables.table import Table
 
-_HEADER = re.compile(r"(.*?),(?:Start,Increment,?$|\s*t0\s*=([^,]+),\s*tInc\s*=([^,]+))", re.M)
+_HEADER = re.compile(r"(.*?),(?:Start,Increment[, ]*$|\s*t0\s*=([^,]+),\s*tInc\s*=([^,]+))", re.M)
 
 
 class Rigol(Reader):

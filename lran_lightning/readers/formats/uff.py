@@ -23,12 +23,12 @@ class UFF(Reader):
     suffixes = (".uff", ".unv")
 
     def can_open(self, source: Source) -> bool:
-        return bool(
-            re.match(rb"\s*?    -1 *\r?\n +\d+b?\s", source.head.removeprefix(b"\xef\xbb\xbf"))
-        )
+        return bool(re.match(r"    -1 *\n +\d+b?\s", source.start))
 
     def open(self, source: Source) -> Table:
         content, at = source.path.read_bytes(), 0
+        if not _DATASET.search(source.head):  # Compressed, or in UTF-16.
+            content = "".join(source.blocks()).encode("cp1252", "replace")
         waves, places, others = [], [], []
         while start := _DATASET.search(content, at):
             at, header, binary = start.end(), [], (start[2] or b"").split()[1:]
