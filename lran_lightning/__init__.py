@@ -45,6 +45,7 @@ _HOMES = {
     "optim.gauss_newton": ["GaussNewton"],
     "optim.schedules": ["CosineSchedule", "GeometricSchedule", "Schedule"],
     "optim.soap": ["SOAP"],
+    "readers.reader": ["Reader"],
     "run.fit": ["fit"],
     "run.folder": ["RunFolder"],
     "run.keeper": ["BestModel"],
@@ -94,6 +95,7 @@ __all__ = [
     "Polynomials",
     "ProjectedEncoder",
     "RadialFunctions",
+    "Reader",
     "Reflection",
     "Results",
     "RunFolder",
@@ -144,6 +146,7 @@ if TYPE_CHECKING:
     from .optim.gauss_newton import GaussNewton
     from .optim.schedules import CosineSchedule, GeometricSchedule, Schedule
     from .optim.soap import SOAP
+    from .readers.reader import Reader
     from .run.fit import fit
     from .run.folder import RunFolder
     from .run.keeper import BestModel

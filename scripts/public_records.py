@@ -8,7 +8,9 @@ from systems import Case
 
 
 def pendulum(folder: Path) -> Case:
-    cells = [x.T[::10] - [np.pi, 0] for x in loadmat(folder / "single_pendulum.mat")["Y_id"].ravel()]
+    cells = [
+        x.T[::10] - [np.pi, 0] for x in loadmat(folder / "single_pendulum.mat")["Y_id"].ravel()
+    ]
     return Case([cells[0], cells[2], cells[3]], [cells[1]], 0.01)
 
 
@@ -21,7 +23,9 @@ def wake(folder: Path) -> Case:
 def silverbox(folder: Path) -> Case:
     u, y = (loadmat(folder / "silverbox.mat")[name].T for name in ("V1", "V2"))
     train, *tests = slice(40650, 105712), slice(105712, 127400), slice(100, 40575)
-    return Case([y[train]], [y[t] for t in tests], 1 / 610.35, [u[train]], [u[t] for t in tests], 50, 1e3)
+    return Case(
+        [y[train]], [y[t] for t in tests], 1 / 610.35, [u[train]], [u[t] for t in tests], 50, 1e3
+    )
 
 
 def emps(folder: Path) -> Case:

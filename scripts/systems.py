@@ -102,12 +102,16 @@ def _band_noise(length: int, cutoff: float, seed: int) -> np.ndarray:
     return filtered / filtered.std()
 
 
-def _driven(plant: Callable, cutoff: float, lengths: tuple[int, int], noise: float, history: int) -> Case:
+def _driven(
+    plant: Callable, cutoff: float, lengths: tuple[int, int], noise: float, history: int
+) -> Case:
     """The training record has sensor noise. The test record has none, so errors are the model's."""
     inputs = [_band_noise(length, cutoff, seed) for seed, length in enumerate(lengths)]
     train, test = (plant(u)[:, None] for u in inputs)
     train = train + noise * train.std() * np.random.default_rng(9).standard_normal(train.shape)
-    return Case([train], [test], 1.0, [inputs[0][:, None]], [inputs[1][:, None]], history, 100 / test.std())
+    return Case(
+        [train], [test], 1.0, [inputs[0][:, None]], [inputs[1][:, None]], history, 100 / test.std()
+    )
 
 
 def wiener_hammerstein() -> Case:
@@ -115,7 +119,9 @@ def wiener_hammerstein() -> Case:
 
     def plant(u: np.ndarray) -> np.ndarray:
         inner = scipy.signal.lfilter(*scipy.signal.cheby1(3, 0.5, 0.17), u)
-        return scipy.signal.lfilter(*scipy.signal.cheby2(3, 40, 0.2), inner - 0.1 * np.logaddexp(0, 6 * (inner - 0.4)))
+        return scipy.signal.lfilter(
+            *scipy.signal.cheby2(3, 40, 0.2), inner - 0.1 * np.logaddexp(0, 6 * (inner - 0.4))
+        )
 
     return _driven(plant, 0.4, (100_000, 20_000), 0.001, 50)
 

@@ -41,7 +41,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     core = ROOT / "lran_lightning"
-    for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/*.py")]:
+    for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/**/*.py")]:
         for top, *rest in imports(path):
             if top == "lran_lightning" and rest:
                 assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], (path, rest)

@@ -62,7 +62,9 @@ def _oscillations(s: np.ndarray, elapsed: np.ndarray | None, count: int, slowest
     found = found[np.argsort(-energy[found])[:count]]
     found = found[np.argsort(rates[found].imag)]
     rest = drift @ vectors[:, found] / (values[found] - (elapsed is None))
-    return rates[found], np.vstack([np.pad(vectors[:, found], ((0, s.shape[2] - rank), (0, 0))), rest])
+    return rates[found], np.vstack(
+        [np.pad(vectors[:, found], ((0, s.shape[2] - rank), (0, 0))), rest]
+    )
 
 
 def _purified(windows: Windows, s: np.ndarray, weights: np.ndarray, rate: complex) -> tuple:
@@ -76,13 +78,19 @@ def _purified(windows: Windows, s: np.ndarray, weights: np.ndarray, rate: comple
     offsets, lag = np.arange(-half, half + 1), max(1, half // 4)
     taper = np.cos(np.pi * offsets / (2 * half + 2)) ** 2
     kernel = taper * np.exp(1j * rate.imag * offsets) / taper.sum()
-    band = scipy.signal.fftconvolve(s @ weights, kernel - taper * kernel.sum() / taper.sum(), "same")
+    band = scipy.signal.fftconvolve(
+        s @ weights, kernel - taper * kernel.sum() / taper.sum(), "same"
+    )
     around = Windows(windows.series, 2 * half + 1 + lag, windows.delays)
     rows = around.rows(around.spread(PAIRS))[windows.delays - 1 + half]
     now, later = band[rows], band[rows + lag]
     weights = np.linalg.lstsq(s[rows].astype(complex), now, rcond=1e-4)[0]
     size = np.abs(now)
-    local = rate.imag * 1j + np.log(later * now.conj() * np.exp(-1j * rate.imag * lag) / (size**2 + 1e-300) + 1e-300) / lag
+    local = (
+        rate.imag * 1j
+        + np.log(later * now.conj() * np.exp(-1j * rate.imag * lag) / (size**2 + 1e-300) + 1e-300)
+        / lag
+    )
     design = np.stack([size, size**3], 1) / [size.max(), size.max() ** 3]
     if size.std() < 0.05 * size.mean():  # One amplitude tells nothing of the others.
         return weights, rate, 0j
@@ -136,7 +144,9 @@ def modal(windows: Windows, pairs: int, reals: int) -> Modal:
 def fastest_change(windows: Windows, found: Modal) -> float:
     """The largest change of any amplitude in one step, as a share of that amplitude's range."""
     series, pairs = windows.series, len(found.shifts)
-    period = 2 * np.pi / np.abs(found.rates[:pairs].imag).min() if pairs else main_period(series) / 16
+    period = (
+        2 * np.pi / np.abs(found.rates[:pairs].imag).min() if pairs else main_period(series) / 16
+    )
     z = _along(windows, found.origin, found.directions[:, : pairs + len(found.rates)])
     sizes = np.hstack([np.hypot(z[:, : 2 * pairs : 2], z[:, 1 : 2 * pairs : 2]), z[:, 2 * pairs :]])
     fastest, block = 0.0, max(1, round(period))

@@ -116,13 +116,23 @@ def main(argv: list[str]) -> None:
     names = {field.name for field in fields(FileOptions)}
     hints = FileOptions(**{k: v for k, v in layout.file_options.items() if k in names})
     input_names = layout.input_names or None
-    recording = read(options, Expected(model.state_shape, layout.channel_names, input_names, hints))
+    recording = read(
+        options,
+        Expected(model.state_shape, layout.channel_names, input_names, hints, layout.channel_units),
+    )
     for note in recording.notes:
         print(note)
     forecasts = [_forecast(model, recording, t, arguments) for t in recording.splits.train]
     states, times = map(np.stack, zip(*forecasts, strict=True)) if forecasts[1:] else forecasts[0]
     channel_names = recording.channel_names or layout.channel_names
-    written = write_forecast(arguments.output, states, times, channel_names, recording.time_origin)
+    written = write_forecast(
+        arguments.output,
+        states,
+        times,
+        channel_names,
+        recording.time_origin,
+        recording.channel_units,
+    )
     print(f"Wrote a forecast of shape {states.shape} to {' and '.join(map(str, written))}.")
     modelled = np.isfinite(model.decode(np.zeros(model.latent_dim)))  # Not the masked points.
     if not np.isfinite(states[..., modelled]).all():

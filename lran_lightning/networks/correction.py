@@ -11,19 +11,30 @@ from ..errors import at_least, check_memory
 LIMIT = 2.0  # Times the training range. Beyond it a polynomial is held, so it cannot blow up.
 
 
+def products(size: int, lowest: int, degree: int) -> list[tuple[int, ...]]:
+    """The columns in each monomial of degree `lowest` to `degree`, by rising degree."""
+    check_memory("The monomials", comb(size + degree, degree), "Lower the degree.", 2**14)
+    orders = range(lowest, degree + 1)
+    return [product for k in orders for product in combinations_with_replacement(range(size), k)]
+
+
+def padded(monomials: list[tuple[int, ...]], one: int, degree: int = 0) -> Tensor:
+    """`(degree, monomials)`: their columns, filled up with the column that holds 1."""
+    degree = degree or max(map(len, monomials))
+    return torch.tensor([(*product, *[one] * degree)[:degree] for product in monomials]).T
+
+
 class Monomials(nn.Module):
-    """All products of `lowest` to `degree` of the `size` columns, by rising degree.
+    """All products of 2 to `degree` of the `size` columns, each from one of the degree below.
 
     Attributes:
         factors: The columns in each product.
     """
 
-    def __init__(self, size: int, lowest: int, degree: int) -> None:
+    def __init__(self, size: int, degree: int) -> None:
         super().__init__()
-        check_memory("The monomials", comb(size + degree, degree), "Lower the degree.", 2**14)
-        orders = [list(combinations_with_replacement(range(size), k + 1)) for k in range(degree)]
-        self.lowest, self.degree = lowest, degree
-        self.factors = [product for order in orders[lowest - 1 :] for product in order]
+        self.degree, self.factors = degree, products(size, 2, degree)
+        orders = [products(size, k, k) for k in range(1, degree + 1)]
         for k in range(1, degree):
             place = {product: index for index, product in enumerate(orders[k - 1])}
             pairs = [(place[product[:-1]], product[-1]) for product in orders[k]]
@@ -32,12 +43,9 @@ class Monomials(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         orders = [x]
         for k in range(1, self.degree):
-            if x.shape[-1] == 1:
-                orders.append(orders[-1] * x)
-            else:
-                parent, column = getattr(self, f"pairs{k}")
-                orders.append(orders[-1].index_select(-1, parent) * x.index_select(-1, column))
-        return torch.cat(orders[self.lowest - 1 :], -1)
+            parent, column = getattr(self, f"pairs{k}")
+            orders.append(orders[-1].index_select(-1, parent) * x.index_select(-1, column))
+        return torch.cat(orders[1:], -1)
 
 
 class Correction(nn.Module):
@@ -55,7 +63,7 @@ class Correction(nn.Module):
         self.degree, self.width = degree, width
         self.register_buffer("reach", torch.ones(inputs))
         if degree > 1:
-            self.monomials = Monomials(inputs, 2, degree)
+            self.monomials = Monomials(inputs, degree)
             self.polynomial = nn.Parameter(torch.zeros(len(self.monomials.factors), outputs))
         if width:
             self.inner = nn.Parameter(torch.randn(inputs, width) * 0.7 / (inputs + 1) ** 0.5)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError, at_least
-from ..networks.correction import LIMIT, Correction
+from ..networks.correction import LIMIT, Correction, padded
 from ..sizes import Sizes
+from .backend import prefers_numpy
 from .linear import DenseOperator
 
 
@@ -68,14 +70,13 @@ class NonlinearOperator(DenseOperator):
     def forward(
         self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
     ) -> Tensor:
-        traced = torch.is_grad_enabled() or torch.compiler.is_compiling()
-        if traced or elapsed is not None or not (self.width or self.degree > 1):
+        if not prefers_numpy(z) or elapsed is not None or not (self.width or self.degree > 1):
             return super().forward(z, steps, inputs, elapsed)
-        # Without a gradient, a step is a few operations in place.
         inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
         forcing = self.drift if self.B is None else inputs @ self.B + self.drift
         roll = _roll_network if self.width else _roll_polynomial
-        return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
+        with np.errstate(all="ignore"):
+            return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
 
 
 def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor) -> Tensor:
@@ -85,11 +86,10 @@ def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: 
     driven = nn.functional.pad(inputs @ f.inner[d:], (0, 0, 0, 0, 0, 1)) + f.shift
     rows = torch.cat([free, free @ by_state + driven], 2)
     matrix = torch.cat([K, f.outer])
-    matrix = torch.cat([matrix, matrix @ by_state], 1)
-    times, units = rows.unbind(), rows[..., d:].unbind()
-    for now, later, hidden in zip(times, times[1:], units, strict=False):
-        hidden.tanh_()
-        later.addmm_(now, matrix)
+    product, table = torch.cat([matrix, matrix @ by_state], 1).numpy(), rows.numpy()
+    for now, later, units in zip(table, table[1:], table[..., d:], strict=False):
+        np.tanh(units, out=units)
+        later += now.dot(product)
     return rows[..., :d]
 
 
@@ -98,15 +98,15 @@ def _roll_polynomial(
 ) -> Tensor:
     """Each row is [z, u, 1], so that every monomial is a product of `degree` of its entries."""
     d, size = z.shape[1], len(f.reach)
-    padded = [(*p, *[size] * (f.degree - len(p))) for p in f.monomials.factors]
-    index = torch.tensor(padded, device=z.device).T
+    index = padded(f.monomials.factors, size)
     reach = nn.functional.pad(f.reach, (0, 1), value=1)
     weights = nn.functional.pad(f.polynomial / reach[index].prod(0)[:, None], (0, size + 1 - d))
     matrix, high = nn.functional.pad(K, (0, size + 1 - d, 0, size + 1 - d)), LIMIT * reach
     held = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 1))
     rows = nn.functional.pad(torch.cat([torch.cat([z[None], forcing]), held], 2), (0, 1), value=1)
-    times, low, index, shape = rows.unbind(), -high, index.flatten(), (len(z), *index.shape)
-    for now, later in zip(times, times[1:], strict=False):
-        products = now.clamp(low, high).index_select(1, index).view(shape).prod(1)
-        later.addmm_(now, matrix).addmm_(products, weights)
+    table, top, factors = rows.numpy(), high.numpy(), index.numpy()
+    bottom, linear, curved = -top, matrix.numpy(), weights.numpy()
+    for now, later in zip(table, table[1:], strict=False):
+        products = np.multiply.reduce(np.minimum(np.maximum(now, bottom), top).take(factors, 1), 1)
+        later += now.dot(linear) + products.dot(curved)
     return rows[..., :d]

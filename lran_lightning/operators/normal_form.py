@@ -8,13 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError, at_least
-from ..networks.correction import Monomials
+from ..networks.correction import padded, products
 from ..sizes import Sizes
 from .base import Operator
-from .slow_flow import Pair, integrate, times
+from .slow_flow import Field, integrate
 
 DETUNING = 0.15  # Of the lowest frequency: closer than this, two frequencies resonate.
-REACH = 1.5  # Amplitudes are 1 at the edge of the training data. Beyond this, rates are held.
 
 
 def resonant_terms(ratios: Sequence[float], pairs: int, modes: int) -> list[tuple[int, tuple]]:
@@ -49,6 +48,7 @@ class NormalFormOperator(Operator):
     turns: Tensor
     targets: Tensor
     factors: Tensor
+    powers: Tensor
 
     def __init__(
         self,
@@ -99,21 +99,22 @@ class NormalFormOperator(Operator):
         blocks = [torch.from_numpy(block) for block in self.fixed_blocks(sizes.dt)]
         self.fixed, self._known = torch.block_diag(self.fixed, *blocks), list(map(len, blocks))
         self.register_buffer("placement", torch.zeros(len(blocks), modes))
-        self.monomials = Monomials(modes, 1, self.degree or max(2, 5 - modes))
+        self.monomials = products(modes, 1, self.degree or max(2, 5 - modes))
         self.terms = resonant_terms(ratios, self.pairs, modes)
         self.eigenvalues = nn.Parameter(torch.zeros(2, modes))
-        self.h = nn.Parameter(torch.zeros(len(self.monomials.factors), 2 * modes))
+        self.h = nn.Parameter(torch.zeros(len(self.monomials), 2 * modes))
         # Where the real and the imaginary parts stand in z; a real mode's points past its end.
         real = [*range(0, 2 * self.pairs, 2), *range(2 * self.pairs, sizes.latent)]
         imaginary = [*range(1, 2 * self.pairs, 2), *[sizes.latent] * reals]
         constants = {
             "spread": torch.eye(sizes.latent, sizes.latent + 1)[:, real + imaginary],
+            "powers": padded(self.monomials, modes),
             "turns": (torch.arange(modes) < self.pairs).float(),
         }
         if self.terms:
             self.coupling = nn.Parameter(torch.zeros(2, len(self.terms)))
             constants["targets"] = torch.eye(modes)[[mode for mode, _ in self.terms]]
-            constants["factors"] = torch.tensor([(*f, 2 * modes)[:3] for _, f in self.terms]).T
+            constants["factors"] = padded([f for _, f in self.terms], 2 * modes, 3)
         for name, tensor in constants.items():
             self.register_buffer(name, tensor, persistent=False)
 
@@ -148,36 +149,14 @@ class NormalFormOperator(Operator):
         whole = torch.cat([torch.cat([growth, turning], 1), torch.cat([-turning, growth], 1)])
         return self.spread @ whole @ self.spread.T
 
-    def rate_function(self) -> Any:
-        """From amplitudes `(batch, modes)` to the growth rates, then the frequencies."""
-        linear = self.linear_rates().flatten()
+    def field(self) -> Field:
         h = self.h * torch.cat([torch.ones_like(self.turns), self.turns])
-        growing = torch.cat([torch.ones_like(self.turns), torch.zeros_like(self.turns)])
-
-        def rate(sizes: Tensor) -> Tensor:
-            held = sizes.clamp(-REACH, REACH)
-            variables = held.lerp(held * held, self.turns) if self.even else held
-            rates = torch.addmm(linear, self.monomials(variables), h)
-            # Far outside the training data, growth fades out, so a forecast stays finite.
-            beyond = (sizes - held).abs().clamp(max=1).repeat(1, 2) * growing
-            return rates - beyond * rates.relu()
-
-        return rate
-
-    def _sizes(self, z: Pair) -> Tensor:
-        amplitudes = (z[0] * z[0] + z[1] * z[1] + 1e-30).sqrt()
-        return amplitudes if self.pairs == self.modes else z[0].lerp(amplitudes, self.turns)
-
-    def _forcing(self, z: Pair) -> Pair:
-        re, im, ones = z[0].clamp(-REACH, REACH), z[1].clamp(-REACH, REACH), z[0][:, :1] * 0
-        index, shape = self.factors.flatten(), self.factors.shape
-        parts = torch.cat([re, re, ones + 1], 1), torch.cat([im, -im, ones], 1)
-        first, second, third = zip(
-            *(part.index_select(1, index).unflatten(1, shape).unbind(1) for part in parts),
-            strict=True,
-        )
-        terms = times(times(first, second), times(third, (self.coupling[0], self.coupling[1])))
-        return terms[0] @ self.targets, terms[1] @ self.targets * self.turns
+        field = Field(self.linear_rates().flatten(), self.turns, self.powers, h, self.even)
+        if self.terms:
+            re, im = self.coupling[:, :, None] * self.targets
+            blocks = torch.cat([re, im * self.turns], 1), torch.cat([-im, re * self.turns], 1)
+            field.factors, field.coupling = self.factors, torch.cat(blocks)
+        return field
 
     @property
     def leaps(self) -> bool:
@@ -193,8 +172,5 @@ class NormalFormOperator(Operator):
             elapsed = torch.arange(steps + 1, device=z.device).to(z)[:, None].expand(-1, z.shape[0])
         reach = steps or float(elapsed.max())
         re, im = (z @ self.spread).chunk(2, 1)
-        forcing = self._forcing if self.terms else None
-        path = integrate(
-            (re, im), elapsed, reach, self.stride, self._sizes, self.rate_function(), forcing
-        )
+        path = integrate(self.field(), (re, im), elapsed, reach, self.stride)
         return torch.cat(path, 2) @ self.spread.T

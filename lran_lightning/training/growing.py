@@ -30,7 +30,7 @@ class GrowingWindows(Component):
         first: int | None = None,
         last: int | None = None,
         growth: float = 0.6,
-        samples: int = 24,
+        samples: int | None = None,
         snapshots: int | None = None,
     ) -> None:
         """
@@ -38,7 +38,7 @@ class GrowingWindows(Component):
             first: The span at the start, in steps; by default a period of the data.
             last: The span at the end; by default the longest record.
             growth: The share of the training steps over which it grows.
-            samples: Snapshots in a window of an operator that leaps.
+            samples: Snapshots in a window of an operator that leaps; by default 12 to 24.
             snapshots: In a batch, over all devices. It stands in for `batch_size`.
         """
         super().__init__()
@@ -64,7 +64,8 @@ class GrowingBatches(TrainingBatches):
         self.sparse, self.period = leaps and series.inputs is None, main_period(series)
         self.room = series.lengths - self.windows.delays  # Steps that each record has to offer.
         values = series.features.shape[1]
-        usual = (3072 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.5
+        self.samples = plan.samples or (24 if values <= 4 else 12)
+        usual = (2400 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.7
         self.snapshots = plan.snapshots or int(min(usual, max(1024, 4 * len(series.features))))
         return self
 
@@ -92,8 +93,8 @@ class GrowingBatches(TrainingBatches):
         rng, own = np.random.default_rng((self.seed, block)), slice(rank, None, ranks)
         step = block // self.trainer.accumulate_grad_batches
         span = self.plan.span(step, self.total, self.period, int(self.room.max()))
-        sparse = self.sparse and span >= self.plan.samples
-        length = self.plan.samples if sparse else span + 1
+        sparse = self.sparse and span >= self.samples
+        length = self.samples if sparse else span + 1
         count = max(FEWEST, self.snapshots // length)
         now, ends = self._starts(rng, count, span)
         offsets: Any = np.arange(length)[:, None]

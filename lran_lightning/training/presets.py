@@ -34,7 +34,7 @@ TRAINERS: dict[str, dict[str, Any]] = {
 }
 MOST_DELAYS = 200
 MOST_COLUMNS = 1024  # Of a delay-embedded snapshot.
-DECODER_WEIGHTS = 750
+DECODER_WEIGHTS = 450
 
 
 @dataclass

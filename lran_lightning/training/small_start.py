@@ -50,8 +50,8 @@ def modal_start(core: Core, data: PreparedData) -> None:
     operator.eigenvalues.copy_(torch.from_numpy(np.stack([found.rates.real, found.rates.imag])))
     for mode, shift in enumerate(found.shifts):
         square = (mode,) * (1 if operator.even else 2)
-        if square in operator.monomials.factors:
-            row = operator.h[operator.monomials.factors.index(square)]
+        if square in operator.monomials:
+            row = operator.h[operator.monomials.index(square)]
             row[mode], row[modes + mode] = shift.real, shift.imag
     if found.driving.size:
         operator.coupling[0, : found.driving.size] = torch.from_numpy(found.driving.T.ravel())
