@@ -22,6 +22,8 @@ _HOMES = {
     "data.trajectories": ["Splits", "Trajectory"],
     "errors": ["LRANError"],
     "metrics": ["ForecastError"],
+    "model.backbone": ["Backbone"],
+    "model.equilibria": ["Equilibrium"],
     "model.koopman": ["KoopmanModel"],
     "model.spectrum": ["Spectrum"],
     "model.storage": ["load"],
@@ -60,6 +62,7 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = [
+    "Backbone",
     "Balanced",
     "BestModel",
     "ConvDecoder",
@@ -72,6 +75,7 @@ __all__ = [
     "DictionaryLoss",
     "EDMD",
     "Encoder",
+    "Equilibrium",
     "ForecastError",
     "FreeRunLoss",
     "GaussNewton",
@@ -123,6 +127,8 @@ if TYPE_CHECKING:
     from .data.trajectories import Splits, Trajectory
     from .errors import LRANError
     from .metrics import ForecastError
+    from .model.backbone import Backbone
+    from .model.equilibria import Equilibrium
     from .model.koopman import KoopmanModel
     from .model.spectrum import Spectrum
     from .model.storage import load

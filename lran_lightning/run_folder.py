@@ -15,7 +15,8 @@ from .errors import LRANError, check_version
 
 FORMAT_VERSION = 2
 MARKER = "run.json"
-RESULTS = (MARKER, "config.yaml", "model.ckpt", "last.ckpt", "kdmd.ckpt", "metrics.json")
+BEST = "best.ckpt"  # The winner of a comparison.
+RESULTS = (MARKER, "config.yaml", "model.ckpt", "last.ckpt", "kdmd.ckpt", BEST, "metrics.json")
 
 
 def check_free(folder: Path) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..data.prepared import PreparedData
+from ..data.preprocessor import embed
 from ..data.windows import Series, Windows
 from ..model.free_runs import judge
 from ..model.koopman import KoopmanModel
@@ -14,7 +15,8 @@ from .dmd import LinearFit
 from .dynamics import least_squares
 from .methods import finish
 
-WINDOWS = 6000
+WINDOWS = 4000
+RIDGES = (1e-10, 1e-7, 1e-4, 1e-3, 1e-2, 1e-1)
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 
 
@@ -36,35 +38,74 @@ class Subspace:
     x: np.ndarray
     inputs: np.ndarray
 
-    @classmethod
-    def of(cls, windows: Windows, dead_times: Sequence[int] = ()) -> "Subspace":
-        """Regress the future on the past and the future inputs, and keep the past's part."""
-        features, delays = windows.series.features.shape[1], windows.delays
-        ahead = min(max(delays, 10), max(2, 512 // features), max(2, windows.longest // 2))
-        batch = replace(windows, horizon=ahead, stride=1).sample(WINDOWS)
-        x, outputs, count = batch.x.numpy(), delays * features, batch.x.shape[1]
-        future = np.hstack(x[..., outputs - features : outputs])
-        inputs = np.zeros((1, count, 0)) if batch.inputs is None else batch.inputs.numpy()
-        acting, pending = inputs[0].copy(), np.zeros(x.shape[2], dtype=bool)
-        for k, lag in enumerate(dead_times):
-            columns = np.arange(outputs + k, x.shape[2], len(dead_times))[::-1][:lag]
-            pending[columns] = True  # These have yet to act, so they are no part of the state.
-            acting[:, k] = x[0][:, columns[-1]] if lag else acting[:, k]
-        origin = x[0].mean(0)
-        past = (x[0] - origin) * ~pending
-        design = np.hstack([past, x[0][:, pending], *inputs, np.ones((count, 1))])
-        gain = _ridge(design, future)[: past.shape[1]]
-        _, values, right = np.linalg.svd(np.linalg.qr(past @ gain, mode="r"), full_matrices=False)
-        kept = values > 1e-7 * values[0]
-        return cls(origin, gain @ right[kept].T / values[kept] * count**0.5, x[:2], acting)
-
     def system(self, order: int) -> LinearFit:
-        """The least-squares dynamics of the first coordinates."""
+        """The least-squares dynamics of the first coordinates; with inputs, made stable."""
         modes = self.directions[:, :order]
-        before, after = (self.x - self.origin) @ modes
+        before, after = self.x @ modes - self.origin @ modes
         step = _ridge(np.hstack([before, self.inputs, np.ones((len(before), 1))]), after)
         output, order = _ridge(before, self.x[0] - self.origin), modes.shape[1]
-        return LinearFit(self.origin, modes, step[:order], step[order:], False, output)
+        # Without inputs, growth is how a record leaves its equilibrium.
+        matrix = stabilised(step[:order]) if self.inputs.size else step[:order]
+        return LinearFit(self.origin, modes, matrix, step[order:], False, output)
+
+
+class Identification:
+    """Regresses the future on the past and the future inputs, and keeps the past's part.
+
+    Smooth inputs make that regression ill-posed, so it is done with several ridges.
+    """
+
+    def __init__(self, windows: Windows, dead_times: Sequence[int] = ()) -> None:
+        features, delays = windows.series.features.shape[1], windows.delays
+        self._newest, self._lags = slice((delays - 1) * features, delays * features), dead_times
+        ahead = min(max(delays, 10), max(2, 512 // features), max(2, windows.longest // 2))
+        x, inputs, future = self._gather(windows, ahead, WINDOWS)
+        pending = np.zeros(x.shape[2], dtype=bool)  # Inputs that have yet to act are no state.
+        for k, lag in enumerate(dead_times):
+            pending[np.arange(delays * features + k, x.shape[2], len(dead_times))[::-1][:lag]] = (
+                True
+            )
+        origin, count = x[0].mean(0), x.shape[1]
+        design = np.hstack([(x[0] - origin) * ~pending, *inputs, np.ones((count, 1))])
+        gram, seen = design.T @ design / count, design.T @ np.hstack(future) / count
+        self.choices, width = [], len(origin)
+        for ridge in RIDGES if inputs.size else RIDGES[:3]:
+            gain = np.linalg.solve(gram + ridge * gram.diagonal().mean() * np.eye(len(gram)), seen)
+            gain = gain[:width]
+            values, right = np.linalg.eigh(gain.T @ gram[:width, :width] @ gain)
+            kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
+            directions = gain @ right[:, kept] / values[kept] ** 0.5
+            self.choices.append(Subspace(origin, directions, x, inputs[0]))
+        length = max(2, min(8 * ahead if inputs.size else ahead, windows.longest * 2 // 3))
+        self._trial = self._gather(windows, length, 128)
+
+    def _gather(self, windows: Windows, length: int, count: int) -> tuple[np.ndarray, ...]:
+        """The first two embedded snapshots, the inputs as they act, and each newest snapshot."""
+        long = replace(windows, horizon=length, stride=1)
+        series = windows.series
+        index = long.spread(min(count, max(64, 2**22 // long.span // series.features.shape[1])))
+        rows, now = long.rows(index), windows.delays - 1
+        features = np.asarray(series.features[rows], dtype=np.float64)
+        inputs = np.zeros((*rows.shape, 0)) if series.inputs is None else series.inputs[rows]
+        first = (torch.from_numpy(part[: now + 2]) for part in (features, inputs))
+        x, acting = embed(*first, windows.delays).numpy(), inputs[now:].copy()  # type: ignore[call-arg, arg-type]
+        for k, lag in enumerate(self._lags):
+            acting[..., k] = inputs[now - lag : len(inputs) - lag, :, k]
+        return x, acting, features[now:]
+
+    def _error(self, fit: LinearFit) -> float:
+        x, inputs, future = self._trial
+        path = [(x[0] - fit.origin) @ fit.modes]
+        for push in inputs[:-1] @ fit.forcing[:-1] + fit.forcing[-1]:
+            path.append(path[-1] @ fit.matrix + push)
+        assert fit.output is not None
+        miss = np.stack(path) @ fit.output[:, self._newest] + fit.origin[self._newest] - future
+        return float(np.nan_to_num(np.mean(miss**2), nan=np.inf))
+
+    def best(self, order: int) -> Subspace:
+        """The coordinates whose linear system of this order runs best on training windows."""
+        with np.errstate(all="ignore"):
+            return min(self.choices, key=lambda choice: self._error(choice.system(order)))
 
 
 def stabilised(matrix: np.ndarray) -> np.ndarray:
@@ -107,10 +148,9 @@ def dead_times(series: Series, most: int) -> list[int]:
 @torch.no_grad()
 def subspace_baseline(data: PreparedData) -> KoopmanModel:
     """The linear system whose free runs validate best; of near ties, the smallest."""
-    found = Subspace.of(data.train)
-    orders = sorted({min(order, found.directions.shape[1]) for order in ORDERS})
-    fits = [found.system(order) for order in orders]
-    cores = [replace(fit, matrix=stabilised(fit.matrix)).core(data) for fit in fits]
+    found = Identification(data.train)
+    orders = sorted({min(order, found.choices[0].directions.shape[1]) for order in ORDERS})
+    cores = [found.best(order).system(order).core(data) for order in orders]
     errors = np.array([judge(core, data) for core in cores])
     core = cores[int(np.argmax(errors <= 1.05 * errors.min() + 1e-9))]
     return finish("subspace", core, {"order": core.sizes.latent, "delays": data.train.delays}, data)

@@ -192,3 +192,21 @@ def doubts(windows: Windows, notes: list[str]) -> None:
                 f"subsample={max(2, lag // 10)}, or more delays.",
                 notes,
             )
+
+
+def noise_floor(series: Series) -> float:
+    """The sensors' noise over the signal's spread: what a snapshot's neighbours do not tell."""
+    side, width = min(12, (int(series.lengths.max()) - 1) // 4), series.features.shape[1]
+    if side < 2 or series.times is not None:
+        return 0.0
+    windows = Windows(series, 2 * side + 1)
+    values = np.asarray(series.features[windows.rows(windows.spread(2**16 // width))], np.float64)
+    missed = 0.0
+    for channel in np.moveaxis(values, 2, 0):
+        design = np.c_[np.delete(channel, side, 0).T, np.ones(channel.shape[1])]
+        weights = np.linalg.lstsq(design, channel[side], rcond=1e-10)[0]
+        # The neighbours bring their own noise along.
+        missed += np.mean((channel[side] - design @ weights) ** 2) / (
+            1 + weights[:-1] @ weights[:-1]
+        )
+    return float((missed / (values[side].var(0).sum() or 1.0)) ** 0.5)

@@ -73,6 +73,14 @@ def with_history(series: Series, whole: Series, rows: int) -> Series:
     return _assembled(records, origins)
 
 
+def is_still(series: Series, training: Series) -> bool:
+    """Whether these data hardly move, as in the dead tail of a decay."""
+    own, usual = (
+        np.asarray(s.features[:: 1 + s.features.size // 2**20], float) for s in (series, training)
+    )
+    return bool(own.var(0).sum() < 0.1**2 * usual.var(0).sum())
+
+
 def usual_length(series: Series) -> int:
     """That of the record to which the median snapshot belongs."""
     ordered = np.sort(series.lengths)

@@ -11,6 +11,7 @@ from .evidence import weigh
 from .koopman import KoopmanModel
 
 SAMPLES = 4096
+VISITED = 256
 
 
 def held_out_factors(core: Core, pairs: Batch) -> Tensor:
@@ -34,7 +35,9 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
     model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
-    if core.operator.is_linear:
+    extremes = np.r_[z.argmin(0), z.argmax(0), np.argsort((z**2).sum(1))[[0, -1]]]
+    model.visited = torch.from_numpy(z[np.r_[extremes[:64], : len(z) : 1 + len(z) // VISITED]])
+    if model.method != "nonlinear":
         trained = model.method == "lran"
         model.evidence = weigh(core, data.train, model.readout[:-1].numpy(), trained, device)
     if len(data.val.of_length(2)):

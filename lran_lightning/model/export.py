@@ -20,6 +20,8 @@ from ..operators.base import Operator
 from ..operators.recurrence import Transition
 from .koopman import KoopmanModel
 
+TRAINED = "lran", "normal_form", "nonlinear"
+
 
 class _Constant(Operator):
     """An operator's matrices of one step, so that no exponential or solve enters the graph."""
@@ -28,6 +30,7 @@ class _Constant(Operator):
         super().__init__()
         self.register_buffer("fixed", operator.fixed)
         for name, matrix in operator.transition()._asdict().items():
+            vars(self).pop(name, None)
             self.register_buffer(name, None if matrix is None else matrix.detach().clone())
 
     def transition(self) -> Transition:
@@ -38,8 +41,9 @@ class _Forecast(nn.Module):
     def __init__(self, model: KoopmanModel, steps: int, reencode_every: int | None) -> None:
         super().__init__()
         self.preprocessor, self.core = model.preprocessor, copy.deepcopy(model.core)
-        self.core.operator = _Constant(self.core.operator)
-        if model.method == "lran":  # onnxruntime has few activations in float64.
+        if self.core.operator.is_linear:
+            self.core.operator = _Constant(self.core.operator)
+        if model.method in TRAINED:  # onnxruntime has few activations in float64.
             self.core.encoder.float()
             self.core.decoder.float()
         self.core.settle()
@@ -81,7 +85,7 @@ def export_onnx(
     float64: bool = False,
 ) -> str:
     """Write the graph, and return its inputs and output in words."""
-    every = model.reencode_every if reencode_every == "auto" else reencode_every
+    every = model._interval(reencode_every)
     at_least(1, steps=steps, reencode_every=every)
     _check(model, float64)
     layout, dtype = model.preprocessor.layout, torch.float64 if float64 else torch.float32

@@ -74,6 +74,8 @@ class History:
         if layout.inputs and (inputs is not None or steps or delays > 1):
             acting = self._inputs(inputs, layout.inputs, length, steps, features.shape[1])
             acting = preprocessor.scale_inputs(acting[length - delays :].to(device))
+            if len(acting) == delays + steps and not acting[-1].isfinite().all():
+                acting = acting[:-1]
             if not acting.isfinite().all():
                 raise LRANError("The inputs have missing or infinite values. Fill them.")
             past, self.future = acting[: delays - 1], acting[delays - 1 :]
@@ -96,7 +98,7 @@ class History:
             acting = acting.expand(batch, -1, -1)
         if acting.ndim != 3 or acting.shape[::2] != (batch, width) or acting.shape[1] < rows:
             raise LRANError(f"Expected {need}; received {tuple(given.shape)}.")
-        return acting[:, :rows].transpose(0, 1)
+        return acting[:, : rows + 1].transpose(0, 1)  # A feed-through uses one more, if given.
 
     def result(self, batched: Tensor) -> Any:
         """A result with the batch first, in the form in which the history came."""

@@ -13,12 +13,25 @@ from torch import Tensor, nn
 from ..data.preprocessor import Preprocessor
 from ..errors import LRANError, at_least, builtin
 from ..networks.dense import LinearDecoder
+from ..operators.equations import equations_of
+from .backbone import Backbone, backbone_of
 from .core import Core
+from .equilibria import Equilibrium, Landscape, check_bounded
 from .history import History, like, to_tensor
 from .packing import pack, write
 from .spectrum import Spectrum
 from .subspace import InvariantSubspace
 from .tables import Tables, holds_tables
+
+METHOD_NAMES = {
+    "lran": "LRAN",
+    "dmd": "DMD",
+    "edmd": "EDMD",
+    "kdmd": "KDMD",
+    "subspace": "subspace model",
+    "normal_form": "normal form",
+    "nonlinear": "nonlinear model",
+}
 
 
 class StateSpace(NamedTuple):
@@ -31,16 +44,17 @@ class StateSpace(NamedTuple):
 
 
 class KoopmanModel(nn.Module):
-    """x_t = decode(encode(x_0) K^t), in the user's shapes and units.
+    """x_t = decode(z_t), where an operator advances z_0 = encode(x_0), in the user's units.
 
     `history` is `(time, *state)` or `(batch, time, *state)`; its last `delays` snapshots are
     used. `inputs` start with the history. NumPy in gives NumPy out, and tensors give tensors.
 
     Attributes:
-        method: "lran", "dmd", "edmd" or "kdmd".
+        method: "lran", "normal_form", "nonlinear", "dmd", "edmd", "kdmd" or "subspace".
         settings: What the method used, given or chosen, and its notes on the data.
         metrics: What `lran.fit` measured, as in `metrics.json`; it is not saved with the model.
         reencode_every: The interval that did best on validation data; None for no re-encoding.
+        reencodes: Whether `predict` does so unasked, as when that won a comparison.
         hankel_singular_values: Those of a balanced model; otherwise None.
     """
 
@@ -48,6 +62,7 @@ class KoopmanModel(nn.Module):
     readout: Tensor | None
     held_out: Tensor | None
     evidence: Tensor | None
+    visited: Tensor | None
 
     def __init__(self, method: str, preprocessor: Preprocessor, core: Core) -> None:
         super().__init__()
@@ -57,10 +72,12 @@ class KoopmanModel(nn.Module):
         self.settings: dict[str, Any] = {}
         self.metrics: dict[str, Any] | None = None
         self.reencode_every: int | None = None
+        self.reencodes = False
         self.hankel_singular_values: np.ndarray | None = None
         self.register_buffer("readout", None)  # Regression of x on [z, 1].
         self.register_buffer("held_out", None)  # See Spectrum.of.
         self.register_buffer("evidence", None)  # Likewise.
+        self.register_buffer("visited", None)  # Latent states from all over the training data.
         self.register_buffer("anchor", torch.zeros((), dtype=torch.int8), persistent=False)
         self.eval()
 
@@ -121,7 +138,9 @@ class KoopmanModel(nn.Module):
         """
         if (steps is None) == (times is None):
             raise LRANError("Give either steps or times.")
-        every = self.reencode_every if reencode_every == "auto" else builtin(reencode_every)
+        every = (
+            self._interval(reencode_every) if times is None or reencode_every is not None else None
+        )
         steps = builtin(steps)
         at_least(1, steps=steps, reencode_every=every)
         elapsed = None if times is None else self._elapsed(times, every)
@@ -134,8 +153,15 @@ class KoopmanModel(nn.Module):
             else:
                 z = self.core.encode(given.x)
                 elapsed = elapsed.to(z.device)[:, None].expand(-1, len(z))
-                embedded = self.core.decode(self.core.advance(z, 0, given.future, elapsed)[1:])
+                acting = None if given.future is None else given.future[:count]
+                embedded = self.core.decode(self.core.advance(z, 0, acting, elapsed)[1:])
+            if not self.core.operator.is_linear:
+                check_bounded(embedded)
             return given.result(self._states(embedded.transpose(0, 1)))
+
+    def _interval(self, given: int | Literal["auto"] | None) -> int | None:
+        own = given == "auto" or (given is None and self.reencodes)
+        return self.reencode_every if own else builtin(given)
 
     def forecast(
         self,
@@ -190,13 +216,47 @@ class KoopmanModel(nn.Module):
         return like(self._states(self.core.decode(latent[None])[0]), z)
 
     def spectrum(self) -> Spectrum:
-        """The eigenvalues of K that the data support, with their shares and residuals."""
+        """The eigenvalues of K that the data support, with their shares and residuals.
+
+        A nonlinear model is linearised at its main equilibrium.
+        """
         operator = self.core.operator
         held_out, evidence = (
             None if part is None else part.cpu().numpy() for part in (self.held_out, self.evidence)
         )
-        matrix = operator.matrix().double().cpu().numpy()
+        if self.method == "nonlinear":
+            matrix = self._landscape().main_jacobian()
+        else:
+            matrix = operator.matrix().double().cpu().numpy()
         return Spectrum.of(matrix, self.dt, operator.continuous, held_out, evidence)
+
+    def _landscape(self, inputs: Any = None) -> Landscape:
+        return Landscape(self.core, self.preprocessor, self.visited, self._states, inputs)
+
+    def equilibria(self, inputs: Any = None) -> list[Equilibrium]:
+        """Each equilibrium in the training data's range, the one nearest most of them first.
+
+        `inputs` are held constant; by default at 0, or at their mean if 0 is far from it.
+        """
+        return self._landscape(inputs).equilibria()
+
+    def backbone(self, mode: int = 0, channel: int | str = 0) -> Backbone:
+        """Frequency and growth rate against amplitude, over the training data's range.
+
+        Args:
+            mode: Which of the oscillating modes, by rising frequency.
+            channel: Whose amplitude: its name, or its place in the flattened state.
+        """
+        if self.core.operator.is_linear:
+            raise LRANError(
+                "This model is linear, so no frequency depends on amplitude: see spectrum(). "
+                'For a backbone, fit with dynamics="normal_form".'
+            )
+        return backbone_of(self._landscape(), mode, channel)
+
+    def equations(self) -> str:
+        """The latent dynamics, to be printed."""
+        return equations_of(self.core.operator, self.dt)
 
     def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
         """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""
@@ -231,6 +291,7 @@ class KoopmanModel(nn.Module):
         parts = Core(core.encoder, core.operator, decoder, core.sizes)
         model = KoopmanModel(self.method, self.preprocessor, parts).to(readout.device)
         model.readout, model.held_out, model.settings = readout, self.held_out, self.settings
+        model.visited = self.visited
         model.hankel_singular_values, model.evidence = self.hankel_singular_values, self.evidence
         return model
 
@@ -240,6 +301,8 @@ class KoopmanModel(nn.Module):
 
     def state_space(self) -> StateSpace:
         """The latent matrices of one step, in the column convention of control design."""
+        if not self.core.operator.is_linear:
+            raise LRANError("This model is nonlinear. See equilibria() for its linearisations.")
         K, B, drift, N = (
             None if part is None else part.cpu().numpy() for part in self.core.operator.transition()
         )

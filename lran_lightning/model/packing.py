@@ -42,6 +42,8 @@ def pack(model: Any) -> dict[str, Any]:
         "readout": None if model.readout is None else model.readout.cpu(),
         "held_out": None if model.held_out is None else model.held_out.cpu(),
         "evidence": None if model.evidence is None else model.evidence.cpu(),
+        "visited": None if model.visited is None else model.visited.cpu(),
+        "reencodes": model.reencodes,
         "reencode_every": model.reencode_every,
         "hankel_singular_values": describe(hankel),
         "settings": describe(model.settings),

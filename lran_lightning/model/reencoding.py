@@ -5,12 +5,27 @@ from torch import Tensor
 
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
-from ..metrics import pooled_error
+from ..metrics import Forecaster, pooled_error
 from ..team import ALONE, Team
+from .core import Core
 from .koopman import KoopmanModel
 
 INTERVALS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 LONGEST_TRIAL = 200
+
+
+def reencoded(core: Core, every: int | None, exact_start: bool = False) -> Forecaster:
+    """The forecaster that re-encodes at this interval. Step 0 is rebuilt, or taken as it is."""
+
+    def forecaster(batch: Batch) -> Tensor:
+        if every is None and not exact_start:
+            return core(batch)
+        x, steps = batch.x[0], (len(batch.x) - 1) * batch.stride
+        path = core.forecast(x, steps, batch.inputs, every).double()
+        start = core.target(x, path.shape[2]) if exact_start else core.decode(core.encode(x))
+        return torch.cat([start[None].to(path), path])[:: batch.stride]
+
+    return forecaster
 
 
 def choose_reencoding(
@@ -18,7 +33,9 @@ def choose_reencoding(
 ) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
-    if source.series.times is not None or not len(source) or not model.core.can_reencode:
+    if not model.core.can_reencode:
+        return
+    if source.series.times is not None or not len(source) or not model.core.operator.is_linear:
         return
     plenty = (source.series.lengths >= source.longest).sum() >= 8
     room = source.longest if plenty else max(source.horizon, source.longest * 3 // 4)
@@ -27,11 +44,7 @@ def choose_reencoding(
     trials = min(trials, max(8, 2**19 // steps // core.sizes.decoder_outputs))
 
     def error(every: int | None) -> float:
-        def forecaster(batch: Batch) -> Tensor:
-            path = core.forecast(batch.x[0], steps, batch.inputs, every).double()
-            return torch.cat([batch.x[:1, :, : path.shape[2]], path])[:: batch.stride]
-
-        return pooled_error(forecaster, windows, trials, team)
+        return pooled_error(reencoded(core, every, exact_start=True), windows, trials, team)
 
     horizon = data.train.horizon
     intervals = [k for k in sorted({*INTERVALS, horizon - 1}) if k < steps and k <= 1.5 * horizon]

@@ -1,5 +1,6 @@
 """Opening a model file."""
 
+import sys
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
@@ -34,10 +35,16 @@ def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
     return unpack_findings(KoopmanModel(content["method"], preprocessor, core), content)
 
 
+def trusted(content: dict[str, Any]) -> KoopmanModel:
+    """`unpack`, for what another process of the same run has packed."""
+    return unpack(content, list(sys.modules))
+
+
 def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanModel:
     """Give the model what was measured and chosen on its data."""
     model.readout, model.held_out = content["readout"], content["held_out"]
-    model.evidence = content.get("evidence")
+    model.evidence, model.visited = content.get("evidence"), content.get("visited")
+    model.reencodes = content.get("reencodes", False)
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:
         model.hankel_singular_values = np.array(content["hankel_singular_values"])

@@ -96,6 +96,10 @@ class Operator(Component):
         """Those that weight decay acts on, and that wait while the linear part settles."""
         return []
 
+    def is_untried(self) -> bool:
+        """Whether it has a nonlinear term that is still zero."""
+        return False
+
     def create(self, size: int) -> None:
         """Create the parameters of a learned block `(size, size)`."""
         raise undefined(self, "create")

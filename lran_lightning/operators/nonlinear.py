@@ -62,6 +62,9 @@ class NonlinearOperator(DenseOperator):
     def nonlinear_parameters(self) -> list[Tensor]:
         return list(self.f.parameters())
 
+    def is_untried(self) -> bool:
+        return not all(parameter.any() for parameter in self.f.parameters())
+
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         if u is None:
             return self.f(z, z @ self.matrix() + self.drift)

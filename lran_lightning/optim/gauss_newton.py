@@ -59,7 +59,7 @@ class GaussNewton(torch.optim.Optimizer):
             damping: Its first value.
             weight_decay: The nonlinear weights' prior: adds this times their squared norm, over the
                 number of training snapshots, to the logarithm of the error.
-            linear_steps: First steps in which only the linear parts move.
+            linear_steps: First steps of a new nonlinear model, in which only its linear parts move.
             robust: Let windows that are far worse than most, such as one with a hammer blow or a
                 lost phase, count by the logarithm of their error.
         """
@@ -130,7 +130,7 @@ class GaussNewton(torch.optim.Optimizer):
             errors = [p.window_errors(run.errors(p.batch)[1]) for p in problems]
             return cost(errors) + float(prior @ values.square())
 
-        waiting = settings["step"] < settings["linear_steps"] and len(self.param_groups) > 1
+        waiting = settings["step"] < settings["linear_steps"] and run.core.operator.is_untried()
         free = self._per_weight(run.weights, lambda g: not waiting or g is settings) > 0
         matrix = (system[:, :-1] + prior.diag())[free][:, free]
         gradient, lowest = (system[:, -1] + prior * start)[free], before + prior @ start.square()

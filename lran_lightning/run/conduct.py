@@ -22,12 +22,14 @@ from .. import run_folder
 from ..errors import LRANError, at_least
 from ..training.datamodule import TrajectoryDataModule, planned_steps
 from ..training.module import LRANModule
+from ..training.presets import TRAINERS
 from . import slurm
 from .folder import NothingToResume, RunFolder
 from .keeper import BestModel
 from .progress import StepProgress
 from .results import Results
 from .resume import LAST
+from .search import ChooseSizes
 from .signals import StopOnSignal
 from .threads import FittingThreads
 
@@ -76,6 +78,10 @@ def seeded(seed: int) -> Iterator[None]:
             for name, value in before.items():
                 os.environ.pop(name, None)
                 os.environ.update({} if value is None else {name: value})
+
+
+def trainer_defaults(dynamics: str) -> dict[str, Any]:
+    return TRAINER_DEFAULTS | TRAINERS.get(dynamics, {})
 
 
 def is_first_rank() -> bool:
@@ -133,7 +139,15 @@ def _callbacks(options: dict[str, Any], folder: RunFolder | None, verbose: bool)
     opening = _Opening(verbose, folder is not None and folder.resume)
     results, rest = ([c for c in missing if isinstance(c, Results) == x] for x in (True, False))
     # Results must score on all ranks before a baseline keeps the first one busy.
-    return [opening, *results, *_listed(folder), *given, *rest, *[StepProgress()] * bar]
+    return [
+        ChooseSizes(verbose),
+        opening,
+        *results,
+        *_listed(folder),
+        *given,
+        *rest,
+        *[StepProgress()] * bar,
+    ]
 
 
 def _checkpoint(folder: RunFolder | None, nodes: int) -> Path | None:

@@ -16,11 +16,12 @@ from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
 from ..operators.base import Operator
-from ..optim.soap import SOAP
 from ..training.datamodule import ArrayDataModule
+from ..training.growing import GrowingWindows
 from ..training.losses import Loss
 from ..training.module import LRANModule
-from .conduct import TRAINER_DEFAULTS, quiet_lightning, run, seeded
+from ..training.presets import Dynamics
+from .conduct import quiet_lightning, run, seeded, trainer_defaults
 from .folder import RunFolder
 
 
@@ -33,9 +34,11 @@ def fit(
     validation: Any = None,
     test: Any = None,
     val_fraction: float = 0.15,
+    dynamics: Dynamics = "linear",
     latent_dim: int | None = None,
     horizon: int | None = None,
     delays: int | None = None,
+    max_delays: int | None = None,
     scaling: Scaling = "grouped",
     pod_rank: int | None = None,
     subsample: int | None = 1,
@@ -45,19 +48,20 @@ def fit(
     operator: Operator | None = None,
     observables: Dictionary | Callable[..., Any] | None = None,
     loss: Loss | None = None,
-    optimizer: Callable[[Iterable], Optimizer] = SOAP,
+    optimizer: Callable[[Iterable], Optimizer] | None = None,
+    windows: GrowingWindows | None = None,
     pretrained: str | Path | KoopmanModel | None = None,
-    max_steps: int = TRAINER_DEFAULTS["max_steps"],
+    max_steps: int | None = None,
     batch_size: int = ArrayDataModule.batch_size,
     callbacks: Sequence[Callback] = (),
     devices: int = 1,
-    precision: Any = "32-true",
+    precision: Any = None,
     seed: int = 0,
     out: str | Path | None = None,
     resume: bool = False,
     verbose: bool = True,
 ) -> KoopmanModel:
-    """Train an LRAN, and return the model that did best on validation data.
+    """Train a model, and return the one that did best on validation data.
 
     The other arguments are those of `TrajectoryDataModule`, `LRANModule` and Lightning's Trainer.
 
@@ -69,6 +73,10 @@ def fit(
         validation: Trajectories to use instead of holding back `val_fraction`. Wrap each in a
             `Trajectory` to give it times or inputs.
         test: Trajectories on which the final errors, `model.metrics`, are measured.
+        dynamics: "linear" for the LRAN, "normal_form", "nonlinear", or "auto" for the best of
+            these and the classical models over whole records.
+        max_steps: By default 4,000 for the LRAN, and a preset's own number. It bounds each round of
+            a search too.
         seed: Decides the initial weights and the batches.
         out: A run folder to write. Without one, no file is left.
         resume: Continue the run in `out`.
@@ -83,6 +91,7 @@ def fit(
         dt=dt,
         horizon=horizon,
         delays=delays,
+        max_delays=max_delays,
         scaling=scaling,
         pod_rank=pod_rank,
         subsample=subsample,
@@ -102,6 +111,8 @@ def fit(
         loss,
         optimizer=optimizer,
         pretrained=pretrained,
+        dynamics=dynamics,
+        windows=windows,
     )
 
     callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
@@ -109,10 +120,11 @@ def fit(
         raise LRANError(f"Expected callbacks like [EDMDReinit()], received {callbacks!r}.")
     folder = None if out is None else RunFolder(out, resume, board=True)
     options = {"max_steps": max_steps, "devices": devices, "precision": precision}
+    options = {name: value for name, value in options.items() if value is not None}
     options |= {"callbacks": callbacks, "enable_progress_bar": verbose}
     with quiet_lightning(), seeded(seed):
         try:
-            run(TRAINER_DEFAULTS | options, module, datamodule, folder, verbose)
+            run(trainer_defaults(dynamics) | options, module, datamodule, folder, verbose)
         except Interrupted as stop:
             hint = "" if out is None else " Call fit again with resume=True to continue."
             if stop.exit_code == 130:

@@ -1,22 +1,31 @@
 """The end of a run: every method scored on the same windows, saved and summed up."""
 
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..classical.methods import DMD
-from ..metrics import persistence, score
+from ..classical.subspace import subspace_baseline
+from ..errors import Interrupted
+from ..metrics import score
+from ..model import packing, storage
 from ..model.koopman import KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..report import verdict
 from ..report.build import write_report
-from ..run_folder import write_json
+from ..run_folder import BEST, write_json
 from ..team import Team
+from ..training.datamodule import planned_steps
 from ..training.module import LRANModule
+from ..training.presets import most_delays
 from .keeper import BestModel
-from .scores import FEW_WINDOWS, Scores, forecasters_of
+from .scores import FEW_WINDOWS, Scores
+from .search import race_for, search
 
 
 def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
@@ -57,9 +66,9 @@ class Results(Callback):
         model = keeper.model(module).to(team.device)
         choose_reencoding(model, data, team=team)
         self._scores = None
-        if module.folder or self.verbose or len(data.test):
+        if module.folder or self.verbose or len(data.test) or module.dynamics == "auto":
             self._scores = scores = Scores(data)
-            scores.add(forecasters_of("lran", model), team)
+            scores.add("lran", model, team)
             on_training = score(model.core, data.train, FEW_WINDOWS, team)["pooled_error"]
             scores.metrics |= {
                 "steps": trainer.global_step,
@@ -73,20 +82,43 @@ class Results(Callback):
             model.save(module.folder / "model.ckpt")
 
     def teardown(self, trainer: Trainer, module: Any, stage: str) -> None:
-        if stage == "fit" and self._scores is not None and trainer.is_global_zero:
+        if stage != "fit" or self._scores is None:
+            return
+        if trainer.is_global_zero:
             self._conclude(trainer, module, self._scores)
+        if module.dynamics == "auto" and trainer.world_size > 1:  # All ranks return the winner.
+            winner = trainer.strategy.broadcast(packing.pack(module.outcome.model)[packing.KEY])
+            if not trainer.is_global_zero:
+                module.outcome.model = storage.trusted(winner)
 
-    def _conclude(self, trainer: Trainer, module: LRANModule, scores: Scores) -> None:
+    def _search(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
+        if self.verbose:
+            print("Trying other kinds of model on whole records:", flush=True)
+        race = race_for(module.data, module.seed, max(1, planned_steps(trainer)), self.verbose)
+        wishes = replace(module.wishes(trainer.datamodule), operator=None)
+        try:
+            module.outcome.model, table = search(models, race, wishes)
+        except Interrupted as stop:
+            raise Interrupted(stop.exit_code - 128, trainer.global_step, module.folder) from None
+        if module.folder is not None:
+            module.outcome.model.save(module.folder / BEST)
+        return table
+
+    def _conclude(self, trainer: Any, module: LRANModule, scores: Scores) -> None:
         model, data, metrics = module.outcome.model, module.data, scores.metrics
         assert model is not None
-        rivals = {**module.baselines, "dmd": DMD()._fit(data, [model.latent_dim])}
-        if rivals["dmd"].latent_dim > model.latent_dim:
-            rivals["dmd_small"] = DMD(model.latent_dim)._fit(data)
-        for name, rival in rivals.items():
-            scores.add(forecasters_of(name, rival))
-        scores.add({"persistence": persistence})
-        models = {"lran": model, **rivals}
+        models = {
+            "lran": model,
+            **module.baselines,
+            **_classical(model, module, trainer.datamodule),
+        }
+        if module.dynamics == "auto":
+            metrics |= self._search(trainer, module, models)
+        rivals = {name: rival for name, rival in models.items() if name != "lran"}
+        for name, rival in (*rivals.items(), ("persistence", None)):
+            scores.add(name, rival)
         metrics |= {
+            "method": model.method,
             "latent_dims": {name: each.latent_dim for name, each in models.items()},
             "baseline_settings": {
                 name: {key: value for key, value in rival.settings.items() if key != "notes"}
@@ -97,11 +129,27 @@ class Results(Callback):
         }
         metrics["verdict"] = verdict.verdict(metrics)
         metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
-        model.metrics = metrics
+        best = module.outcome.model or model
+        best.metrics = metrics
         if module.folder is not None:
-            _write(trainer, module.folder, models, metrics)
+            _write(
+                trainer, module.folder, models | ({} if best is model else {"best": best}), metrics
+            )
         if self.verbose:
-            print(_summary(metrics, model, module.folder))
+            print(_summary(metrics, best, module.folder))
+
+
+def _classical(model: KoopmanModel, module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
+    data = module.data
+    rivals = {"dmd": DMD()._fit(data, [model.latent_dim])}
+    if rivals["dmd"].latent_dim > model.latent_dim:
+        rivals["dmd_small"] = DMD(model.latent_dim)._fit(data)
+    if data.train.series.inputs is not None and data.train.series.times is None:
+        wishes = module.wishes(datamodule)
+        delays = wishes.delays or min(most_delays(data, wishes), wishes.max_delays or 50)
+        with suppress(np.linalg.LinAlgError):
+            rivals["subspace"] = subspace_baseline(data.with_delays(delays))
+    return rivals
 
 
 def _write(

@@ -1,51 +1,100 @@
-"""Every model's errors on the same held-out windows, as `metrics.json` holds them."""
+"""Every model's errors on the same held-out data, as `metrics.json` holds them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..data.prepared import PreparedData
+from ..data.records import continues, is_still
 from ..data.windows import Windows
-from ..metrics import Forecaster, score, scored_steps
+from ..metrics import persistence, score, scored_steps
+from ..model.core import Core
+from ..model.free_runs import LATER_STARTS, free_runs
 from ..model.koopman import KoopmanModel
 from ..team import ALONE, Team
 from ..training.datamodule import TEST_WINDOWS
 
 FEW_WINDOWS = 1000
 BEYOND = 3  # Errors are also followed to this many times the training horizon.
+Pick = Callable[[PreparedData], Windows]
 
 
-def forecasters_of(name: str, model: KoopmanModel) -> dict[str, Forecaster]:
-    """The model, and where that is another, the same with a linear output."""
-    if model.method == "dmd":
-        return {name: model.core}
+def _cores(name: str, model: KoopmanModel | None) -> dict[str, Any]:
+    if model is None or model.method not in ("lran", "kdmd", "edmd"):
+        return {name: model and model.core}
     return {name: model.core, f"{name}_linear": model.linear().core}
+
+
+def whole_records(core: Core | None, data: PreparedData, every: int | None, team: Team) -> dict:
+    """How free runs over the held-out records fare.
+
+    Where those are only the ends of records, the runs from the records' starts are scored too.
+    """
+    series, delays = data.held_out.series, data.train.delays
+    starts = LATER_STARTS if series.inputs is None else (0.0,)
+    runs = free_runs(core, series, delays, every, starts, team)
+    assert runs is not None
+    spread, pace = runs.statistics()
+    found = {
+        "whole_record_error": runs.error(),
+        "trusted_steps": runs.trusted_steps(),
+        "tested_steps": int(runs.leads[-1]),
+        "spread_ratio": spread,
+        "pace_ratio": pace,
+    }
+    if continues(series) and (runs := free_runs(core, data.entire, delays, every, (0.0,), team)):
+        found["from_start_error"] = runs.error()
+    return found
+
+
+def _held_out(horizon: int, data: PreparedData) -> Windows:
+    return data.held_out.of_length(horizon)
+
+
+def _extra(name: str, data: PreparedData) -> Windows:
+    return data.extra_tests[name]
 
 
 class Scores:
     """Tables of errors, to which models are added one after another."""
 
     def __init__(self, data: PreparedData) -> None:
-        self._tables: list[tuple[dict[str, Any], Windows, int]] = []
-        held_out = data.held_out
+        self._tables: list[tuple[dict[str, Any], Pick, int]] = []
+        self.data, held_out = data, data.held_out
+        extra = {name: partial(_extra, name) for name in data.extra_tests}
         self.metrics: dict[str, Any] = {
             "split": "test" if held_out is data.test else "validation",
             "dt": data.preprocessor.layout.dt,
             "time_unit": data.preprocessor.layout.time_unit,
             "horizon": held_out.horizon,
-            **self._table(held_out, TEST_WINDOWS),
-            "extra_tests": {n: self._table(w, TEST_WINDOWS) for n, w in data.extra_tests.items()},
+            **self._table(partial(_held_out, held_out.horizon), TEST_WINDOWS),
+            "extra_tests": {name: self._table(pick, TEST_WINDOWS) for name, pick in extra.items()},
+            "held_out_is_still": is_still(held_out.series, data.train.series),
         }
-        longer = held_out.of_length(min(BEYOND * held_out.horizon, held_out.longest * 3 // 4))
-        if longer.horizon > held_out.horizon:
-            self.metrics["beyond_horizon"] = self._table(longer, FEW_WINDOWS // 4)
+        longer = min(BEYOND * held_out.horizon, held_out.longest * 3 // 4)
+        if longer > held_out.horizon:
+            self.metrics["beyond_horizon"] = self._table(
+                partial(_held_out, longer), FEW_WINDOWS // 4
+            )
 
-    def _table(self, windows: Windows, most: int) -> dict[str, Any]:
+    def _table(self, pick: Pick, most: int) -> dict[str, Any]:
         models: dict[str, Any] = {}
-        self._tables.append((models, windows, most))
-        steps = scored_steps(windows)
-        return {"windows": min(len(windows), most), "error_steps": steps, "models": models}
+        self._tables.append((models, pick, most))
+        windows = pick(self.data)
+        return {
+            "windows": min(len(windows), most),
+            "error_steps": scored_steps(windows),
+            "models": models,
+        }
 
-    def add(self, forecasters: dict[str, Forecaster], team: Team = ALONE) -> None:
-        for models, windows, most in self._tables:
-            for name, forecaster in forecasters.items():
-                errors = score(forecaster, windows, most, team)
-                models[name] = {key: value.tolist() for key, value in errors.items()}
+    def add(self, name: str, model: KoopmanModel | None, team: Team = ALONE) -> None:
+        """Score a model, and its linear output if it has another. None stands for persistence."""
+        data = self.data if model is None else self.data.with_delays(model.delays)
+        for key, core in _cores(name, model).items():
+            for models, pick, most in self._tables:
+                errors = score(core or persistence, pick(data), most, team)
+                models[key] = {kind: value.tolist() for kind, value in errors.items()}
+            own = self.metrics["models"][key]
+            own |= whole_records(core, data, None, team)
+            if model and key == name and model.reencode_every:
+                own["reencoded"] = whole_records(core, data, model.reencode_every, team)

@@ -1,13 +1,16 @@
 """Short trainings on the side, each in a Trainer of its own on the CPU."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ..component import changed
 from ..data.prepared import PreparedData
+from ..errors import Interrupted, LRANError
 from ..model.koopman import KoopmanModel
 from ..training.datamodule import PreparedDataModule
 from ..training.module import LRANModule
@@ -26,29 +29,101 @@ SILENT: dict[str, Any] = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
 }
+TIE = 1.1  # Errors within this factor are a tie, which the simpler model wins.
+EXACT = 1e-5
+HOPELESS, PATIENCE = 0.8, 4
+PILOT_STEPS = 15
 
 
 @dataclass
 class Trial:
-    """A plan, and its best model so far."""
+    """A plan, and its best model so far.
+
+    Attributes:
+        failure: Why there is no model, if training broke down.
+    """
 
     plan: Plan
     model: KoopmanModel | None = None
     error: float = float("inf")
     steps: int = 0
+    failure: str | None = None
+    history: list[tuple[int, float]] = field(default_factory=list)
 
-    def train(self, data: PreparedData, steps: int, every: int = 5, **windows: Any) -> None:
+    @property
+    def cost(self) -> float:
+        """The error, raised a little for each doubling of the weights or the history."""
+        weights = sum(p.numel() for p in self.model.parameters()) if self.model else 1
+        return (self.error + EXACT) * weights**0.06 * self.plan.delays**0.03
+
+
+@dataclass
+class Race:
+    """Trains plans on these data, and drops the worse ones as it goes.
+
+    Attributes:
+        most_steps: Bounds every round.
+        enough: An error at which no further plan is tried.
+        say: Is told of each result.
+    """
+
+    data: PreparedData
+    seed: int
+    most_steps: int
+    enough: float
+    say: Callable[[Trial], None]
+
+    def train(self, trial: Trial, steps: int, refit: bool = False, **windows: Any) -> None:
         """Continue for so many steps, with these changes to the windows."""
-        plan, keeper = self.plan, BestModel()
+        plan, keeper, steps = trial.plan, BestModel(), min(steps, self.most_steps)
+        data = self.data.with_delays(plan.delays)
         parts = plan.parts | {"windows": changed(plan.parts["windows"], **windows)}
-        module = LRANModule(plan.latent_dim, **parts, pretrained=self.model)
+        module = LRANModule(plan.latent_dim, **parts, pretrained=trial.model)
         trainer = Trainer(
             **SILENT,
             max_steps=steps,
-            val_check_interval=min(every, steps),
+            val_check_interval=min(5, steps),
             callbacks=[keeper, StopOnSignal(None)],
             plugins=LightningEnvironment(),  # A trial is no part of a cluster's job.
         )
-        trainer.fit(module, PreparedDataModule(data=data.with_delays(plan.delays)))
-        self.model, self.error, self.steps = keeper.model(module), keeper.lowest, self.steps + steps
-        self.history = keeper.history
+        try:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
+                trainer.fit(module, PreparedDataModule(data=data.refitting() if refit else data))
+                trial.model, trial.error = keeper.model(module), keeper.lowest
+        except Interrupted:
+            raise
+        except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:  # It just loses.
+            trial.failure = str(error)
+        trial.steps, trial.history = trial.steps + steps, keeper.history
+        self.say(trial)
+
+    def pilots(self, plans: Iterable[Plan]) -> list[Trial]:
+        """A short training of each plan, while there is hope and need. The best comes first."""
+        trials: list[Trial] = []
+        for plan in plans:
+            best = min(trials, key=lambda trial: trial.cost, default=None)
+            if best is not None and plan.latent_dim > trials[-1].plan.latent_dim:
+                hopeless = best.error > HOPELESS and len(trials) >= PATIENCE
+                if best.error <= self.enough or hopeless:
+                    break
+            trials.append(trial := Trial(plan))
+            self.train(trial, PILOT_STEPS, last=plan.pilot_span)
+        return sorted(trials, key=lambda trial: trial.cost)
+
+    def heats(self, plans: Iterable[Plan], rival: float = float("inf")) -> list[Trial]:
+        """Pilots, then more steps for the best few, unless the error `rival` is out of reach."""
+        trials = self.pilots(plans)
+        if not trials or trials[0].model is None:
+            return trials
+        bar = min(HOPELESS, 20 * rival, 8 * trials[0].error)
+        for trial in [trial for trial in trials[:3] if trial.error <= bar]:
+            self.train(trial, trial.plan.steps // 5, growth=0.5)
+        return sorted(trials, key=lambda trial: trial.cost)
+
+
+def best_of(trials: list[Trial]) -> Trial:
+    if not trials or trials[0].model is None:
+        reason = trials[0].failure if trials else "The records are too short."
+        raise LRANError(f"No model of this kind could be fitted. {reason}")
+    return trials[0]

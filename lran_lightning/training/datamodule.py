@@ -192,7 +192,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         if (plan := getattr(module, "windows", None)) is None:
             return TrainingBatches(*arguments)
         return GrowingBatches(*arguments).grow(
-            plan, module.core.operator.leaps, total_steps(trainer, length)
+            plan, module.core.operator.leaps, total_steps(trainer, length), module.solved_weights
         )
 
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:

@@ -14,6 +14,7 @@ from ..data.windows import Batch, Series
 from ..errors import LRANError, at_least
 from .loaders import TrainingBatches
 
+PRODUCTS = 4e9  # In J^T J, which is most of a large step.
 FEWEST = 3  # Windows in a batch, however long they are.
 
 
@@ -58,7 +59,8 @@ class GrowingWindows(Component):
 class GrowingBatches(TrainingBatches):
     """One batch to a block, as each has its own span."""
 
-    def grow(self, plan: GrowingWindows, leaps: bool, total: int) -> "GrowingBatches":
+    def grow(self, plan: GrowingWindows, leaps: bool, total: int, weights: int) -> "GrowingBatches":
+        """`weights` is how many Gauss-Newton has to solve for; 0 with another optimizer."""
         series = self.windows.series
         self.plan, self.total, self.block = plan, total, 1
         self.sparse, self.period = leaps and series.inputs is None, main_period(series)
@@ -66,6 +68,7 @@ class GrowingBatches(TrainingBatches):
         values = series.features.shape[1]
         self.samples = plan.samples or (24 if values <= 4 else 12)
         usual = (2400 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.7
+        usual = min(usual, max(150, PRODUCTS / values / (weights**2 + 1)))
         self.snapshots = plan.snapshots or int(min(usual, max(1024, 4 * len(series.features))))
         return self
 

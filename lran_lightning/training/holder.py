@@ -2,10 +2,9 @@
 
 import copy
 import multiprocessing
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -19,6 +18,7 @@ from ..model import packing, storage
 from ..model.calibration import calibrate
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
+from ..networks.small import SnapshotDecoder
 from ..optim.averaging import Average, detached_copy, follow
 from ..optim.gauss_newton import GaussNewton
 from ..optim.soap import SOAP
@@ -60,7 +60,7 @@ class ModelHolder(LightningModule):
     ) -> None:
         super().__init__()
         self.dynamics, self._given_latent = dynamics, latent_dim
-        self.plan: presets.Plan | None = None
+        self._choice: tuple[int, KoopmanModel | None] | None = None
         self.latent_dim, self.parts, self.start, self.average = latent_dim, parts, start, average
         self._given = {name for name, part in parts.items() if part is not None}
         self._pretrained = [] if pretrained is None else [pretrained]  # Lists are no submodules.
@@ -83,6 +83,15 @@ class ModelHolder(LightningModule):
         return self.parts["windows"]
 
     @property
+    def solves(self) -> bool:
+        """Whether its optimizer is Gauss-Newton."""
+        return isinstance(checkpoints.probe(self.make_optimizer), GaussNewton)
+
+    @property
+    def solved_weights(self) -> int:
+        return sum(p.numel() for p in self.core.parameters()) * self.solves
+
+    @property
     def kept(self) -> Core:
         """The weights that are validated and saved."""
         return self.core if self.averaged is None else self.averaged.core
@@ -99,12 +108,12 @@ class ModelHolder(LightningModule):
     def _copy_layers(self) -> None:
         self._plain = [detached_copy(self.core).cpu()]  # In a list, so that it is no submodule.
         # Gauss-Newton's steps are few and large, and have no jitter to average out.
-        averages = self.average and not isinstance(
-            checkpoints.probe(self.make_optimizer), GaussNewton
+        self.averaged = (
+            Average(self.core, self.average) if self.average and not self.solves else None
         )
-        self.averaged = Average(self.core, self.average) if averages else None
 
-    def _use(self, data: PreparedData) -> None:
+    def take_data(self, data: PreparedData) -> None:
+        """Use these windows; the training ones validate if no others do."""
         if not len(data.val) and len(data.train):
             data.val = data.train
             data.long_val = data.long_val if len(data.long_val) else data.train
@@ -121,7 +130,7 @@ class ModelHolder(LightningModule):
         core = detached_copy(model.core).cpu().requires_grad_()
         self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in packing.KINDS}
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
-        if model.method in presets.TRAINERS or self.dynamics in presets.TRAINERS:
+        if isinstance(core.decoder, SnapshotDecoder):
             usual = presets.shared_parts(GrowingWindows())
             self.parts |= {name: part for name, part in usual.items() if name not in self._given}
         preprocessor = copy.deepcopy(model.preprocessor).cpu()
@@ -129,9 +138,46 @@ class ModelHolder(LightningModule):
 
     def wishes(self, datamodule: TrajectoryDataModule) -> presets.Wishes:
         """What a preset may not choose."""
+        given = self.parts["operator"] if "operator" in self._given else None
+        return presets.Wishes(datamodule.delays, datamodule.max_delays, self._given_latent, given)
+
+    def plans(self, data: PreparedData, datamodule: TrajectoryDataModule) -> list[presets.Plan]:
+        """The preset's models for these data, with every part that was given."""
         given = {name: self.parts[name] for name in self._given}
-        delays, most = datamodule.delays, datamodule.max_delays
-        return presets.Wishes(delays, most, self._given_latent, given.get("operator"))
+        found = presets.plans(self.dynamics, data, self.wishes(datamodule))
+        return [replace(plan, parts=plan.parts | given) for plan in found]
+
+    @property
+    def has_open_sizes(self) -> bool:
+        preset = self.dynamics in presets.TRAINERS
+        return preset and not (hasattr(self, "core") or self._pretrained or self._choice)
+
+    def go_on_from(self, plan: int, model: KoopmanModel | None) -> None:
+        """Build this one of `plans`, with the weights of a model that has been tried."""
+        self._choice = plan, model
+
+    def _create(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
+        self.take_data(data := assembly.data_for(self.parts, self.latent_dim, datamodule))
+        number, tried = self._choice or (0, None)
+        if self.dynamics in presets.TRAINERS:
+            plan = self.plans(data, datamodule)[number]
+            self.parts, self.latent_dim = self.parts | plan.parts, plan.latent_dim
+            self.take_data(data := data.with_delays(plan.delays))
+        self.parts = assembly.completed(self.parts, data)
+        if self.latent_dim is None:
+            self.latent_dim = data.chosen["latent_dim"] = assembly.default_latent_dim(
+                self.parts, data
+            )
+        self.parts["operator"] = assembly.with_resonances(
+            self.parts["operator"], self.latent_dim, data
+        )
+        sizes = Sizes.of(data.preprocessor, self.latent_dim)
+        core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
+        if tried is None:
+            assembly.initialise(core, self.start, data)
+        else:
+            core.load_state_dict(tried.core.state_dict())
+        self._install(core, data.preprocessor, data.train.horizon)
 
     @torch.no_grad()
     def build(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
@@ -143,28 +189,10 @@ class ModelHolder(LightningModule):
         if new and self._pretrained:
             self._take(self._pretrained[0])
         if hasattr(self, "core"):
-            self._use(datamodule._prepared_like(*self._fitted))
+            self.take_data(datamodule._prepared_like(*self._fitted))
             assembly.check_times(self.core, self.data)
         else:
-            data = assembly.data_for(self.parts, self.latent_dim, datamodule)
-            if self.dynamics in presets.TRAINERS:
-                plan = self.plan or next(
-                    presets.plans(self.dynamics, data, self.wishes(datamodule))
-                )
-                self.parts |= {n: part for n, part in plan.parts.items() if n not in self._given}
-                self.latent_dim, data = plan.latent_dim, data.with_delays(plan.delays)
-            self._use(data)
-            self.parts = assembly.completed(self.parts, data)
-            if self.latent_dim is None:
-                self.latent_dim = assembly.default_latent_dim(self.parts, data)
-                data.chosen["latent_dim"] = self.latent_dim
-            self.parts["operator"] = assembly.with_resonances(
-                self.parts["operator"], self.latent_dim, data
-            )
-            sizes = Sizes.of(data.preprocessor, self.latent_dim)
-            core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
-            assembly.initialise(core, self.start, data)
-            self._install(core, data.preprocessor, data.train.horizon)
+            self._create(datamodule, dtype)
         self.to(dtype)
         for core in self.core, self.kept:
             core.settle()
@@ -271,7 +299,7 @@ class ModelHolder(LightningModule):
         self.seed, self._random = entry.get("seed", self.seed), entry.get("random", [])
         if hasattr(self, "data") and self.data.preprocessor is not self.preprocessor:
             datamodule = getattr(self.trainer, "datamodule", None)
-            self._use(datamodule._prepared_like(*self._fitted)) if datamodule else None
+            self.take_data(datamodule._prepared_like(*self._fitted)) if datamodule else None
 
     def on_train_start(self) -> None:
         if self._random and self.global_step:
@@ -304,7 +332,7 @@ class ModelHolder(LightningModule):
             self.on_load_checkpoint({**handed, "state_dict": state_dict})
             self.warnings, self.diverged = handed["warnings"], handed["diverged"]
             if "result" in handed:  # From our own child, so whatever it names is trusted.
-                model = self.outcome.model = storage.unpack(handed["result"][0], list(sys.modules))
+                model = self.outcome.model = storage.trusted(handed["result"][0])
                 model.metrics = handed["result"][1]
         self._require_core()
         return super().load_state_dict(state_dict, strict, assign)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..classical.modal import modal
-from ..classical.subspace import Subspace, dead_times, stabilised
+from ..classical.subspace import Identification, dead_times
 from ..data.prepared import PreparedData
 from ..data.records import continues, main_period, usual_length
 from ..errors import LRANError
@@ -37,15 +37,24 @@ MOST_COLUMNS = 1024  # Of a delay-embedded snapshot.
 DECODER_WEIGHTS = 450
 
 
-@dataclass
+@dataclass(eq=False)
 class Plan:
-    """A model to try."""
+    """A model to try.
+
+    Attributes:
+        pilot_span: The longest windows of its first, short training.
+    """
 
     dynamics: str
     label: str
     delays: int
     latent_dim: int
     parts: dict[str, Any]
+    pilot_span: int | None = None
+
+    @property
+    def steps(self) -> int:
+        return TRAINERS[self.dynamics]["max_steps"]
 
 
 @dataclass
@@ -78,11 +87,11 @@ def _degree(latent: int, outputs: int, highest: int, weights: int) -> int:
     )
 
 
-def shared_parts(windows: GrowingWindows, **optimizer: Any) -> dict[str, Any]:
+def shared_parts(windows: GrowingWindows) -> dict[str, Any]:
     schedule = CosineSchedule(warmup=0, hold=0.7)
     return {
         "loss": FreeRunLoss(),
-        "optimizer": partial(GaussNewton, **optimizer),
+        "optimizer": GaussNewton,
         "schedule": schedule,
         "windows": windows,
     }
@@ -105,7 +114,7 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     features, given = data.train.series.features.shape[1], wishes.operator
     if data.train.series.inputs is not None:
         raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
-    dt, shapes = data.preprocessor.layout.dt, [(1, 0), (2, 0), (1, 1), (3, 0)]
+    dt, shapes = data.preprocessor.layout.dt, [(1, 0), (1, 1), (2, 0), (3, 0)]
     if wishes.latent_dim:
         shapes = [
             (given if isinstance(given, NormalFormOperator) else NormalFormOperator()).counts(
@@ -123,20 +132,29 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         shapes = [(pairs, reals) for pairs in counts]
     for index, (pairs, reals) in enumerate(shapes):
         latent = 2 * pairs + reals
-        for delays in _histories(data, wishes, latent):
+        histories = _histories(data, wishes, latent)
+        # Larger forms are slow to try, so they get one history: enough to tell their modes apart.
+        for delays in (
+            histories[-2:][:1] if index and features < latent else histories[: 1 if index else None]
+        ):
             if index and not modal(data.with_delays(delays).train, pairs, reals).complete:
                 continue
             parts = {
                 "encoder": ProjectedEncoder(4, _degree(latent, latent, 5, 150)),
                 "decoder": SnapshotDecoder(
-                    _degree(latent, features, 7, min(DECODER_WEIGHTS, 120 * features))
+                    _degree(
+                        latent,
+                        features,
+                        7,
+                        max(min(DECODER_WEIGHTS, 120 * features), 10 * features),
+                    )
                 ),
-                **shared_parts(GrowingWindows(), linear_steps=0),
+                **shared_parts(GrowingWindows()),
             }
             label = f"{pairs} oscillating mode{'s' * (pairs != 1)}" + f" and {reals} real" * bool(
                 reals
             )
-            for even in (False, True) if given is None and latent == 2 else (False,):
+            for even in (True, False) if given is None and latent == 2 else (False,):
                 operator = NormalFormOperator(reals, even=even)
                 yield Plan(
                     "normal_form",
@@ -149,10 +167,8 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
 
 def _memory(data: PreparedData, lags: list[int]) -> float:
     """Steps in which a linear model of the data forgets its start."""
-    radius = np.abs(
-        np.linalg.eigvals(stabilised(Subspace.of(data.train, lags).system(4).matrix))
-    ).max()
-    return 1 / max(1 - radius, 1e-6)
+    matrix = Identification(data.train, lags).best(3).system(3).matrix
+    return 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
 
 
 def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
@@ -160,46 +176,39 @@ def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     if series.times is not None:
         raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
     features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
-    lags, windows = [0] * inputs, GrowingWindows()
+    lags, windows, pilot_span = [0] * inputs, GrowingWindows(), 1500
     if inputs:
         lags = getattr(wishes.operator, "dead_time", None) or dead_times(series, most - 4)
         lags = [lags] * inputs if isinstance(lags, int) else [k * (k > 2) for k in lags]
         most = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
-        memory = _memory(data.with_delays(most), lags)
-        first = min(4 * most, usual_length(series) // 8)
-        windows = GrowingWindows(max(2, first), int(max(8 * first, 10 * memory)))
-    sizes = [1] * (inputs > 0 and features == 1) + [2, 3, 4, 6, 8] + [12] * (features > 4)
+        first = max(2, min(4 * most, usual_length(series) // 8))
+        last = int(max(8 * first, 10 * _memory(data.with_delays(most), lags)))
+        windows, pilot_span = GrowingWindows(first, last), min(last, 4000)
+    options: dict[str, Any] = {"feedthrough": bool(inputs), "dead_time": lags if any(lags) else 0}
+    sizes = [2, 3, 4, 6, 8] if inputs else [2, 3, 4, 6]
     for latent in [wishes.latent_dim] if wishes.latent_dim else sizes:
-        whole = features >= latent and features > 1
-        histories = [1] * (whole and not wishes.delays and not any(lags)) + [most]
-        for delays in sorted(set(histories)) if inputs else _histories(data, wishes, latent)[:2]:
-            if (
-                latent > delays * features + (delays - 1) * inputs
-                and latent > 2
-                and not wishes.latent_dim
-            ):
+        seen_whole = features >= latent > 1 and not (wishes.delays or any(lags))
+        histories = [1] * seen_whole + [most] if inputs else _histories(data, wishes, latent)
+        label = f"{latent} state{'s' * (latent > 1)}"
+        for delays in sorted(set(histories))[: 2 if seen_whole and latent == features else 1]:
+            if latent > max(2, delays * (features + inputs)) and not wishes.latent_dim:
                 continue
-            parts = {
-                "encoder": ProjectedEncoder(),
-                "decoder": SnapshotDecoder(width=8),
-                **shared_parts(windows),
-            }
-            options = {"feedthrough": bool(inputs), "dead_time": lags if any(lags) else 0}
-            label = f"{latent} state{'s' * (latent > 1)}"
-            yield Plan(
-                "nonlinear",
-                f"{label}, network",
-                delays,
-                latent,
-                parts | {"operator": NonlinearOperator(**options)},
+            plan = partial(
+                Plan, "nonlinear", delays=delays, latent_dim=latent, pilot_span=pilot_span
             )
+            parts = {"encoder": ProjectedEncoder(), **shared_parts(windows)}
+            degree = 3 if inputs else max(3, _degree(latent, latent, 7, 100))
             if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
-                degree = 3 if inputs else _degree(latent, latent, 7, 100)
-                parts = parts | {
-                    "decoder": SnapshotDecoder(degree=3),
-                    "operator": NonlinearOperator(max(3, degree), **options),
-                }
-                yield Plan("nonlinear", f"{label}, polynomial", delays, latent, parts)
+                operator = NonlinearOperator(degree, **options)
+                decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
+                yield plan(
+                    f"{label} and a polynomial",
+                    parts=parts | {"operator": operator, "decoder": decoder},
+                )
+            operator, decoder = NonlinearOperator(**options), SnapshotDecoder(width=8)
+            yield plan(
+                f"{label} and a network", parts=parts | {"operator": operator, "decoder": decoder}
+            )
 
 
 def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:

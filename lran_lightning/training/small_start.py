@@ -6,7 +6,7 @@ import torch
 
 from ..classical.dynamics import least_squares
 from ..classical.modal import fastest_change, modal
-from ..classical.subspace import Subspace, stabilised
+from ..classical.subspace import Identification
 from ..data.prepared import PreparedData
 from ..errors import LRANError
 from ..model.core import Core
@@ -74,7 +74,7 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     operator, latent = core.operator, core.sizes.latent
     if data.train.series.times is not None or operator.continuous:
         raise LRANError("The small networks start in discrete time. Use MLPs, or a normal form.")
-    found = Subspace.of(data.train, operator.lags)
+    found = Identification(data.train, operator.lags).best(latent)
     spare = max(0, latent - found.directions.shape[1])
     placed = placement(found.system(latent), operator, core.sizes.dt, latent)
     first = found.directions[:, :latent] @ placed
@@ -84,11 +84,7 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     matrix = fit.matrix + scipy.linalg.block_diag(
         np.zeros((latent - spare,) * 2), SPARE_EIGENVALUE * np.eye(spare)
     )
-    # Without inputs, growth is how a record leaves its equilibrium, so it stays.
-    matrix, first_learned = (
-        stabilised(matrix) if core.sizes.inputs else matrix,
-        latent - operator.learned,
-    )
+    first_learned = latent - operator.learned
     operator.set_dynamics(matrix[first_learned:, first_learned:], fit.forcing)
     if operator.drift is not None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))

@@ -1,0 +1,177 @@
+"""`dynamics="auto"`: every kind of model on the same data, and the choice among them."""
+
+import copy
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from ..classical.balanced import Balanced
+from ..data.defaults import noise_floor
+from ..data.prepared import PreparedData
+from ..errors import LRANError
+from ..metrics import pooled_error
+from ..model import packing, storage
+from ..model.free_runs import judge
+from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.reencoding import choose_reencoding, reencoded
+from ..training import presets
+from .trials import EXACT, HOPELESS, TIE, Race, Trial, best_of
+
+SIMPLEST_FIRST = ("dmd_small", "dmd", "subspace", "normal_form", "nonlinear", "lran", "kdmd")
+GOOD_ENOUGH = 5e-4
+FOLLOWS = 0.5  # With a larger error, a free run does not follow its record.
+BLOWN_UP = 3.0
+
+
+@dataclass
+class Candidate:
+    """A model with its validation errors: of free runs, and pooled over the horizon."""
+
+    name: str
+    label: str
+    model: KoopmanModel
+    every: int | None
+    error: float
+    short_error: float
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        label: str,
+        model: KoopmanModel,
+        data: PreparedData,
+        every: int | None = None,
+    ) -> "Candidate":
+        own = data.with_delays(model.delays)
+        short = pooled_error(reencoded(model.core, every), own.val, 1000)
+        return cls(name, label, model, every, judge(model.core, own, every), short)
+
+    def row(self) -> dict[str, Any]:
+        sizes = {"latent_dim": self.model.latent_dim, "delays": self.model.delays}
+        errors = {"free_run_error": self.error, "pooled_error": self.short_error}
+        return {
+            "name": self.name,
+            "label": self.label,
+            "reencode_every": self.every,
+            **sizes,
+            **errors,
+        }
+
+
+def race_for(data: PreparedData, seed: int, most_steps: int, verbose: bool) -> Race:
+    def say(trial: Trial) -> None:
+        plan = trial.plan
+        result = trial.failure or f"free-run error {trial.error:.3g} after {trial.steps} steps"
+        if verbose:
+            print(
+                f"  {METHOD_NAMES[plan.dynamics]}, {plan.label}, {plan.delays} delays: {result}",
+                flush=True,
+            )
+
+    enough = max(GOOD_ENOUGH, 1.05 * noise_floor(data.train.series))
+    return Race(data, seed, most_steps, enough, say)
+
+
+def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candidate]:
+    """The models that are there already, also re-encoded where that helped."""
+    candidates = []
+    for name, model in models.items():
+        label = f"{METHOD_NAMES.get(model.method, model.method)} of size {model.latent_dim}"
+        candidates.append(Candidate.of(name, label, model, data))
+        if model.method in ("lran", "kdmd") and (every := model.reencode_every):
+            candidates.append(
+                Candidate.of(name, f"{label}, re-encoded every {every}", model, data, every)
+            )
+    return candidates
+
+
+def choose(candidates: list[Candidate]) -> tuple[Candidate, bool]:
+    """The simplest among the nearly best, and whether whole records could decide that.
+
+    In chaos and noise the dullest model is nearest at the end, so short forecasts decide there,
+    among those that stay in range.
+    """
+    order = {name: place for place, name in enumerate(SIMPLEST_FIRST)}
+    ordered = sorted(candidates, key=lambda c: order.get(c.name, len(order)))
+    if (lowest := min(c.error for c in ordered)) < FOLLOWS:
+        return next(c for c in ordered if c.error <= TIE * lowest + EXACT), True
+    bounded = [c for c in ordered if c.error < BLOWN_UP] or ordered
+    lowest = min(c.short_error for c in bounded)
+    return next(c for c in bounded if c.short_error <= 1.03 * lowest), False
+
+
+def search(
+    models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes
+) -> tuple[KoopmanModel, dict[str, Any]]:
+    """Add the normal form and the nonlinear model to `models`; return the winner, and a table."""
+    data, finalists = race.data, {}
+    if "kdmd" not in models:
+        with suppress(LRANError, np.linalg.LinAlgError):
+            models["kdmd"] = Balanced(latent_dim=models["lran"].latent_dim)._fit(data)
+            choose_reencoding(models["kdmd"], data, trials=32)
+    candidates = _fitted(models, data)
+    for dynamics in presets.TRAINERS:
+        # A good model makes more complex ones needless; the LRAN is the most complex of all.
+        rival = min(c.error for c in candidates)
+        if (
+            min((c.error for c in candidates if c.name not in ("lran", "kdmd")), default=1)
+            <= race.enough
+        ):
+            break
+        try:
+            plans = list(presets.plans(dynamics, data, wishes))
+        except LRANError:  # These data rule this kind out.
+            continue
+        trials = race.heats(plans, rival)
+        if trials and (trial := trials[0]).model is not None:
+            if trial.error < min(HOPELESS, 4 * rival):
+                race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
+            finalists[dynamics], models[dynamics] = trial, trial.model
+            label = f"{METHOD_NAMES[dynamics]} with {trial.plan.label}"
+            candidates.append(Candidate.of(dynamics, label, trial.model, data))
+    winner, whole = choose(candidates)
+    if refitted := winner.name in finalists and data.val is not data.train:
+        trial = finalists[winner.name]
+        race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
+        models[winner.name] = trial.model or winner.model
+    model = copy.deepcopy(models[winner.name])
+    model.reencode_every, model.reencodes = winner.every, winner.every is not None
+    model.settings["chosen"] = winner.label
+    chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}
+    return model, {"chosen": chosen, "candidates": [candidate.row() for candidate in candidates]}
+
+
+class ChooseSizes(Callback):
+    """Races a preset's sizes, so that the module goes on from the best one."""
+
+    def __init__(self, verbose: bool) -> None:
+        self.verbose = verbose
+
+    def _race(self, trainer: Any, module: Any) -> tuple[int, dict[str, Any] | None]:
+        data, steps = trainer.datamodule.prepared(), trainer.max_steps
+        module.take_data(data)
+        plans = module.plans(data, trainer.datamodule)
+        if len(plans) == 1:
+            return 0, None
+        race = race_for(data, torch.initial_seed(), steps if steps > 0 else 2**62, self.verbose)
+        best = best_of(race.heats(plans))
+        return plans.index(best.plan), packing.pack(best.model)[packing.KEY]
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if stage != "fit" or not module.has_open_sizes:
+            return
+        outcome: Any = None
+        if trainer.is_global_zero:
+            try:
+                outcome = self._race(trainer, module)
+            except LRANError as error:  # The other ranks must hear of it, or they would wait.
+                outcome = str(error)
+        outcome = trainer.strategy.broadcast(outcome)
+        if isinstance(outcome, str):
+            raise LRANError(outcome)
+        module.go_on_from(outcome[0], outcome[1] and storage.trusted(outcome[1]))
