@@ -35,7 +35,8 @@ class SpectrumLogger(Callback):
         for number, index in enumerate(spectrum.distinct[: self.modes]):
             values[f"frequency/mode {number}"] = spectrum.frequencies[index]
             values[f"growth_rate/mode {number}"] = spectrum.growth_rates[index]
-            values[f"residual/mode {number}"] = spectrum.residuals[index]
+            if spectrum.residuals is not None:
+                values[f"residual/mode {number}"] = spectrum.residuals[index]
         due = self.pictures * step // max(1, planned_steps(trainer))
         for logger in trainer.loggers:
             logger.log_metrics(values, step)

@@ -6,15 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.smoothing import REACH, last_snapshots
 from ..data.split import subsampled
 from ..data.trajectories import Trajectory
 from ..errors import LRANError, at_least
-from ..model.koopman import KoopmanModel
+from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.storage import load
 from ..readers.options import FileOptions
 from ..readers.read import read
 from ..readers.recording import Expected, Recording
 from ..readers.write import check_forecast_path, write_forecast
+from ..run_folder import BEST
 from .inspect import add_file_options, file_options
 from .options import add_reencoding, model_parser
 
@@ -79,6 +81,8 @@ def _forecast(
             f"file's {len(trajectory)}."
         )
     recent = subsampled(trajectory[rows - needed :], stride)
+    past = np.asarray(trajectory.states[max(0, rows - needed - REACH * stride) : rows])
+    smooth = model.preprocessor.layout.smoothed and not recording.irregular
     steps, times = arguments.steps, arguments.times
     if model.core.sizes.inputs and recent.inputs is not None:
         if times:
@@ -93,7 +97,7 @@ def _forecast(
                 "--steps, add rows that hold inputs alone, or start earlier with --history."
             )
     states = model.predict(
-        recent.states[: model.delays],
+        last_snapshots(past, stride, model.delays, smooth),
         steps,
         inputs=recent.inputs,
         times=times,
@@ -102,6 +106,30 @@ def _forecast(
     step = model.dt or stride * (recording.dt or 1.0)
     now = (rows - 1) * step / stride if trajectory.times is None else trajectory.times[rows - 1]
     return states, now + np.asarray(times or step * np.arange(1, len(states) + 1))
+
+
+def _best_forecasts(
+    own: KoopmanModel, recording: Recording, arguments: argparse.Namespace
+) -> tuple[KoopmanModel, list[tuple[np.ndarray, np.ndarray]]]:
+    """By the winner of a run's comparison, if there is one and it can serve this call."""
+
+    def forecasts(model: KoopmanModel) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [_forecast(model, recording, t, arguments) for t in recording.splits.train]
+
+    if (path := Path(arguments.run).expanduser() / BEST).exists():
+        best = load(path, allow=arguments.allow)
+        try:
+            found = forecasts(best)
+        except LRANError as error:
+            found = forecasts(own)
+            print(
+                f"Using the linear LRAN, as the run's best model, the {METHOD_NAMES[best.method]}, "
+                f"cannot serve here: {error}"
+            )
+            return own, found
+        print(f"Using the run's best model: the {best.settings['chosen']}.")
+        return best, found
+    return own, forecasts(own)
 
 
 def main(argv: list[str]) -> None:
@@ -122,7 +150,7 @@ def main(argv: list[str]) -> None:
     )
     for note in recording.notes:
         print(note)
-    forecasts = [_forecast(model, recording, t, arguments) for t in recording.splits.train]
+    model, forecasts = _best_forecasts(model, recording, arguments)
     states, times = map(np.stack, zip(*forecasts, strict=True)) if forecasts[1:] else forecasts[0]
     channel_names = recording.channel_names or layout.channel_names
     written = write_forecast(

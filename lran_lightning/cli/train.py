@@ -19,12 +19,12 @@ import lran_lightning
 from ..component import describe
 from ..errors import Interrupted, LRANError
 from ..plugins import GROUPS, MOVED, registered, resolve
-from ..run.conduct import TRAINER_DEFAULTS, is_first_rank, quiet_lightning, run
+from ..run.conduct import dynamics_of, is_first_rank, quiet_lightning, run, trainer_defaults
 from ..run.folder import RunFolder
 from ..training.checkpoints import plain_optimizer
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
-from .recipes import expand
+from .recipes import expand, model_option
 
 DEFAULT_PARTS = {
     "encoder": "MLPEncoder",
@@ -33,6 +33,8 @@ DEFAULT_PARTS = {
     "optimizer": "SOAP",
     "schedule": "CosineSchedule",
 }
+PRESET_PARTS = {"loss": "FreeRunLoss", "optimizer": "GaussNewton"}
+OPERATORS = {"normal_form": "NormalFormOperator", "nonlinear": "NonlinearOperator"}
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types"
@@ -73,7 +75,7 @@ class _CLI(LightningCLI):
         parser = _Parser(
             prog="lran train",
             usage="lran train [FILE] [--config RECIPE] [--out FOLDER] [--resume] [--OPTION VALUE]",
-            description="Train an LRAN. For the options of a data file, see lran inspect --help.",
+            description="Train a model. For the options of a data file, see lran inspect --help.",
         )
         parser.add_argument(
             "-c", "--config", action="config", help="A YAML file or a recipe's name."
@@ -103,7 +105,13 @@ def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
     for name, value in (trainer.datamodule._inferred() | module.data.chosen).items():
         if name in data:
             data[name] = describe(value)
-    config["model"]["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False
+    model = config["model"]
+    if module.dynamics != "linear":  # Named in the config, these would bind a search.
+        given = {"latent_dim": model["latent_dim"], "delays": trainer.datamodule.delays}
+        model["open_sizes"] = sorted(
+            {*model["open_sizes"], *(k for k in given if given[k] is None)}
+        )
+    model["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
@@ -139,10 +147,14 @@ def _lightning_refusals() -> Iterator[None]:
 def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
+    dynamics = dynamics_of(*(model_option(arguments, key) for key in ("dynamics", "pretrained")))
+    parts = PRESET_PARTS if dynamics in OPERATORS else DEFAULT_PARTS
+    if dynamics in OPERATORS and any(a.startswith("--model.operator.") for a in arguments):
+        parts = parts | {"operator": OPERATORS[dynamics]}
     # As arguments, not parser defaults, whose init_args would carry over to another class.
-    arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in DEFAULT_PARTS.items()]
+    arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in parts.items()]
     _import_classes()
-    defaults = TRAINER_DEFAULTS | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
+    defaults = trainer_defaults(dynamics) | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
     command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.
     with quiet_lightning(), _lightning_refusals():
         try:

@@ -27,6 +27,12 @@ def _assembled(records: list[list[Stretch]], origins: list[tuple[int, int]]) -> 
     return replace(stretches[0][0], **columns, lengths=lengths, origins=origins)
 
 
+def record_of(series: Series, index: int) -> Series:
+    """One record alone."""
+    start = int(first_rows(series)[index])
+    return _assembled([[(series, start, start + series.lengths[index])]], [(0, 0)])
+
+
 def joined(parts: Sequence[Series]) -> Series:
     """The records of all parts. Pieces that follow or overlap each other become one."""
     parts = [part for part in parts if len(part.lengths)] or parts[:1]

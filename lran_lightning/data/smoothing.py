@@ -70,7 +70,7 @@ class Smoothed:
         return np.concatenate([empty, *(_smoothed(self.source, piece, step) for piece in pieces)])
 
 
-def recent(states: np.ndarray, step: int, count: int, smooth: bool) -> np.ndarray:
+def last_snapshots(states: np.ndarray, step: int, count: int, smooth: bool) -> np.ndarray:
     """The last `count` snapshots that are `step` apart, filtered as in training if `smooth`."""
     rows = range(len(states) - 1 - (count - 1) * step, len(states), step)
     plain = np.asarray(states[rows.start :: step])

@@ -113,14 +113,22 @@ class Core(nn.Module):
         """Forecast each window from its first snapshot, which is reconstructed too."""
         return self.decode(self.follow(self.encode(batch.x[0]), batch))
 
+    def run(
+        self, x: Tensor, steps: int, inputs: Tensor | None, elapsed: Tensor | None = None
+    ) -> Tensor:
+        """What the decoder is given at the rows x and their next `steps` snapshots."""
+        acting, z = self.acting(x, inputs, steps), self.encode(x)
+        reach = steps if elapsed is None else 0
+        return self.seen(
+            self.advance(z, reach, None if acting is None else acting[:-1], elapsed), acting
+        )
+
     def forecast(
         self, x: Tensor, steps: int, inputs: Tensor | None, reencode_every: int | None
     ) -> Tensor:
         """The next `steps` decoded snapshots after x `(batch, encoder_inputs)`."""
         if reencode_every is None or reencode_every >= steps:
-            acting = self.acting(x, inputs, steps)
-            path = self.advance(self.encode(x), steps, None if acting is None else acting[:-1])
-            return self.decode(self.seen(path, acting)[1:])
+            return self.decode(self.run(x, steps, inputs)[1:])
         if not self.can_reencode:
             raise LRANError("This model's decoder gives no history to re-encode. Leave that out.")
         pieces, outputs = [], self.sizes.decoder_outputs

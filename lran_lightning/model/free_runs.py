@@ -118,17 +118,14 @@ def _forecasts(
             decoded = core.forecast(x, steps, inputs, every)[..., -sizes.features :]
             yield decoded.take_along_dim(leads[..., None] - 1, 0)
             continue
-        z, acting, times = core.encode(x), core.acting(x, inputs, steps), series.times
+        clock = np.arange(len(series.features)) if series.times is None else series.times
         if leaping:
-            path = core.advance(
-                z, 0, None, leads if times is None else take(times, wanted) - take(times, start)
-            )  # type: ignore[operator]
+            path = core.run(x, 0, None, torch.from_numpy(clock[wanted] - clock[start]).to(x))
         else:
-            elapsed = None if times is None else take(times, each) - take(times, start)  # type: ignore[operator]
-            path = core.advance(
-                z, steps * (times is None), None if acting is None else acting[:-1], elapsed
+            elapsed = (
+                None if series.times is None else torch.from_numpy(clock[each] - clock[start]).to(x)
             )
-            path = core.seen(path, acting).take_along_dim(leads[..., None], 0)
+            path = core.run(x, steps, inputs, elapsed).take_along_dim(leads[..., None], 0)
         yield torch.cat([core.decode(piece)[..., -sizes.features :] for piece in path.split(64)])
 
 
@@ -140,6 +137,7 @@ def free_runs(
     every: int | None = None,
     starts: Sequence[float] = (0.0,),
     team: Team = ALONE,
+    samples: int = SAMPLES,
 ) -> FreeRuns | None:
     """Run from these shares of each record to its end; None if no record is long enough.
 
@@ -153,7 +151,7 @@ def free_runs(
         longest = min(
             longest, MOST_STEPS, MOST_VALUES // core.sizes.decoder_outputs if every else longest
         )
-    leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, SAMPLES)))
+    leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, samples)))
     count = int(np.clip(MOST_VALUES // 64 // len(leads) // features, 8, 2048))
     records = usable[np.unique(np.linspace(0, len(usable) - 1, count).astype(int))]
     shares = np.array(starts[: max(1, count // len(records))])[:, None]

@@ -151,10 +151,10 @@ class KoopmanModel(nn.Module):
             if elapsed is None:
                 embedded = self.core.forecast(given.x, count or 0, given.future, every)
             else:
-                z = self.core.encode(given.x)
-                elapsed = elapsed.to(z.device)[:, None].expand(-1, len(z))
-                acting = None if given.future is None else given.future[:count]
-                embedded = self.core.decode(self.core.advance(z, 0, acting, elapsed)[1:])
+                elapsed = elapsed.to(given.x.device)[:, None].expand(-1, len(given.x))
+                embedded = self.core.decode(
+                    self.core.run(given.x, count or 0, given.future, elapsed)[1:]
+                )
             if not self.core.operator.is_linear:
                 check_bounded(embedded)
             return given.result(self._states(embedded.transpose(0, 1)))

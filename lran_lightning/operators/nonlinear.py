@@ -36,7 +36,8 @@ class NonlinearOperator(DenseOperator):
             feedthrough: The decoder sees z + u D, so an input shows in the snapshot of its own row.
             dead_time: Steps before an input begins to act, for all inputs or for each. The model
                 needs more delays than that.
-            fixed_discrete: Eigenvalues of K that are known; f may still move those of a step.
+            fixed_discrete: Known eigenvalues, such as 1 for an integrator. f does not see their
+                coordinates, so every linearisation has them.
         """
         super().__init__(fixed_discrete, fixed_continuous)
         at_least(1, degree=degree, width=width)
@@ -54,7 +55,9 @@ class NonlinearOperator(DenseOperator):
                 f"dead_time is {given}. Give one number, or one for each of {sizes.inputs} inputs, "
                 f"from 0 to less than the {sizes.delays} delays."
             )
-        self.f = Correction(sizes.latent + sizes.inputs, sizes.latent, self.degree, self.width)
+        if not self.learned + sizes.inputs:
+            raise LRANError("Every eigenvalue is fixed, which leaves f nothing. Raise latent_dim.")
+        self.f = Correction(self.learned + sizes.inputs, sizes.latent, self.degree, self.width)
         self.drift = nn.Parameter(torch.zeros(sizes.latent))  # Its equilibria may lie anywhere.
         if self.feedthrough:
             self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
@@ -66,9 +69,13 @@ class NonlinearOperator(DenseOperator):
         return not all(parameter.any() for parameter in self.f.parameters())
 
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
-        if u is None:
-            return self.f(z, z @ self.matrix() + self.drift)
-        return self.f(torch.cat([z, u], 1), z @ self.matrix() + u @ self.B + self.drift)
+        linear = z @ self.matrix() + self.drift
+        return self.f(self.arguments(z, u), linear if u is None else linear + u @ self.B)
+
+    def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:
+        """What f sees."""
+        free = z[:, len(self.fixed) :]
+        return free if u is None else torch.cat([free, u], 1)
 
     def forward(
         self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
@@ -84,9 +91,10 @@ class NonlinearOperator(DenseOperator):
 
 def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor) -> Tensor:
     """The row [z, units] follows from the one before by a single product and a tanh."""
-    d = z.shape[1]
-    by_state, free = f.inner[:d], torch.cat([z[None], forcing])
-    driven = nn.functional.pad(inputs @ f.inner[d:], (0, 0, 0, 0, 0, 1)) + f.shift
+    d, seen = z.shape[1], len(f.inner) - inputs.shape[2]
+    by_state = nn.functional.pad(f.inner[:seen], (0, 0, d - seen, 0))
+    free = torch.cat([z[None], forcing])
+    driven = nn.functional.pad(inputs @ f.inner[seen:], (0, 0, 0, 0, 0, 1)) + f.shift
     rows = torch.cat([free, free @ by_state + driven], 2)
     matrix = torch.cat([K, f.outer])
     product, table = torch.cat([matrix, matrix @ by_state], 1).numpy(), rows.numpy()
@@ -100,9 +108,9 @@ def _roll_polynomial(
     K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor
 ) -> Tensor:
     """Each row is [z, u, 1], so that every monomial is a product of `degree` of its entries."""
-    d, size = z.shape[1], len(f.reach)
-    index = padded(f.monomials.factors, size)
-    reach = nn.functional.pad(f.reach, (0, 1), value=1)
+    d, size = z.shape[1], z.shape[1] + inputs.shape[2]
+    index = padded(f.monomials.factors, len(f.reach)) + size - len(f.reach)
+    reach = nn.functional.pad(f.reach, (size - len(f.reach), 1), value=1)
     weights = nn.functional.pad(f.polynomial / reach[index].prod(0)[:, None], (0, size + 1 - d))
     matrix, high = nn.functional.pad(K, (0, size + 1 - d, 0, size + 1 - d)), LIMIT * reach
     held = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 1))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,16 @@ from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from ..run_folder import write_text
 from . import examples, run_files
+from .backbones import pack_backbone
 from .events import add_png
 from .sections import Report, reason
+from .whole_records import pack_runs
 
 REPORT = "report.html"
-ON_BOARD = ("errors", "spectrum", "forecast", "eigenfunctions", "modes")
+ON_BOARD = (
+    *("free_run", "whole_run", "backbone", "equilibria", "frequency_response"),
+    *("errors", "spectrum", "forecast", "eigenfunctions", "modes"),
+)
 
 
 def _write(report: Report) -> Path:
@@ -33,14 +39,18 @@ def write_report(
     stored, notes, draw_state = {}, [], None
     if examples.draws_states(datamodule):
         stored, draw_state = examples.pack_drawing(datamodule), datamodule.draw_state
-    try:
-        stored |= examples.pack_examples(data)
-        run_files.write_store(folder, stored)
-    except Exception as error:  # The data's file may be gone by now.
-        notes.append(f"No example data could be kept. {reason(error)}")
+    best = models.get("best", models["lran"])
+    longest = max(best.delays, data.train.delays)
+    packers = partial(examples.pack_examples, data, longest), partial(pack_runs, best, data)
+    for pack in (*packers, partial(pack_backbone, best, data)):
+        try:
+            stored |= pack()
+        except Exception as error:  # The data's file may be gone by now.
+            notes.append(f"No example data could be kept. {reason(error)}")
+    run_files.write_store(folder, stored)
     if board is not None:
         board.flush()  # The training curves are read from its file.
-    saved = {name: model for name, model in models.items() if name in ("lran", "kdmd")}
+    saved = {name: model for name, model in models.items() if name in ("lran", "kdmd", "best")}
     report = Report(folder, run_files.read_metrics(folder), saved, stored, draw_state, notes)
     _write(report)
     for name in ON_BOARD if board is not None else ():

@@ -42,10 +42,10 @@ def _forecast(
         ahead = model.predict(
             history, times=times[1:], inputs=inputs, reencode_every=reencode_every
         )
-    elif len(rows) < len(times) and reencode_every is None:
+    elif len(rows) < len(times) and model._interval(reencode_every) is None:
         # Only the rows that are shown become states, as a field may have millions of points.
         given = model._history(history, inputs, steps)
-        path = model.core.advance(model.core.encode(given.x), steps, given.future)
+        path = model.core.run(given.x, steps, given.future)
         return model.decode(path[rows.tolist(), 0]).cpu().numpy()
     else:
         ahead = model.predict(history, steps, inputs=inputs, reencode_every=reencode_every)

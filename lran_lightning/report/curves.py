@@ -20,6 +20,7 @@ from .verdict import label
 
 MEASURES = {"pooled": "pooled_by_step", "mean_relative": "error_by_step"}
 METHOD_COLOURS = {"lran": COLOURS[0], "kdmd": COLOURS[1], "dmd": COLOURS[2], "persistence": GUIDE}
+METHOD_COLOURS |= {"normal_form": COLOURS[3], "nonlinear": COLOURS[4], "subspace": COLOURS[5]}
 MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^", "persistence": "."}
 ERROR_RANGE = 1e-16, 1e2  # Rounding errors and blow-ups would flatten the curves that matter.
 EXACT = 1e-4  # A full-rank method rebuilds the present exactly, which a log axis cannot show.
@@ -27,7 +28,7 @@ MOST_HANKEL = 60
 
 
 def _style(name: str, points: int) -> dict[str, Any]:
-    method, _, variant = name.partition("_")
+    method, _, variant = (name, "", "") if name in METHOD_COLOURS else name.partition("_")
     return {
         "color": METHOD_COLOURS.get(method, COLOURS[3]),
         "linestyle": "--" if variant else "-",
@@ -118,7 +119,7 @@ def plot_training(run: str | Path) -> Figure:
     errors = canvas.positive(errors)
     (handles["validation"],) = ax.plot(steps, errors, "o-", color=COLOURS[0], markersize=3.5)
     handles["model kept"] = canvas.mark(ax, metrics["best_step"])
-    canvas.chart(ax, "training step", "pooled validation error")
+    canvas.chart(ax, "training step", f"{metrics.get('monitor', 'pooled')} validation error")
     canvas.log_axis(ax, errors)
     for ax in axes:
         ax.locator_params(axis="x", integer=True)

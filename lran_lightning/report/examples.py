@@ -41,12 +41,12 @@ class _Projected:
         return self.preprocessor.states(values).numpy()
 
 
-def _pieces(data: PreparedData) -> list[Trajectory]:
+def _pieces(data: PreparedData, delays: int) -> list[Trajectory]:
     """Stretches from all over the held-out data, chosen without a look at the forecasts."""
     layout, windows = data.preprocessor.layout, data.train
-    rows = max(HORIZONS * (windows.horizon - 1), FEWEST_STEPS) + layout.delays
+    rows = max(HORIZONS * (windows.horizon - 1), FEWEST_STEPS) + delays
     if data.preprocessor.basis is None:
-        rows = min(rows, max(MOST_VALUES // layout.values, layout.delays + FEWEST_SNAPSHOTS))
+        rows = min(rows, max(MOST_VALUES // layout.values, delays + FEWEST_SNAPSHOTS))
     rows = min(rows, max(map(len, data.raw_test)))
     places = [
         (trajectory, start)
@@ -59,9 +59,9 @@ def _pieces(data: PreparedData) -> list[Trajectory]:
     return [trajectory[start : start + rows] for trajectory, start in chosen]
 
 
-def pack_examples(data: PreparedData) -> dict[str, Any]:
+def pack_examples(data: PreparedData, delays: int) -> dict[str, Any]:
     """Example trajectories, and the range of a planar system's training data."""
-    preprocessor, pieces = data.preprocessor, _pieces(data)
+    preprocessor, pieces = data.preprocessor, _pieces(data, delays)
     layout, content = preprocessor.layout, {}
     if preprocessor.basis is not None and len(pieces[0]) * layout.values > MOST_VALUES:
         read = (np.array(c).reshape(-1, *layout.state_shape) for c in chunks(pieces))

@@ -38,7 +38,7 @@ def _lines(ax: Axes, x: Any, y: dict[str, np.ndarray], truth: np.ndarray) -> dic
     return handles
 
 
-def _limits(truth: np.ndarray, forecasts: list[np.ndarray]) -> tuple[float, float]:
+def limits(truth: np.ndarray, forecasts: list[np.ndarray]) -> tuple[float, float]:
     """Room for the forecasts, unless they run so far away that the truth would look flat."""
     low, high = states.extent(truth)
     lowest, highest = states.extent(np.concatenate([truth, *forecasts]))
@@ -62,7 +62,7 @@ def _portrait(ax: Axes, cases: list[Comparison], layout: Layout, names: list[str
         (start,) = ax.plot(*own[0][:1].T, "o", color=TRUTH, markerfacecolor="white", zorder=4)
         orbits.append(own)
     truth, *forecasts = (np.concatenate(same) for same in zip(*orbits, strict=True))
-    xlim, ylim = (_limits(truth[:, i], [f[:, i] for f in forecasts]) for i in (0, 1))
+    xlim, ylim = (limits(truth[:, i], [f[:, i] for f in forecasts]) for i in (0, 1))
     ax.set(xlim=xlim, ylim=ylim)
     ax.locator_params(nbins=6)
     canvas.chart(ax, *names)
@@ -91,7 +91,7 @@ def _series(cases: list[Comparison], layout: Layout, names: list[str], xlabel: s
     for place, (ax, channel) in enumerate(zip(axes, shown, strict=True)):
         y = {name: _columns(v, layout.is_complex)[:, channel] for name, v in case.forecasts.items()}
         handles = _lines(ax, [case.times], y, truth[:, channel])
-        ax.set_ylim(_limits(truth[:, channel], list(y.values())))
+        ax.set_ylim(limits(truth[:, channel], list(y.values())))
         if case.horizon is not None:
             extra["training horizon"] = canvas.mark(ax, case.horizon)
         last = place >= len(shown) - columns
@@ -169,9 +169,9 @@ def _snapshots(case: Comparison, layout: Layout, painters: list[Painter]) -> Fig
             canvas.title(ax, f"{name}, {when[column]}")
         if painter.coloured:  # Forecasts take the truth's colours, and errors their own.
             for part, label in (np.s_[:-1], _quantity(painter.name, layout)), (np.s_[-1:], "error"):
-                limits = np.nan_to_num([artist.get_clim() for artist in artists[part][0]])
+                ranges = np.nan_to_num([artist.get_clim() for artist in artists[part][0]])
                 for artist in artists[part].flat:
-                    artist.set_clim(limits.min(), limits.max())
+                    artist.set_clim(ranges.min(), ranges.max())
                     artist.set_cmap(artists[part][0, 0].get_cmap())
                 canvas.colour_bar(list(block[part].flat), artists[part][0, 0], label)
     return figure

@@ -14,7 +14,7 @@ from ..model.koopman import KoopmanModel
 from ..model.storage import load
 from ..run_folder import check_run, read_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STORE = "report.npz"
 HEADER = "header"
 
@@ -26,13 +26,14 @@ def read_metrics(run: str | Path) -> dict[str, Any]:
 
 
 def read_models(folder: Path, allow: Collection[str], notes: list[str]) -> dict[str, KoopmanModel]:
-    """The run's model, and its KDMD baseline where that can be opened."""
+    """The run's model, and its KDMD baseline and its winner where those can be opened."""
     models = {"lran": load(folder, allow=allow)}
-    if (folder / "kdmd.ckpt").exists():
+    for name, words in ("kdmd", "KDMD"), ("best", "chosen"):
         try:
-            models["kdmd"] = load(folder / "kdmd.ckpt", allow=allow)
+            if (path := folder / f"{name}.ckpt").exists():
+                models[name] = load(path, allow=allow)
         except LRANError as error:
-            notes.append(f"The KDMD model is not drawn. {error}")
+            notes.append(f"The {words} model is not drawn. {error}")
     return models
 
 

@@ -10,17 +10,31 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ..errors import LRANError
-from ..model.koopman import KoopmanModel
+from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..operators.nonlinear import NonlinearOperator
+from ..operators.normal_form import NormalFormOperator
 from . import page, tables
+from .backbones import draw_backbone
 from .curves import plot_errors, plot_hankel, plot_training
 from .examples import unpack_examples
 from .forecasts import plot_forecast
+from .linearised import equilibria_table, plot_equilibria, plot_frequency_response
 from .modes import is_planar, plot_eigenfunctions, plot_modes
 from .spectra import plot_spectrum
 from .states import DrawState, extent
+from .whole_records import plot_run
 
 DPI, SCREEN_DPI = 140, 100
 CAPTIONS = {
+    "free_run": "The longest held-out record, forecast from its first snapshots to its end with "
+    "no further look at the data.",
+    "whole_run": "The longest record, forecast from its first snapshots to its end. Only the "
+    "shaded part was held out; the model has learned from the rest.",
+    "backbone": "The slowest oscillating mode alone, over the amplitudes of the training data. "
+    "The dots are read off those data cycle by cycle, so other modes and noise scatter them.",
+    "equilibria": "Where the model rests, within the range of the training data.",
+    "frequency_response": "Of the model's linear part, about its main equilibrium. It means "
+    "little at frequencies that the inputs did not excite.",
     "errors": "Σ‖forecast − truth‖² / Σ‖truth‖² at each time ahead, in the model's scaled "
     "coordinates. All methods forecast the same windows. Persistence is the forecast that nothing "
     "changes; a linear output rebuilds the state from Koopman modes instead of the decoder.",
@@ -28,10 +42,10 @@ CAPTIONS = {
     "‖φ(next) − μ φ(now)‖ / ‖φ(now)‖ on held-out data, is the error of one step, noise "
     "included. The share is the part of the signal's variance that a mode carries.",
     "forecast": "Held-out data, chosen without regard to the error, and forecast from the first "
-    "snapshot without re-encoding.",
-    "eigenfunctions": "LRAN's slowest eigenfunctions over the range of the training data. They "
+    "snapshots.",
+    "eigenfunctions": "The slowest eigenfunctions over the range of the training data. They "
     "mean little where there were no data.",
-    "modes": "LRAN's slowest modes, by regression of the state on the eigenfunctions. Their scale "
+    "modes": "The slowest modes, by regression of the state on the eigenfunctions. Their scale "
     "and phase are arbitrary.",
     "hankel": "How much each balanced state of the KDMD model matters to its forecasts. A sharp "
     "drop suggests a latent dimension.",
@@ -61,6 +75,11 @@ class Report:
     notes: list[str]
     pictures: dict[str, bytes] = field(default_factory=dict)
 
+    @property
+    def best(self) -> KoopmanModel:
+        """The winner of a comparison, or else the run's own model."""
+        return self.models.get("best", self.models["lran"])
+
     def _render(self, name: str, plot: Callable[[], Figure], remark: str) -> str:
         figure, png = plot(), io.BytesIO()
         figure.savefig(png, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
@@ -89,33 +108,69 @@ class Report:
         examples, remark = unpack_examples(self.stored, self.models["lran"].preprocessor), ""
         if "features" in self.stored:
             remark = " The truth is shown as far as the POD modes hold it."
-        plot = partial(plot_forecast, named, examples)
+        fitting = {n: m for n, m in named.items() if examples and m.delays < len(examples[0])}
+        plot = partial(plot_forecast, fitting, examples)
         return self._states("forecast", plot, remark) if examples else ""
 
     def _spectrum(self, named: dict[str, KoopmanModel]) -> list[str]:
         html = [self._figure("spectrum", partial(plot_spectrum, named))]
         for name, model in named.items() if "spectrum" in self.pictures else ():
             table = tables.eigenvalues(model)
-            html.append(table if name == "LRAN" else page.folded(f"{name}'s eigenvalues", table))
+            html.append(
+                table if model is self.best else page.folded(f"{name}'s eigenvalues", table)
+            )
+        return html
+
+    def _runs(self) -> list[str]:
+        label, layout = METHOD_NAMES[self.best.method], self.best.preprocessor.layout
+        names = [name for name in ("free_run", "whole_run") if f"{name}.times" in self.stored]
+        return [
+            self._figure(name, partial(plot_run, self.stored, name, label, layout))
+            for name in names
+        ]
+
+    def _dynamics(self) -> list[str]:
+        """What a nonlinear or a driven model has to show."""
+        model, html = self.best, []
+        if "backbone.points" in self.stored:
+            channel = self.stored["backbone.channel"]
+            plot = partial(draw_backbone, model, self.stored["backbone.points"], 0, channel)
+            figure = self._figure("backbone", plot)
+            cycles = tables.limit_cycles(model, channel) if "backbone" in self.pictures else ""
+            html.append(page.section("Backbone", figure, cycles))
+        if model.method == "nonlinear" and model.equilibria():
+            figure = self._figure("equilibria", partial(plot_equilibria, model))
+            html.append(page.section("Equilibria", figure, equilibria_table(model)))
+        if model.core.sizes.inputs:
+            figure = self._figure("frequency_response", partial(plot_frequency_response, model))
+            html.append(page.section("Frequency response", figure))
+        if isinstance(model.core.operator, NormalFormOperator | NonlinearOperator):
+            html.append(page.section("Equations", page.listing(model.equations())))
         return html
 
     def html(self) -> str:
         folder, metrics, model = self.folder, self.metrics, self.models["lran"]
-        named = {name.upper(): own for name, own in self.models.items()}
+        # The winner first. If it is one of the others, it stands for that one too.
+        named = {METHOD_NAMES[self.best.method]: self.best}
+        named |= {n: m for m in self.models.values() if (n := METHOD_NAMES[m.method]) not in named}
+        shown = self.best if self.best.method == "normal_form" else model
         eigenfunctions = modes = hankel = ""
-        if is_planar(model) and "limits" in self.stored:
+        if is_planar(model) and model.method == "lran" and "limits" in self.stored:
             plot = partial(plot_eigenfunctions, model, *map(extent, self.stored["limits"]))
             eigenfunctions = self._figure("eigenfunctions", plot)
         if model.preprocessor.layout.values > 2:
-            modes = self._states("modes", partial(plot_modes, model))
+            modes = self._states("modes", partial(plot_modes, shown))
         if "kdmd" in self.models:
             hankel = self._figure("hankel", partial(plot_hankel, self.models["kdmd"]))
         errors = self._figure("errors", partial(plot_errors, folder))
         parts = [
-            tables.overview(model, metrics),
+            tables.overview(self.best, metrics),
             page.paragraph(" ".join(metrics["verdict"]), "verdict"),
+            *self._runs(),
             *(page.paragraph(f"Warning: {text}", "warning") for text in metrics["warnings"]),
             *(page.paragraph(note, "note") for note in self.notes),
+            page.section("Comparison over whole records", tables.candidates(metrics)),
+            *self._dynamics(),
             page.section("Forecast error", errors, tables.errors(metrics)),
             page.section("Spectrum", *self._spectrum(named)),
             page.section("Example forecasts", self._forecast(named)),

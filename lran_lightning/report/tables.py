@@ -33,7 +33,8 @@ def overview(model: KoopmanModel, metrics: dict[str, Any]) -> str:
         *([f"delays {model.delays}"] if model.delays > 1 else []),
         f"latent dimension {model.latent_dim}",
         f"horizon {metrics['horizon']} snapshots",
-        f"{metrics['steps']:,} training steps in {metrics['train_seconds']:,.0f} s",
+        f"{label('lran', metrics)} trained for {metrics['steps']:,} steps "
+        f"in {metrics['train_seconds']:,.0f} s",
     ]
     return page.paragraph(" · ".join(facts), "aside")
 
@@ -49,7 +50,42 @@ def errors(metrics: dict[str, Any]) -> str:
         ]
         for method in metrics["models"]
     ]
+    if "whole_record_error" in metrics["models"]["lran"]:
+        header += ["whole-record error", "steps trusted"]
+        for row, scores in zip(rows, metrics["models"].values(), strict=True):
+            row += [_number(scores["whole_record_error"]), f"{scores['trusted_steps']:,}"]
     return page.table(header, rows)
+
+
+def candidates(metrics: dict[str, Any]) -> str:
+    """The comparison on validation data, if the run made one."""
+    if "candidates" not in metrics:
+        return ""
+    rows = [
+        [
+            row["label"] + " (chosen)" * (row["label"] == metrics["chosen"]["label"]),
+            *(str(row["delays"]), _number(row["free_run_error"]), _number(row["pooled_error"])),
+        ]
+        for row in sorted(metrics["candidates"], key=lambda row: row["free_run_error"] or np.inf)
+    ]
+    text = (
+        "On validation data. The free-run error is the root mean square over the signal's spread. "
+        "Within a tenth of the lowest, the simplest model wins."
+    )
+    text += " It was then refitted with those data." * metrics["chosen"]["refitted"]
+    header = ["model", "delays", "free-run error", "pooled error over the horizon"]
+    return page.table(header, rows) + page.paragraph(text, "aside")
+
+
+def limit_cycles(model: KoopmanModel, channel: int) -> str:
+    per = per_time(model.dt, model.preprocessor.layout.time_unit)
+    return "".join(
+        page.paragraph(
+            f"{'A stable' if cycle.stable else 'An unstable'} limit cycle has amplitude "
+            f"{cycle.amplitude:.4g} and {cycle.frequency:.4g} cycles {per}."
+        )
+        for cycle in model.backbone(0, channel).limit_cycles
+    )
 
 
 def eigenvalues(model: KoopmanModel) -> str:

@@ -6,18 +6,26 @@ import numpy as np
 import torch
 
 from ..data.prepared import PreparedData
-from ..model.koopman import KoopmanModel
+from ..model.free_runs import TRUSTED_ERROR
+from ..model.koopman import METHOD_NAMES, KoopmanModel
 
-TRUSTED_ERROR = 0.1
+FEW_HORIZONS = 3
 
 
 def label(name: str, metrics: dict[str, Any]) -> str:
     """A key of `metrics["models"]`, as it is shown. A DMD may be larger than the LRAN."""
-    method, _, variant = name.partition("_")
+    if name == "lran":
+        return METHOD_NAMES[metrics.get("method", name)]
+    method, _, variant = (name, "", "") if name in METHOD_NAMES else name.partition("_")
     if method == "dmd":
         return f"DMD of rank {metrics['latent_dims'][name]}"
-    shown = method.upper() if method in ("lran", "kdmd", "edmd") else method
+    shown = METHOD_NAMES.get(method, method)
     return f"{shown} with linear output" if variant == "linear" else f"{shown} {variant}".strip()
+
+
+def _subject(name: str, metrics: dict[str, Any]) -> str:
+    shown = label(name, metrics)
+    return shown if shown[0].isupper() or name == "persistence" else f"the {shown}"
 
 
 def _comparison(metrics: dict[str, Any]) -> list[str]:
@@ -29,7 +37,10 @@ def _comparison(metrics: dict[str, Any]) -> list[str]:
     names = [name for name in errors if name != "lran" and not name.endswith("_linear")]
     # A rival is judged by its better reconstruction.
     names = [min(name, f"{name}_linear", key=lambda n: errors.get(n, np.inf)) for name in names]
-    rivals = {label(name, metrics): errors[name] for name in names}
+    me, rivals = (
+        _subject("lran", metrics),
+        {_subject(name, metrics): errors[name] for name in names},
+    )
     ratios = {name: (error + 1e-12) / (own + 1e-12) for name, error in rivals.items()}
 
     def times(ratio: float) -> str:
@@ -37,38 +48,90 @@ def _comparison(metrics: dict[str, Any]) -> list[str]:
             return "over 10,000 times"
         return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
 
-    sentences = [f"LRAN's pooled error on {metrics['split']} data is {own:.2g}."]
+    sentences = [
+        f"{me}'s pooled error on {metrics['split']} data, "
+        f"over {metrics['horizon']} snapshots, is {own:.2g}."
+    ]
     sentences += [
-        f"{name} did better than LRAN: its error, {rivals[name]:.2g}, is {times(1 / ratio)} lower."
+        f"{name} did better than {me}: its error, {rivals[name]:.2g}, is {times(1 / ratio)} lower."
         for name, ratio in ratios.items()
         if ratio < 0.95
     ]
     if tied := [name for name, ratio in ratios.items() if 0.95 <= ratio <= 1.05]:
-        sentences.append(f"LRAN did no better than {' or '.join(tied)}.")
+        sentences.append(f"{me} did no better than {' or '.join(tied)}.")
     if beaten := [f"{name} ({times(r)} lower)" for name, r in ratios.items() if r > 1.05]:
-        sentences.append(f"LRAN did better than {', '.join(beaten)}.")
+        sentences.append(f"{me} did better than {', '.join(beaten)}.")
     return [sentence[0].upper() + sentence[1:] for sentence in sentences]
 
 
-def _reach(metrics: dict[str, Any]) -> str:
-    scores = metrics
-    if max(metrics["models"]["lran"]["pooled_by_step"][1:], default=0) <= TRUSTED_ERROR:
-        scores = metrics.get("beyond_horizon", metrics)
-    steps, errors = scores["error_steps"], scores["models"]["lran"]["pooled_by_step"]
-    bad = [not error <= TRUSTED_ERROR for error in errors[1:]]  # Step 0 is no forecast.
-    last = steps[bad.index(True) if any(bad) else -1]
-    if last == 0:
-        return f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."
+def _steps(count: int, metrics: dict[str, Any]) -> str:
     unit = metrics["time_unit"] or "time units"
-    span = f" ({last * metrics['dt']:.4g} {unit})" if metrics["dt"] else ""
-    end = "" if any(bad) else ", which is as far as was tested"
-    count = f"{last} step{'s' * (last > 1)}"
-    return f"Its squared error stays below {TRUSTED_ERROR:.0%} for {count}{span}{end}."
+    span = f" ({count * metrics['dt']:.4g} {unit})" if metrics["dt"] else ""
+    return f"{count:,} step{'s' * (count != 1)}{span}"
+
+
+def _percent(error: float) -> str:
+    return f"{100 * error:.3g}%" if error < 10 else "over 1,000%"
+
+
+def _reach(runs: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
+    trusted, tested = runs["trusted_steps"], runs["tested_steps"]
+    below = f"Its squared error stays below {TRUSTED_ERROR:.0%}"
+    if trusted == 0:
+        return [f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."]
+    if trusted == tested:
+        return [f"{below} for {_steps(tested, metrics)}, which is as far as was tested."]
+    sentences = [f"{below} for {_steps(trusted, metrics)}, of {tested:,} tested."]
+    if trusted <= FEW_HORIZONS * metrics["horizon"] and trusted < tested / 2:
+        sentences.append("It is good for short forecasts only.")
+    spread, pace = runs["spread_ratio"], runs["pace_ratio"]
+    if 0.7 < spread < 1.4 and 0.7 < pace < 1.4:
+        return [*sentences, "Later it still has the record's size and pace, but not its course."]
+    if not spread < 10:
+        return [*sentences, "Later it runs away."]
+    return [
+        *sentences,
+        f"Later its statistics are off too: {spread:.2g} times the record's spread, "
+        f"and {pace:.2g} times its pace.",
+    ]
+
+
+def _whole_records(metrics: dict[str, Any]) -> list[str]:
+    chosen = metrics.get("chosen", {"name": "lran", "reencode_every": None})
+    runs, who, split = (
+        metrics["models"][chosen["name"]],
+        _subject("lran", metrics),
+        metrics["split"],
+    )
+    runs, sentences = runs["reencoded"] if chosen["reencode_every"] else runs, []
+    if "label" in chosen:
+        basis = (
+            "over whole records"
+            if chosen["by_whole_records"]
+            else "over short forecasts, as no model follows a whole record"
+        )
+        sentences, who = [f"Best {basis}: the {chosen['label']}."], "it"
+    if "from_start_error" in runs:
+        sentences.append(
+            f"Run freely from a record's start to its end, training data included, {who} is off by "
+            f"{_percent(runs['from_start_error'])} of the record's range."
+        )
+    if metrics["held_out_is_still"]:
+        return [
+            *sentences,
+            f"The {split} data hardly move, so their errors say little. "
+            "For a fair test, hold out a whole record.",
+        ]
+    error = _percent(runs["whole_record_error"])
+    sentences.append(
+        f"Run freely over all of the {split} data, {who} is off by {error} of their range."
+    )
+    return [*sentences, *_reach(runs, metrics)]
 
 
 def verdict(metrics: dict[str, Any]) -> list[str]:
-    """How LRAN compares, and how far ahead it can be trusted."""
-    return [*_comparison(metrics), _reach(metrics)]
+    """How the model fares over whole records, how long it can be trusted, and how it compares."""
+    return [*_whole_records(metrics), *_comparison(metrics)]
 
 
 def _outside_share(data: PreparedData) -> float:
@@ -93,8 +156,7 @@ def _latent_rank(model: KoopmanModel, data: PreparedData) -> tuple[int, int]:
     return rank(z, 1e-4), min(model.latent_dim, rank(x[:, :512], 0.05))
 
 
-def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
-    """What a user should know before relying on the model."""
+def _linear_faults(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
     found, spectrum, horizon = [], model.spectrum(), metrics["horizon"]
     radius, spare = spectrum.radius, np.abs(spectrum.unlisted).max(initial=0)
     if spare > 2 ** (1 / (10 * horizon)) >= radius:
@@ -119,6 +181,12 @@ def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -
             f"The latent space has collapsed: it varies in {rank} of {model.latent_dim} "
             "directions. Lower beta or the learning rate, or start from DMD."
         )
+    return found
+
+
+def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
+    """What a user should know before relying on the run's own model."""
+    found = _linear_faults(metrics, model, data) if model.core.operator.is_linear else []
     own, train = metrics["models"]["lran"]["pooled_error"], metrics["train_pooled_error"]
     if (share := _outside_share(data)) > 0.05:
         found.append(
@@ -132,4 +200,5 @@ def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -
         )
     if metrics["best_step"] == 0 and metrics["steps"]:
         found.append("Training never beat its start on validation data, so the start was kept.")
-    return found
+    beaten = metrics.get("chosen", {}).get("name", "lran") != "lran"
+    return [f"About the linear LRAN: {text}" for text in found] if beaten else found

@@ -20,6 +20,9 @@ from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 from .. import run_folder
 from ..errors import LRANError, at_least
+from ..model import storage
+from ..model.koopman import KoopmanModel
+from ..networks.small import SnapshotDecoder
 from ..training.datamodule import TrajectoryDataModule, planned_steps
 from ..training.module import LRANModule
 from ..training.presets import TRAINERS
@@ -78,6 +81,15 @@ def seeded(seed: int) -> Iterator[None]:
             for name, value in before.items():
                 os.environ.pop(name, None)
                 os.environ.update({} if value is None else {name: value})
+
+
+def dynamics_of(dynamics: str | None, pretrained: Any) -> str:
+    """The preset whose Trainer options apply. A saved model is fine-tuned as it was trained."""
+    if pretrained is not None and dynamics not in TRAINERS:
+        model = pretrained if isinstance(pretrained, KoopmanModel) else storage.load(pretrained)
+        if isinstance(model.core.decoder, SnapshotDecoder):
+            return "normal_form" if model.method == "normal_form" else "nonlinear"
+    return dynamics or "linear"
 
 
 def trainer_defaults(dynamics: str) -> dict[str, Any]:

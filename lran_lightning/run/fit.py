@@ -21,7 +21,7 @@ from ..training.growing import GrowingWindows
 from ..training.losses import Loss
 from ..training.module import LRANModule
 from ..training.presets import Dynamics
-from .conduct import quiet_lightning, run, seeded, trainer_defaults
+from .conduct import dynamics_of, quiet_lightning, run, seeded, trainer_defaults
 from .folder import RunFolder
 
 
@@ -124,7 +124,13 @@ def fit(
     options |= {"callbacks": callbacks, "enable_progress_bar": verbose}
     with quiet_lightning(), seeded(seed):
         try:
-            run(trainer_defaults(dynamics) | options, module, datamodule, folder, verbose)
+            run(
+                trainer_defaults(dynamics_of(dynamics, pretrained)) | options,
+                module,
+                datamodule,
+                folder,
+                verbose,
+            )
         except Interrupted as stop:
             hint = "" if out is None else " Call fit again with resume=True to continue."
             if stop.exit_code == 130:

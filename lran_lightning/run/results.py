@@ -14,7 +14,7 @@ from ..classical.subspace import subspace_baseline
 from ..errors import Interrupted
 from ..metrics import score
 from ..model import packing, storage
-from ..model.koopman import KoopmanModel
+from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..report import verdict
 from ..report.build import write_report
@@ -32,13 +32,24 @@ def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) 
     title = f"{metrics['split'].capitalize()} error over {metrics['horizon']} snapshots"
     lines = []
     for heading, scores in ((title, metrics), *metrics["extra_tests"].items()):
-        lines += ["", f"{heading:<36} {'mean relative':>13} {'pooled':>10}"]
+        lines += [
+            "",
+            f"{heading:<36} {'mean relative':>13} {'pooled':>10}"
+            + f" {'whole record':>13}" * (scores is metrics),
+        ]
         lines += [
             f"  {verdict.label(name, metrics):<34} {errors['mean_relative_error']:>13.3g} "
             f"{errors['pooled_error']:>10.3g}"
+            + (f" {errors['whole_record_error']:>13.3g}" if scores is metrics else "")
             for name, errors in scores["models"].items()
         ]
-    lines += ["", "Eigenvalues", model.spectrum()._table(8), "", *metrics["verdict"]]
+    lines += [
+        "",
+        f"Eigenvalues of the {METHOD_NAMES[model.method]}",
+        model.spectrum()._table(8),
+        "",
+        *metrics["verdict"],
+    ]
     lines += [f"Note: {warning}" for warning in metrics["warnings"]]
     if folder is not None:
         lines.append(f"Results are in {folder}; open {folder / 'report.html'}.")
@@ -75,6 +86,7 @@ class Results(Callback):
                 "best_step": model.settings["step"],
                 "train_seconds": round(keeper.seconds, 3),
                 "train_pooled_error": float(on_training),
+                "monitor": "pooled" if module.windows is None else "free-run",
                 "validation": keeper.history,
             }
         module.outcome.model = model.cpu()

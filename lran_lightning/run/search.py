@@ -138,8 +138,10 @@ def search(
     if refitted := winner.name in finalists and data.val is not data.train:
         trial = finalists[winner.name]
         race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
-        models[winner.name] = trial.model or winner.model
-    model = copy.deepcopy(models[winner.name])
+        winner.model = trial.model or winner.model
+        if len(data.test):  # Otherwise validation data are scored, which the refit has seen.
+            models[winner.name] = winner.model
+    model = copy.deepcopy(winner.model)
     model.reencode_every, model.reencodes = winner.every, winner.every is not None
     model.settings["chosen"] = winner.label
     chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}

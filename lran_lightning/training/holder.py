@@ -48,6 +48,7 @@ class ModelHolder(LightningModule):
 
     core: Core
     data: PreparedData
+    open_sizes: list[str]
 
     def __init__(
         self,
@@ -139,7 +140,9 @@ class ModelHolder(LightningModule):
     def wishes(self, datamodule: TrajectoryDataModule) -> presets.Wishes:
         """What a preset may not choose."""
         given = self.parts["operator"] if "operator" in self._given else None
-        return presets.Wishes(datamodule.delays, datamodule.max_delays, self._given_latent, given)
+        sizes = {"delays": datamodule.delays, "latent_dim": self._given_latent}
+        fixed = {name: size for name, size in sizes.items() if name not in self.open_sizes}
+        return presets.Wishes(**fixed, max_delays=datamodule.max_delays, operator=given)
 
     def plans(self, data: PreparedData, datamodule: TrajectoryDataModule) -> list[presets.Plan]:
         """The preset's models for these data, with every part that was given."""

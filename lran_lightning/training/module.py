@@ -1,6 +1,6 @@
 """The LRAN as a LightningModule."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -62,6 +62,7 @@ class LRANModule(ModelHolder):
         pretrained: str | KoopmanModel | None = None,
         dynamics: Dynamics = "linear",
         windows: GrowingWindows | None = None,
+        open_sizes: Sequence[Literal["latent_dim", "delays"]] = (),
     ) -> None:
         """
         Args:
@@ -85,6 +86,8 @@ class LRANModule(ModelHolder):
                 "nonlinear". With "auto" this module is the linear one, and a run compares it
                 with the others.
             windows: Trains on long windows, and validates by free runs over whole records.
+            open_sizes: Sizes that a preset or a comparison may choose although they are given. A
+                run's config.yaml lists here those that it filled in itself.
         """
         latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
@@ -99,6 +102,7 @@ class LRANModule(ModelHolder):
             raise LRANError(f"clip_norm is {clip_norm}. Give a positive number, or 0 for no limit.")
         if start not in ("dmd", "paper"):
             raise LRANError(f"start is {start!r}. Choose dmd or paper.")
+        self.open_sizes = list(open_sizes)
         self.clip_norm, self.use_compile = clip_norm, compile
         self.hparams.update({"clip_norm": clip_norm, "average": average})
         self.lr: float | None = None

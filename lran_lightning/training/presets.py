@@ -177,6 +177,7 @@ def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
     features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
     lags, windows, pilot_span = [0] * inputs, GrowingWindows(), 1500
+    variants: list[tuple[list[float], str]] = [([], "")]
     if inputs:
         lags = getattr(wishes.operator, "dead_time", None) or dead_times(series, most - 4)
         lags = [lags] * inputs if isinstance(lags, int) else [k * (k > 2) for k in lags]
@@ -184,6 +185,8 @@ def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         first = max(2, min(4 * most, usual_length(series) // 8))
         last = int(max(8 * first, 10 * _memory(data.with_delays(most), lags)))
         windows, pilot_span = GrowingWindows(first, last), min(last, 4000)
+        # Where nothing is forgotten within a record, the plant may hold an integrator.
+        variants[:0] = [([1.0], ", an integrator")] * (last > 5 * usual_length(series))
     options: dict[str, Any] = {"feedthrough": bool(inputs), "dead_time": lags if any(lags) else 0}
     sizes = [2, 3, 4, 6, 8] if inputs else [2, 3, 4, 6]
     for latent in [wishes.latent_dim] if wishes.latent_dim else sizes:
@@ -198,17 +201,14 @@ def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
             )
             parts = {"encoder": ProjectedEncoder(), **shared_parts(windows)}
             degree = 3 if inputs else max(3, _degree(latent, latent, 7, 100))
-            if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
-                operator = NonlinearOperator(degree, **options)
-                decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
-                yield plan(
-                    f"{label} and a polynomial",
-                    parts=parts | {"operator": operator, "decoder": decoder},
-                )
-            operator, decoder = NonlinearOperator(**options), SnapshotDecoder(width=8)
-            yield plan(
-                f"{label} and a network", parts=parts | {"operator": operator, "decoder": decoder}
-            )
+            decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
+            for fixed, words in variants[: 1 if wishes.operator or latent > 4 else None]:
+                operator = partial(NonlinearOperator, fixed_discrete=fixed, **options)
+                if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
+                    own = {"operator": operator(degree), "decoder": decoder}
+                    yield plan(f"{label}{words} and a polynomial", parts=parts | own)
+                own = {"operator": operator(), "decoder": SnapshotDecoder(width=8)}
+                yield plan(f"{label}{words} and a network", parts=parts | own)
 
 
 def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:

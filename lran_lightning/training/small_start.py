@@ -78,6 +78,7 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     spare = max(0, latent - found.directions.shape[1])
     placed = placement(found.system(latent), operator, core.sizes.dt, latent)
     first = found.directions[:, :latent] @ placed
+    first = first / np.maximum((found.x[0] @ first).std(0), 1e-300)
     found.directions = np.hstack([first, found.directions[:, latent:]])
     fit = found.system(latent)
     _set_networks(core, found.origin, found.directions, found.x[0])
@@ -90,4 +91,4 @@ def subspace_start(core: Core, data: PreparedData) -> None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
     if isinstance(operator, NonlinearOperator):
         rows = np.hstack([(found.x[0] - found.origin) @ first, found.inputs])
-        operator.f.cover(torch.from_numpy(rows))
+        operator.f.cover(torch.from_numpy(rows[:, first_learned:]))

@@ -102,8 +102,8 @@ def dmd_start(core: Core, data: PreparedData) -> None:
     first = sizes.latent - operator.learned
     operator.set_dynamics(matrix[first:, first:], forcing)
     if isinstance(operator, NonlinearOperator):
-        rows = [core.encode(pairs.x[0]), *([] if pairs.inputs is None else [pairs.inputs[0]])]
-        operator.f.cover(torch.cat([part.double() for part in rows], 1))
+        acting = None if pairs.inputs is None else pairs.inputs[0]
+        operator.f.cover(operator.arguments(core.encode(pairs.x[0]).double(), acting))
     if isinstance(core.decoder, ShortcutDecoder):
         origin = fit.origin[: sizes.decoder_outputs]
         core.decoder.path.assign(torch.from_numpy(output), torch.from_numpy(origin))

@@ -1,0 +1,162 @@
+"""Frequency and growth rate against amplitude: of a model, and as read off a signal."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..errors import LRANError, builtin
+from ..operators.normal_form import NormalFormOperator
+from .equilibria import Landscape
+
+POINTS, PHASES = 100, 256
+STEADY = 2e-3  # Growth over a period. Where it is always below this, no crossing of 0 counts.
+
+
+class LimitCycle(NamedTuple):
+    amplitude: float
+    frequency: float
+    stable: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Backbone:
+    """One mode's free oscillation, by rising amplitude.
+
+    Attributes:
+        amplitudes: Half the swing from the lowest to the highest value, in the user's units.
+        frequencies: In cycles per unit of time.
+        growth_rates: Of that amplitude, per unit of time; negative in a decay.
+    """
+
+    amplitudes: np.ndarray
+    frequencies: np.ndarray
+    growth_rates: np.ndarray
+
+    @property
+    def damping_ratios(self) -> np.ndarray:
+        return -self.growth_rates / np.hypot(self.growth_rates, 2 * np.pi * self.frequencies)
+
+    @property
+    def limit_cycles(self) -> list[LimitCycle]:
+        """Where the amplitude neither grows nor decays."""
+        rates, found = self.growth_rates, []
+        crossings = np.flatnonzero(rates[:-1] * rates[1:] < 0)
+        peaks = [
+            part.max()
+            for part in np.split(np.abs(rates / self.frequencies), crossings + 1)
+            if len(part)
+        ]
+        for number, k in enumerate(crossings):
+            if max(peaks[number : number + 2]) > STEADY:
+                share = rates[k] / (rates[k] - rates[k + 1])
+                a, f = (
+                    x[k] + share * (x[k + 1] - x[k]) for x in (self.amplitudes, self.frequencies)
+                )
+                found.append(LimitCycle(float(a), float(f), bool(rates[k] > 0)))
+        return found
+
+
+def cycles(signal: np.ndarray, times: np.ndarray, level: float) -> Backbone:
+    """One point for each cycle of a smooth signal between upward crossings of `level`, in order."""
+    from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
+
+    curve = CubicSpline(times, signal - level)
+    crossings, turns = (c.roots(extrapolate=False) for c in (curve, curve.derivative()))
+    crossings, turns = crossings[np.isfinite(crossings)], turns[np.isfinite(turns)]
+    ups = crossings[curve(crossings, 1) > 0]
+    swings = np.split(curve(turns), np.searchsorted(turns, ups))[1:-1]
+    amplitudes = np.array([np.ptp(s) / 2 if len(s) > 1 else np.nan for s in swings])
+    if len(amplitudes) < 2:
+        return Backbone(*[np.empty(0)] * 3)
+    rates = np.gradient(np.log(amplitudes), (ups[1:] + ups[:-1]) / 2)
+    return Backbone(amplitudes, 1 / np.diff(ups), rates)
+
+
+def _place(landscape: Landscape, channel: int | str) -> int:
+    layout = landscape.preprocessor.layout
+    names, count = layout.channel_names or [], int(np.prod(layout.state_shape))
+    if isinstance(channel, str) and channel in names and len(layout.state_shape) == 1:
+        return names.index(channel)
+    if not isinstance(channel, int) or not 0 <= channel < count:
+        named = f", or one of {names}" if names else ""
+        raise LRANError(f"channel is {channel!r}. Give a number from 0 to {count - 1}{named}.")
+    return channel
+
+
+def _values(landscape: Landscape, z: torch.Tensor, place: int) -> np.ndarray:
+    """One channel along latent paths `(time, paths, d)`, path by path: a field may be large."""
+    paths = [
+        landscape.states(path).reshape(len(path), -1)[:, place].real.copy() for path in z.unbind(1)
+    ]
+    return np.stack(paths, 1)
+
+
+def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
+    """Along the mode's own manifold: other modes rest, and real ones have settled."""
+    operator = landscape.core.operator
+    assert isinstance(operator, NormalFormOperator)
+    field, pairs = operator.field(), operator.pairs
+    seen = landscape.visited[:, 2 * mode : 2 * mode + 2].norm(dim=1)
+    low = max(0.9 * float(seen.min()), 0.01 * float(seen.max()))
+    radii = torch.linspace(low, 1.02 * float(seen.max()), POINTS).to(seen)
+    sizes = radii.new_zeros(POINTS, operator.modes)
+    sizes[:, mode] = radii
+    for _ in range(200 if pairs < operator.modes else 0):
+        settled = -field.forcing((sizes, 0 * sizes))[0] / field.rates(sizes)[0].clamp(max=-1e-12)
+        sizes[:, pairs:] = sizes.lerp(settled.clamp(-2, 2), 0.2)[:, pairs:]
+    growth, turning = (part[:, mode].cpu().numpy() for part in field.rates(sizes))
+    angles = torch.linspace(0, 2 * np.pi, PHASES).to(seen)[:, None]
+    z = seen.new_zeros(PHASES, POINTS, operator.modes + pairs)
+    z[..., 2 * mode], z[..., 2 * mode + 1] = radii * angles.cos(), radii * angles.sin()
+    z[..., 2 * pairs :] = sizes[:, pairs:]
+    amplitudes, r = np.ptp(_values(landscape, z, place), axis=0) / 2, radii.cpu().numpy()
+    with np.errstate(all="ignore"):
+        growth = growth * np.gradient(amplitudes, r, edge_order=2) * r / amplitudes
+    return Backbone(amplitudes, np.abs(turning) / (2 * np.pi), growth)
+
+
+def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place: int) -> Backbone:
+    """Release the model along the linear mode at many amplitudes, and read off an early cycle."""
+    rest, visited = landscape.main_point(), landscape.visited
+    direction = torch.from_numpy(shape.real / np.linalg.norm(shape.real)).to(rest)
+    reach = float(((visited - rest) @ direction).max())
+    starts = rest + torch.linspace(0.02, 1.1, POINTS // 2).to(rest)[:, None] * reach * direction
+    steps = min(round(12 * 2 * np.pi / rate.imag), 100_000)
+    path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))
+    level = float(_values(landscape, rest[None], place)[0, 0])
+    largest, rows = np.ptp(_values(landscape, visited[:, None], place)) / 2, []
+    for signal in _values(landscape, path, place).T:
+        if np.isfinite(signal).all():
+            found = cycles(signal, np.arange(steps + 1.0), level)
+            rows += np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[
+                1:2
+            ].tolist()
+    table = np.array(sorted(rows)).reshape(-1, 3)
+    return Backbone(*table[table[:, 0] <= 1.02 * largest].T)
+
+
+@torch.no_grad()
+def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
+    operator, mode = landscape.core.operator, builtin(mode)
+    place, dt = _place(landscape, builtin(channel)), landscape.preprocessor.layout.dt or 1.0
+    if isinstance(operator, NormalFormOperator):
+        count = operator.pairs
+    else:
+        values, shapes = np.linalg.eig(landscape.main_jacobian().T)
+        rates = np.log(values.astype(complex) + 1e-300)
+        turning = np.flatnonzero((values.imag > 0) & (rates.imag > np.abs(rates.real)))
+        count, turning = len(turning), turning[np.argsort(rates.imag[turning])]
+    if not isinstance(mode, int) or not 0 <= mode < count:
+        raise LRANError(
+            f"mode is {mode!r}, but {count} of the model's modes oscillate. See spectrum()."
+        )
+    if isinstance(operator, NormalFormOperator):
+        found = _of_normal_form(landscape, mode, place)
+    else:
+        found = _by_simulation(landscape, rates[turning[mode]], shapes[:, turning[mode]], place)
+    # Where a channel's swing stops rising, an amplitude would name two points.
+    rising = found.amplitudes >= np.fmax.accumulate(found.amplitudes)
+    parts = found.amplitudes, found.frequencies / dt, found.growth_rates / dt
+    return Backbone(*(part[rising] for part in parts))

@@ -1,0 +1,130 @@
+"""Backbone curves, beside the cycles of the data themselves."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..data.arrays import as_trajectories
+from ..data.prepared import PreparedData
+from ..data.records import record_of
+from ..model.backbone import cycles
+from ..model.koopman import KoopmanModel
+from . import canvas, states
+from .canvas import COLOURS, GUIDE, plain
+from .fonts import legible
+from .units import per_time
+
+RECORDS, ROWS = 12, 50_000
+
+
+def has_backbone(model: KoopmanModel) -> bool:
+    if model.core.operator.is_linear or model.core.sizes.inputs:
+        return False
+    return bool((model.spectrum().frequencies > 0).any())
+
+
+def read_off(signals: Sequence[np.ndarray], frequency: float, dt: float) -> np.ndarray:
+    """`(cycles, 3)`: amplitude, frequency and growth rate, near this frequency."""
+    from scipy.signal import savgol_filter  # Slow to import, and seldom needed.
+
+    period, rows = 1 / (frequency * dt), [np.empty((0, 3))]
+    for signal in signals:
+        if len(signal) > 3 * period and np.isfinite(signal).all():
+            window = int(period / 2) | 1
+            smooth = savgol_filter(signal, window, 4) if window > 5 else signal
+            found = cycles(smooth, dt * np.arange(len(signal)), float(np.median(smooth)))
+            rows.append(np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1))
+    table = np.concatenate(rows)
+    return table[np.abs(np.log(table[:, 1] / frequency)) < 0.6]
+
+
+def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
+    """The channel that swings most, and its cycles in the training data."""
+    if not has_backbone(model):
+        return {}
+    preprocessor, layout, series = model.preprocessor, model.preprocessor.layout, data.known
+    width = 2 if layout.is_complex else 1
+
+    def values(features: np.ndarray) -> np.ndarray:
+        return preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()[:, ::width]
+
+    pairs = data.train.pairs(max(8, 2**22 // layout.values)).x[..., : preprocessor.features].numpy()
+    change = np.nan_to_num((values(pairs[1]) - values(pairs[0])).std(0))
+    channel = int(
+        np.argmax(change >= 0.05 * change.max()) if layout.values <= 12 else change.argmax()
+    )
+    signals, step = [], max(1, 2**22 // layout.values)
+    for index in range(min(RECORDS, len(series.lengths)) * (series.times is None)):
+        features = record_of(series, index).features[:ROWS]
+        signals.append(
+            np.concatenate(
+                [
+                    values(features[k : k + step])[:, channel].copy()
+                    for k in range(0, len(features), step)
+                ]
+            )
+        )
+    frequency = float(np.median(model.backbone(0, channel).frequencies))
+    return {
+        "backbone.channel": channel,
+        "backbone.points": read_off(signals, frequency, model.dt or 1.0),
+    }
+
+
+@legible
+def draw_backbone(model: KoopmanModel, points: np.ndarray, mode: int, channel: int) -> Figure:
+    curve, layout = model.backbone(mode, channel), model.preprocessor.layout
+    names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
+    name, per = (
+        names[channel] if names else f"point {channel}",
+        plain(per_time(model.dt, layout.time_unit)),
+    )
+    figure, axes = canvas.panels(2, 2, 0.85, legend_rows=1)
+    handles: dict[str, Any] = {}
+    quantities = (
+        (curve.frequencies, f"frequency (cycles {per})"),
+        (curve.growth_rates, f"growth rate ({per})"),
+    )
+    for column, (ax, (values, text)) in enumerate(zip(axes, quantities, strict=True), 1):
+        if len(points):
+            (handles["each cycle of the data"],) = ax.plot(
+                points[:, column], points[:, 0], ".", color="0.6", markersize=4
+            )
+        (handles["model"],) = ax.plot(values, curve.amplitudes, color=COLOURS[0], linewidth=2)
+        for cycle in curve.limit_cycles:
+            place = cycle.frequency if column == 1 else 0
+            face = COLOURS[1] if cycle.stable else "white"
+            kind = "stable limit cycle" if cycle.stable else "unstable limit cycle"
+            (handles[kind],) = ax.plot(
+                place, cycle.amplitude, "o", color=COLOURS[1], markerfacecolor=face
+            )
+        # Cycles that drown in noise scatter widely, and must not set the scale.
+        large = points[points[:, 0] > 0.25 * curve.amplitudes.max(), column]
+        low, high = states.extent(
+            np.r_[values, np.quantile(large, [0.05, 0.95]) if len(large) else []]
+        )
+        ax.set(xlim=(low - 0.15 * (high - low), high + 0.15 * (high - low)), ylim=(0, None))
+        canvas.chart(ax, text, f"amplitude of {name}")
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4), useOffset=False)
+    axes[1].axvline(0, color=GUIDE, linewidth=1)
+    canvas.legend(figure, handles)
+    return figure
+
+
+def plot_backbone(
+    model: KoopmanModel, trajectories: Any = None, *, mode: int = 0, channel: int = 0
+) -> Figure:
+    """Frequency and growth rate against amplitude, beside each cycle of any given records.
+
+    Args:
+        model: A normal form or a nonlinear model.
+        trajectories: Records at the model's time step.
+        mode: As in `backbone`; so is `channel`.
+    """
+    frequency = float(np.median(model.backbone(mode, channel).frequencies))
+    records = [] if trajectories is None else as_trajectories(trajectories)
+    signals = [np.asarray(t.states[:]).reshape(len(t), -1)[:, channel].real for t in records]
+    return draw_backbone(model, read_off(signals, frequency, model.dt or 1.0), mode, channel)

@@ -1,0 +1,106 @@
+"""Equilibria, and the frequency response about the main one."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..model.koopman import KoopmanModel
+from . import canvas, page
+from .canvas import COLOURS, plain
+from .fonts import legible
+from .units import per_time
+from .whole_records import input_names, shown_values
+
+MOST_CURVES = 6
+
+
+def _shown(model: KoopmanModel, z: torch.Tensor) -> tuple[np.ndarray, list[str]]:
+    seen = model.core.seen(z, model._landscape().held(len(z)))
+    return shown_values(
+        model, model.core.decode(seen)[:, -model.core.sizes.features :].double().numpy()
+    )
+
+
+@legible
+def plot_equilibria(model: KoopmanModel) -> Figure:
+    """Among states of the training data: two channels, or the only one against its rate."""
+    landscape, layout = model._landscape(), model.preprocessor.layout
+    (cloud, names), points = _shown(model, landscape.visited), _shown(model, landscape.points)[0]
+    if cloud.shape[1] == 1:
+        later = model.core.operator.step(landscape.visited, landscape.held(len(cloud)))
+        cloud = np.c_[cloud, (_shown(model, later)[0] - cloud) / (model.dt or 1)]
+        points, names = (
+            np.c_[points, 0 * points],
+            [*names, plain(f"its change {per_time(model.dt, layout.time_unit)}")],
+        )
+    axes = np.sort(np.argsort(-np.nan_to_num(cloud.std(0)), kind="stable")[:2])
+    figure, (ax,) = canvas.panels(1, 1, 0.62, legend_rows=1)
+    handles: dict[str, Any] = {
+        "training data": ax.plot(*cloud[:, axes].T, ".", color="0.75", markersize=4)[0]
+    }
+    for number, (point, found) in enumerate(zip(points[:, axes], model.equilibria(), strict=True)):
+        style = {"color": COLOURS[1], "markerfacecolor": COLOURS[1] if found.stable else "white"}
+        (handles["stable" if found.stable else "unstable"],) = ax.plot(
+            *point, "o", markersize=9, **style
+        )  # type: ignore[arg-type]
+        ax.annotate(str(number), point, (7, 7), textcoords="offset points")
+    canvas.chart(ax, *(names[k] for k in axes))
+    canvas.legend(figure, handles)
+    return figure
+
+
+def equilibria_table(model: KoopmanModel) -> str:
+    rows, per = [], per_time(model.dt, model.preprocessor.layout.time_unit)
+    for number, found in enumerate(model.equilibria()):
+        state, rates = found.state.ravel(), found.spectrum.continuous[found.spectrum.distinct[:4]]
+        values = ", ".join(f"{value:.4g}" for value in state[:4]) + ", …" * (len(state) > 4)
+        listed = ", ".join(f"{r.real:.4g}" + f" ± {r.imag:.4g}i" * bool(r.imag) for r in rates)
+        rows.append([str(number), values, "yes" if found.stable else "no", listed])
+    return page.table(["equilibrium", "state", "stable", f"eigenvalues ({per})"], rows)
+
+
+def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """`(frequencies, inputs, outputs)` in the user's units, for these cycles per step."""
+    landscape, operator = model._landscape(), model.core.operator
+    z = landscape.main_point()
+    _, K, B = landscape.linearised(z)
+    assert B is not None
+    steps = 1e-3 * torch.diag(landscape.size.clamp(min=1e-3))
+    (above, names), below = _shown(model, z + steps), _shown(model, z - steps)[0]
+    output = (above - below) / (2 * steps.diag().numpy()[:, None])
+    turn = np.exp(2j * np.pi * cycles)[:, None, None]
+    latent = B[0].numpy() @ np.linalg.inv(turn * np.eye(K.shape[1]) - K[0].numpy())
+    latent = latent + (0 if operator.D is None else operator.D.numpy())
+    scale = model.preprocessor.input_scale
+    factors = turn ** -np.array(operator.lags or [0])[:, None] / (
+        1 if scale is None else scale.numpy()[:, None]
+    )
+    return latent @ output * factors, names
+
+
+@legible
+def plot_frequency_response(model: KoopmanModel) -> Figure:
+    layout, slowest = (
+        model.preprocessor.layout,
+        np.abs(np.log(model.spectrum().discrete + 1e-9)).min(),
+    )
+    cycles = np.geomspace(np.clip(slowest / (2 * np.pi) / 20, 1e-5, 2e-3), 0.499, 600)
+    response, outputs = frequency_response(model, cycles)
+    figure, (gain, phase) = canvas.panels(2, 1, 0.25, gap=(0, 0.25), legend_rows=1)
+    pairs, handles = list(np.ndindex(response.shape[1:]))[:MOST_CURVES], {}
+    for (source, target), colour in zip(pairs, COLOURS, strict=False):
+        curve, x = response[:, source, target], cycles / (model.dt or 1)
+        name = f"{input_names(layout)[source]} → {outputs[target]}"
+        (handles[name],) = gain.semilogx(x, 20 * np.log10(np.abs(curve) + 1e-300), color=colour)
+        phase.semilogx(x, np.degrees(np.unwrap(np.angle(curve))), color=colour)
+    canvas.chart(gain, "", "gain (dB)")
+    canvas.chart(
+        phase,
+        plain(f"frequency (cycles {per_time(model.dt, layout.time_unit)})"),
+        "phase (degrees)",
+    )
+    gain.tick_params(labelbottom=False)
+    canvas.legend(figure, handles, 3)
+    return figure

@@ -1,0 +1,117 @@
+"""A free run over a whole record: what is kept of it, and its figure."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from ..data.prepared import PreparedData
+from ..data.preprocessor import Layout
+from ..data.records import continues, is_still, record_of
+from ..data.windows import Series
+from ..model.free_runs import free_runs
+from ..model.koopman import KoopmanModel
+from . import canvas, states
+from .canvas import COLOURS, plain
+from .fonts import legible
+from .forecasts import limits
+
+CHANNELS, INPUTS = 3, 2
+SAMPLES = 10_000
+
+
+def shown_values(model: KoopmanModel, features: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Rows in the user's units; of a large field, its values as the model has them."""
+    preprocessor, layout = model.preprocessor, model.preprocessor.layout
+    if layout.values > states.MANY_CHANNELS:
+        kind = "scaled point" if preprocessor.basis is None else "POD coefficient"
+        return features, [f"{kind} {k}" for k in range(features.shape[1])]
+    values = preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()
+    names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
+    names = names or [f"point {k}" for k in range(int(np.prod(layout.state_shape)))]
+    return values, [
+        f"{part}{name}"
+        for name in names
+        for part in (("Re ", "Im ") if layout.is_complex else ("",))
+    ]
+
+
+def _run(model: KoopmanModel, series: Series, held: int) -> dict[str, Any]:
+    """Along the longest record, of which the last `held` rows are held out."""
+    record = record_of(series, int(series.lengths.argmax()))
+    runs = free_runs(model.core, record, model.delays, model._interval(None), samples=SAMPLES)
+    assert runs is not None
+    (truth, names), forecast = (
+        shown_values(model, runs.truth[:, 0]),
+        shown_values(model, runs.forecast[:, 0])[0],
+    )
+    shown = np.sort(np.argsort(-np.nan_to_num(truth.std(0)), kind="stable")[:CHANNELS])
+    rows = model.delays - 1 + runs.leads
+    clock = np.arange(len(record.features)) if record.times is None else record.times
+    clock = (clock - clock[model.delays - 1]) * (model.dt or 1.0)
+    content = {"times": clock[rows], "truth": truth[:, shown], "forecast": forecast[:, shown]}
+    content |= {
+        "names": [names[k] for k in shown],
+        "held_from": float(clock[-held]) if held else None,
+    }
+    if record.inputs is not None:
+        inputs = model.preprocessor.unscale_inputs(torch.from_numpy(record.inputs[rows]))
+        content["inputs"] = inputs.numpy()[:, :INPUTS]
+    return content
+
+
+def pack_runs(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
+    """A run over held-out data unless they are at rest, and one over the record that they end."""
+    held, runs = data.with_delays(model.delays).held_out.series, {}
+    tail = continues(held)
+    if not (tail and is_still(held, data.train.series)):
+        runs["free_run"] = _run(model, held, 0)
+    if tail:
+        runs["whole_run"] = _run(model, data.entire, int(data.held_out.series.lengths.max()))
+    return {f"{name}.{key}": value for name, run in runs.items() for key, value in run.items()}
+
+
+def input_names(layout: Layout) -> list[str]:
+    names = layout.input_names or [f"input {k}" for k in range(layout.inputs)]
+    units = layout.input_units or [""] * len(names)
+    return [
+        plain(f"{name} ({unit})" if unit else name, 24)
+        for name, unit in zip(names, units, strict=False)
+    ]
+
+
+@legible
+def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> Figure:
+    """The inputs, then each channel's truth and forecast, then what is left."""
+    run = {
+        key.removeprefix(f"{name}."): value
+        for key, value in stored.items()
+        if key.startswith(f"{name}.")
+    }
+    times, truth, forecast = run["times"], run["truth"], states.finite(run["forecast"])
+    inputs = run.get("inputs", truth[:, :0])
+    count = inputs.shape[1] + truth.shape[1] * (2 if truth.shape[1] == 1 or inputs.size else 1)
+    figure, axes = canvas.panels(count, 1, 0.2 if count < 4 else 0.15, gap=(0, 0.2), legend_rows=1)
+    rows, handles, thin = iter(axes), {}, {"linewidth": 1.0 if len(times) < 4000 else 0.6}
+    for values, text in zip(inputs.T, input_names(layout), strict=False):
+        (handles["input"],) = (ax := next(rows)).plot(times, values, color=COLOURS[2], **thin)
+        ax.set_ylabel(text)
+    for known, foretold, text in zip(truth.T, forecast.T, run["names"], strict=True):
+        (handles["record"],) = (ax := next(rows)).plot(times, known, color="0.72", linewidth=2.6)
+        (handles[label],) = ax.plot(times, foretold, color=COLOURS[0], **thin)
+        ax.set(ylabel=text, ylim=limits(known, [foretold]))
+        if count > truth.shape[1] + inputs.shape[1]:
+            (handles["residual"],) = (ax := next(rows)).plot(
+                times, known - foretold, color=COLOURS[1], **thin
+            )
+            ax.set_ylabel("residual")
+    unit = f" ({layout.time_unit})" if layout.time_unit else ""
+    for ax in axes:
+        xlabel = plain(f"time since the start of the run{unit}" if layout.dt else "step")
+        canvas.chart(ax, xlabel if ax is axes[-1] else "", ax.get_ylabel())
+        ax.tick_params(labelbottom=ax is axes[-1])
+        if run["held_from"] is not None and run["held_from"] < times[-1]:
+            handles["held out"] = ax.axvspan(run["held_from"], times[-1], color="#f3e9d2", zorder=0)
+    canvas.legend(figure, handles)
+    return figure
