@@ -159,3 +159,25 @@ def dead_time() -> Case:
         return scipy.signal.lfilter([0] * 21 + [0.1], [1, -0.9], np.tanh(u))
 
     return _driven(plant, 0.7, (4000, 2000), 0.01, 50)
+
+
+def overflowing_tanks(seed: int = 0) -> Case:
+    """A pump fills a tank that drains into a second. Both can overflow."""
+
+    def plant(u: np.ndarray) -> np.ndarray:
+        upper, lower, levels = 5.0, 5.0, []
+        for pump in (2.8 + u).clip(0):
+            levels.append(lower)
+            upper += 0.16 * pump - 0.19 * upper**0.5
+            spill = max(upper - 10, 0)
+            lower = min(10, max(0, lower + 0.24 * (upper**0.5 - lower**0.5) + 0.7 * spill))
+            upper = max(0, upper - spill)
+        return np.array(levels)[:, None]
+
+    inputs = [
+        0.8 * _band_noise(1224, 0.012, 10 * seed + k)
+        + 0.5 * _band_noise(1224, 0.07, 10 * seed + k + 5)
+        for k in (0, 1)
+    ]
+    train, test = _noisy([plant(u)[200:] for u in inputs], 0.01)
+    return Case([train], [test], 4.0, *([u[200:, None]] for u in inputs), history=50)  # type: ignore[misc]

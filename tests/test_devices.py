@@ -38,6 +38,11 @@ def records(inputs=False, irregular=False):
 
 
 CONV = {"channels": [2], "kernel_size": 3, "periodic": True, "width": 4}
+SMALL = {
+    "encoder": lran.ProjectedEncoder(degree=2),
+    "decoder": lran.SnapshotDecoder(2, 3),
+    "loss": lran.FreeRunLoss(),
+}
 STEPS = {
     "dense": (records(), {"loss": lran.LRANLoss(operator_penalty=1, weight_penalty=1)}),
     "inputs": (records(True), {"decoder": lran.LinearDecoder()}),
@@ -48,6 +53,12 @@ STEPS = {
         [waves(60, 8)],
         {"encoder": lran.ConvEncoder(**CONV), "decoder": lran.ConvDecoder(**CONV)},
     ),
+    "normal form": (
+        records(irregular=True),
+        {"operator": lran.NormalFormOperator(2, 2, resonances=[1, 2, 3])},
+    ),
+    "network step": (records(True), SMALL | {"operator": lran.NonlinearOperator(feedthrough=True)}),
+    "polynomial step": (records(), SMALL | {"operator": lran.NonlinearOperator(2)}),
     "polynomials": (
         records(),
         {"observables": lran.Polynomials(2), "decoder": lran.StateDecoder()},

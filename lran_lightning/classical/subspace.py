@@ -117,31 +117,34 @@ def stabilised(matrix: np.ndarray) -> np.ndarray:
 
 
 def dead_times(series: Series, most: int) -> list[int]:
-    """For each input, the steps before it shows: the latest that a short regression allows."""
-    order, width = 4, series.features.shape[1]
-    most = min(most, int(series.lengths.max()) // 4)
+    """For each input, how many of its newest values a regression of the next snapshot can spare."""
     assert series.inputs is not None
-    lags = [0] * series.inputs.shape[1]
-    if most < order:
+    count, most = series.inputs.shape[1], min(most, int(series.lengths.max()) // 4)
+    windows, lags = Windows(series, max(most, 0) + 9), [0] * count
+    if most < 3 or len(windows) < 4 * count * (most + 8):
         return lags
-    windows = Windows(series, most + 2 * order + 2)
     rows = windows.rows(windows.spread(3000))[::-1]
-    target, inputs = series.features[rows[0], :8], series.inputs[rows[1:]]
-    own = np.hstack(
-        [*series.features[rows[1 : 1 + 2 * order], : min(width, 8)], np.ones((len(target), 1))]
-    )
+    target, inputs = series.features[rows[0], :8], series.inputs[rows]
+    own = np.hstack([*series.features[rows[1:9], :8], np.ones((len(target), 1))])
+    design = np.hstack([*inputs, own, target])
+    gram, width = design.T @ design / len(design), design.shape[1] - target.shape[1]
 
-    def missed(lags: list[int]) -> float:
-        design = np.hstack(
-            [own, *(inputs[lag : lag + order, :, k].T for k, lag in enumerate(lags))]
+    def missed(k: int, lag: int) -> float:
+        """The mean log error without input k's values in the snapshot's row and `lag` before."""
+        kept = np.setdiff1d(np.arange(width), k + count * np.arange(min(lag + 1, len(rows))))
+        seen = gram[kept, width:]
+        weights = np.linalg.solve(gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept)), seen)
+        return float(
+            np.log(np.abs(gram.diagonal()[width:] - (seen * weights).sum(0)) + 1e-9).mean()
         )
-        return float(np.mean((target - design @ _ridge(design, target)) ** 2)) + 1e-20
 
-    for k in [*range(len(lags))] * min(2, len(lags)):
-        errors = np.array([missed([*lags[:k], lag, *lags[k + 1 :]]) for lag in range(most + 1)])
-        gain = np.log(errors[0] / errors.min())
-        latest = np.flatnonzero(np.log(errors / errors.min()) <= 0.1 * gain).max()
-        lags[k] = int(latest) if gain > 30 / len(target) and errors.argmin() > 0 else 0
+    for k in range(count):
+        full = missed(k, -1)
+        worth = missed(k, len(rows)) - full
+        while worth > 3 * len(rows) / len(target) and lags[k] < most:
+            if missed(k, lags[k] + 1) - full > 0.01 * worth + 2 * (lags[k] + 2) / len(target):
+                break
+            lags[k] += 1
     return lags
 
 

@@ -1,7 +1,7 @@
 """Free runs over whole records, and how far they stray."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -184,3 +184,14 @@ def judge(core: Core, data: PreparedData, every: int | None = None, team: Team =
     features = data.train.series.features
     spread = np.asarray(features[:: 1 + features.size // MOST_VALUES], np.float64).var(0).sum()
     return float((np.mean(squares) / (spread or 1.0)) ** 0.5)
+
+
+def runs_away(core: Core, data: PreparedData) -> bool:
+    """Whether inputs up to twice as large give over twice what a linear system would."""
+    series = data.val.series
+    if series.inputs is None:
+        return False
+    louder = (replace(series, inputs=gain * series.inputs) for gain in (1.0, 1.5, 2.0))
+    found = [free_runs(core, each, core.sizes.delays) for each in louder]
+    usual, *others = (runs._means(runs._squares(runs.forecast)).mean() for runs in found if runs)
+    return not max(others) < 4**2 * max(usual, 0.1)

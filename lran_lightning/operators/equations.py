@@ -68,7 +68,10 @@ def _stepwise(operator: Operator) -> list[str]:
         rows.append(operator.f.polynomial / scales[:, None])
         labels += [_monomial(product, names[len(operator.fixed) :]) for product in products]
     if isinstance(operator, NonlinearOperator) and operator.width:
-        rest = [f" + f{k + 1}({', '.join(names[len(operator.fixed) :])})" for k in range(len(K))]
+        rest = [
+            f" + f{k + 1}({', '.join(names[len(operator.fixed) :][: len(operator.f.reach)])})"
+            for k in range(len(K))
+        ]
         notes.append(f"f is a layer of {operator.width} tanh units.")
     lines = [
         f"{name}' = {_sum(zip(column, labels, strict=True))}{more}"

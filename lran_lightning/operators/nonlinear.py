@@ -24,6 +24,7 @@ class NonlinearOperator(DenseOperator):
         self,
         degree: int | None = None,
         width: int = 16,
+        affine: bool = False,
         feedthrough: bool = False,
         dead_time: int | list[int] = 0,
         fixed_discrete: Sequence[float | complex | str] = (),
@@ -33,6 +34,7 @@ class NonlinearOperator(DenseOperator):
         Args:
             degree: Makes f a polynomial of this degree in z and u.
             width: Otherwise, the number of tanh units.
+            affine: Leave u out of f, as for a force on a mass. That holds better for larger inputs.
             feedthrough: The decoder sees z + u D, so an input shows in the snapshot of its own row.
             dead_time: Steps before an input begins to act, for all inputs or for each. The model
                 needs more delays than that.
@@ -42,7 +44,7 @@ class NonlinearOperator(DenseOperator):
         super().__init__(fixed_discrete, fixed_continuous)
         at_least(1, degree=degree, width=width)
         self.degree, self.width = degree or 1, 0 if degree else width
-        self.feedthrough, self.dead_time = feedthrough, dead_time
+        self.affine, self.feedthrough, self.dead_time = affine, feedthrough, dead_time
 
     def build(self, sizes: Sizes) -> None:
         super().build(sizes)
@@ -55,9 +57,9 @@ class NonlinearOperator(DenseOperator):
                 f"dead_time is {given}. Give one number, or one for each of {sizes.inputs} inputs, "
                 f"from 0 to less than the {sizes.delays} delays."
             )
-        if not self.learned + sizes.inputs:
+        if not (seen := self.learned + sizes.inputs * (not self.affine)):
             raise LRANError("Every eigenvalue is fixed, which leaves f nothing. Raise latent_dim.")
-        self.f = Correction(self.learned + sizes.inputs, sizes.latent, self.degree, self.width)
+        self.f = Correction(seen, sizes.latent, self.degree, self.width)
         self.drift = nn.Parameter(torch.zeros(sizes.latent))  # Its equilibria may lie anywhere.
         if self.feedthrough:
             self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
@@ -75,7 +77,7 @@ class NonlinearOperator(DenseOperator):
     def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:
         """What f sees."""
         free = z[:, len(self.fixed) :]
-        return free if u is None else torch.cat([free, u], 1)
+        return free if u is None or self.affine else torch.cat([free, u], 1)
 
     def forward(
         self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
@@ -84,6 +86,7 @@ class NonlinearOperator(DenseOperator):
             return super().forward(z, steps, inputs, elapsed)
         inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
         forcing = self.drift if self.B is None else inputs @ self.B + self.drift
+        inputs = inputs[..., :0] if self.affine else inputs
         roll = _roll_network if self.width else _roll_polynomial
         with np.errstate(all="ignore"):
             return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))

@@ -132,6 +132,9 @@ class GaussNewton(torch.optim.Optimizer):
 
         waiting = settings["step"] < settings["linear_steps"] and run.core.operator.is_untried()
         free = self._per_weight(run.weights, lambda g: not waiting or g is settings) > 0
+        # A few long windows cannot pin the encoder down, and it would absorb their drift.
+        if len(everyone) * run.core.sizes.latent < run.encoder_size:
+            free[: run.encoder_size] = False
         matrix = (system[:, :-1] + prior.diag())[free][:, free]
         gradient, lowest = (system[:, -1] + prior * start)[free], before + prior @ start.square()
         scale = (matrix.diag() + 1e-3 * matrix.diag().median() + 1e-14 * matrix.diag().max()).diag()

@@ -15,7 +15,7 @@ from torch.func import functional_call, jacrev, vmap
 from ..data.windows import Batch
 from ..model.core import Core
 
-PIECE_VALUES = 2**20
+PIECE_VALUES, FEWEST_ROWS = 2**20, 800
 
 
 class _Call(nn.Module):
@@ -63,6 +63,7 @@ class FreeRun:
 
     Attributes:
         weights: As given, but in the order of the Jacobian's columns.
+        encoder_size: How many of the first columns are the encoder's.
     """
 
     def __init__(self, core: Core, weights: Sequence[Tensor]) -> None:
@@ -75,6 +76,7 @@ class FreeRun:
         self.weights = [*first.values(), *middle.values(), *last.values()]
         self._reach = 0
         self._start = _Stage(call, core.encode, first)
+        self.encoder_size = self._start.size
         self._step = _Stage(call, self._advance, middle)
         self._output = _Stage(call, lambda z, u: core.decode(core.seen(z, u)), last)
 
@@ -102,7 +104,7 @@ class FreeRun:
         count = sum(weight.numel() for weight in self.weights)
         total = torch.zeros(count, count + 1, dtype=torch.float64, device=path.device)
         each = (path.shape[2] + errors.shape[2]) * count
-        rows = max(PIECE_VALUES // each, 1024 if batch.elapsed is not None else 512)
+        rows = max(PIECE_VALUES // each, FEWEST_ROWS)
         for index in torch.arange(path.shape[1], device=path.device).split(rows):
             if len(index):
                 part = batch.mapped(lambda tensor, index=index: tensor[:, index])  # type: ignore[misc]

@@ -129,7 +129,7 @@ def search(
             continue
         trials = race.heats(plans, rival)
         if trials and (trial := trials[0]).model is not None:
-            if trial.error < min(HOPELESS, 4 * rival):
+            if EXACT < trial.error < min(HOPELESS, 3 * rival):
                 race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
             finalists[dynamics], models[dynamics] = trial, trial.model
             label = f"{METHOD_NAMES[dynamics]} with {trial.plan.label}"

@@ -1,6 +1,6 @@
 """Short trainings on the side, each in a Trainer of its own on the CPU."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from ..component import changed
 from ..data.prepared import PreparedData
 from ..errors import Interrupted, LRANError
+from ..model.free_runs import runs_away
 from ..model.koopman import KoopmanModel
 from ..training.datamodule import PreparedDataModule
 from ..training.module import LRANModule
@@ -32,6 +33,7 @@ SILENT: dict[str, Any] = {
 TIE = 1.1  # Errors within this factor are a tie, which the simpler model wins.
 EXACT = 1e-5
 HOPELESS, PATIENCE = 0.8, 4
+OUT_OF_REACH = 15  # Times a rival's error, after a pilot.
 PILOT_STEPS = 15
 
 
@@ -41,6 +43,7 @@ class Trial:
 
     Attributes:
         failure: Why there is no model, if training broke down.
+        fragile: Whether the model runs away under somewhat larger inputs.
     """
 
     plan: Plan
@@ -48,13 +51,14 @@ class Trial:
     error: float = float("inf")
     steps: int = 0
     failure: str | None = None
+    fragile: bool = False
     history: list[tuple[int, float]] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
         """The error, raised a little for each doubling of the weights or the history."""
         weights = sum(p.numel() for p in self.model.parameters()) if self.model else 1
-        return (self.error + EXACT) * weights**0.06 * self.plan.delays**0.03
+        return (self.error + EXACT) * weights**0.08 * self.plan.delays**0.03 * (1 + self.fragile)
 
 
 @dataclass
@@ -91,6 +95,7 @@ class Race:
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
                 trainer.fit(module, PreparedDataModule(data=data.refitting() if refit else data))
                 trial.model, trial.error = keeper.model(module), keeper.lowest
+                trial.fragile = runs_away(trial.model.core, data)
         except Interrupted:
             raise
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:  # It just loses.
@@ -98,28 +103,36 @@ class Race:
         trial.steps, trial.history = trial.steps + steps, keeper.history
         self.say(trial)
 
-    def pilots(self, plans: Iterable[Plan]) -> list[Trial]:
-        """A short training of each plan, while there is hope and need. The best comes first."""
+    def _pilot(self, plan: Plan) -> Trial:
+        self.train(trial := Trial(plan), PILOT_STEPS, last=plan.pilot_span)
+        return trial
+
+    def pilots(self, plans: list[Plan], rival: float) -> list[Trial]:
+        """A short training of each plan while there is hope and need, then of the best's variants."""
         trials: list[Trial] = []
-        for plan in plans:
-            best = min(trials, key=lambda trial: trial.cost, default=None)
-            if best is not None and plan.latent_dim > trials[-1].plan.latent_dim:
-                hopeless = best.error > HOPELESS and len(trials) >= PATIENCE
+        for plan in (plan for plan in plans if plan.base is None):
+            if trials and plan.latent_dim > trials[-1].plan.latent_dim:
+                best = _ranked(trials)[0]
+                hopeless = (
+                    best.error > min(HOPELESS, OUT_OF_REACH * rival) and len(trials) >= PATIENCE
+                )
                 if best.error <= self.enough or hopeless:
                     break
-            trials.append(trial := Trial(plan))
-            self.train(trial, PILOT_STEPS, last=plan.pilot_span)
-        return sorted(trials, key=lambda trial: trial.cost)
+            trials.append(self._pilot(plan))
+        leaders = [trial.plan.label for trial in _ranked(trials)[:2] if trial.error < HOPELESS]
+        return _ranked(trials + [self._pilot(plan) for plan in plans if plan.base in leaders])
 
-    def heats(self, plans: Iterable[Plan], rival: float = float("inf")) -> list[Trial]:
+    def heats(self, plans: list[Plan], rival: float = float("inf")) -> list[Trial]:
         """Pilots, then more steps for the best few, unless the error `rival` is out of reach."""
-        trials = self.pilots(plans)
-        if not trials or trials[0].model is None:
-            return trials
-        bar = min(HOPELESS, 20 * rival, 8 * trials[0].error)
-        for trial in [trial for trial in trials[:3] if trial.error <= bar]:
-            self.train(trial, trial.plan.steps // 5, growth=0.5)
-        return sorted(trials, key=lambda trial: trial.cost)
+        trials = self.pilots(plans, rival)
+        for trial in trials[:3]:
+            if EXACT < trial.error <= min(HOPELESS, OUT_OF_REACH * rival, 4 * trials[0].error):
+                self.train(trial, trial.plan.steps // 5, growth=0.5)
+        return _ranked(trials)
+
+
+def _ranked(trials: list[Trial]) -> list[Trial]:
+    return sorted(trials, key=lambda trial: trial.cost)
 
 
 def best_of(trials: list[Trial]) -> Trial:

@@ -23,7 +23,7 @@ class GrowingWindows(Component):
 
     An operator that can leap, as linear ones and normal forms without inputs do, is given
     `samples` snapshots at random times in each window. Any other takes every step, in ever fewer
-    windows. Without inputs, more windows start early in a record, where its transient is.
+    windows. More windows start early in a record, where its transient is.
     """
 
     def __init__(
@@ -84,9 +84,11 @@ class GrowingBatches(TrainingBatches):
         ).astype(int)
         place = (rng.permutation(count) + rng.random(count)) / count
         offsets = latest * place
-        if series.inputs is None:
-            early = (latest + 1.0) ** place - 1
-            offsets = np.where(rng.random(count) < 0.4, early, offsets)
+        early = np.floor((latest + 1.0) ** place - 1)
+        offsets = np.where(
+            rng.random(count) < (0.4 if series.inputs is None else 0.1), early, offsets
+        )
+        offsets[0] *= rng.random() < 0.5  # Users start there, and it is often unlike the rest.
         first = first_rows(series)[records]
         return first + self.windows.delays - 1 + offsets.round().astype(
             int

@@ -1,7 +1,7 @@
 """What `dynamics` names: the parts of each preset, and the sizes that are worth trying."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import comb
 from typing import Any, Literal
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..classical.modal import modal
 from ..classical.subspace import Identification, dead_times
+from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.records import continues, main_period, usual_length
 from ..errors import LRANError
@@ -42,6 +43,7 @@ class Plan:
     """A model to try.
 
     Attributes:
+        base: The label of the plan that it varies. It is tried if that one does well.
         pilot_span: The longest windows of its first, short training.
     """
 
@@ -51,6 +53,7 @@ class Plan:
     latent_dim: int
     parts: dict[str, Any]
     pilot_span: int | None = None
+    base: str | None = None
 
     @property
     def steps(self) -> int:
@@ -165,52 +168,93 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 )
 
 
-def _memory(data: PreparedData, lags: list[int]) -> float:
-    """Steps in which a linear model of the data forgets its start."""
+def _driven_windows(data: PreparedData, lags: list[int]) -> GrowingWindows:
+    """From a few histories to ten times what a linear model of the data remembers."""
     matrix = Identification(data.train, lags).best(3).system(3).matrix
-    return 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
+    memory = 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
+    first = max(2, min(4 * max(data.train.delays, 10), usual_length(data.train.series) // 8))
+    return GrowingWindows(first, int(max(8 * first, 10 * memory)))
 
 
-def _nonlinear_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def _forms(
+    data: PreparedData, wishes: Wishes, latent: int, **options: Any
+) -> Iterator[tuple[str, dict]]:
+    """A polynomial, where that is small enough, and a network."""
+    features, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
+    if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
+        degree = 3 if inputs else max(3, _degree(latent, latent, 7, 100))
+        decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
+        yield "a polynomial", {"operator": NonlinearOperator(degree, **options), "decoder": decoder}
+    # A network's units must grow steep for friction or a knee, which a strong prior would prevent.
+    optimizer = partial(GaussNewton, weight_decay=min(1.0, 1000 / len(data.train.series.features)))
+    parts = {"operator": NonlinearOperator(**options), "decoder": SnapshotDecoder(width=8)}
+    yield "a network", parts | {"optimizer": optimizer}
+
+
+def _autonomous_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    features = data.train.series.features.shape[1]
+    for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6):
+        delays = _histories(data, wishes, latent)[0]
+        if latent <= max(2, delays * features) or wishes.latent_dim:
+            for form, own in _forms(data, wishes, latent):
+                parts = {"encoder": ProjectedEncoder(), **shared_parts(GrowingWindows()), **own}
+                yield Plan("nonlinear", f"{latent} states and {form}", delays, latent, parts, 1500)
+
+
+def _variants(plan: Plan, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    """Changes to a driven plan that pay on some plants."""
+    operator, features = plan.parts["operator"], data.train.series.features.shape[1]
+
+    def varied(words: str, delays: int = plan.delays, **parts: Any) -> Plan:
+        label = f"{plan.label}, {words}"
+        return replace(plan, label=label, delays=delays, parts=plan.parts | parts, base=plan.label)
+
+    lag = int(np.max(operator.dead_time))
+    short = lag + (1 if features >= plan.latent_dim else 2 * plan.latent_dim + 2)
+    if 1.5 * short < plan.delays and not wishes.delays:
+        yield varied("short history", short)
+    if wishes.operator is None:
+        affine = changed(operator, affine=True)
+        yield varied("linear in its inputs and outputs", operator=affine, decoder=SnapshotDecoder())
+        if lag:
+            yield varied("no dead time", operator=changed(operator, dead_time=0))
+        if operator.width and len(data.train.series.features) > 10_000:
+            yield varied("wide", operator=changed(operator, width=32))
+
+
+def _driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     series, most = data.train.series, wishes.delays or most_delays(data, wishes)
-    if series.times is not None:
-        raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
     features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
-    lags, windows, pilot_span = [0] * inputs, GrowingWindows(), 1500
-    variants: list[tuple[list[float], str]] = [([], "")]
-    if inputs:
-        lags = getattr(wishes.operator, "dead_time", None) or dead_times(series, most - 4)
-        lags = [lags] * inputs if isinstance(lags, int) else [k * (k > 2) for k in lags]
-        most = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
-        first = max(2, min(4 * most, usual_length(series) // 8))
-        last = int(max(8 * first, 10 * _memory(data.with_delays(most), lags)))
-        windows, pilot_span = GrowingWindows(first, last), min(last, 4000)
-        # Where nothing is forgotten within a record, the plant may hold an integrator.
-        variants[:0] = [([1.0], ", an integrator")] * (last > 5 * usual_length(series))
-    options: dict[str, Any] = {"feedthrough": bool(inputs), "dead_time": lags if any(lags) else 0}
-    sizes = [2, 3, 4, 6, 8] if inputs else [2, 3, 4, 6]
-    for latent in [wishes.latent_dim] if wishes.latent_dim else sizes:
-        seen_whole = features >= latent > 1 and not (wishes.delays or any(lags))
-        histories = [1] * seen_whole + [most] if inputs else _histories(data, wishes, latent)
-        label = f"{latent} state{'s' * (latent > 1)}"
-        for delays in sorted(set(histories))[: 2 if seen_whole and latent == features else 1]:
-            if latent > max(2, delays * (features + inputs)) and not wishes.latent_dim:
-                continue
-            plan = partial(
-                Plan, "nonlinear", delays=delays, latent_dim=latent, pilot_span=pilot_span
-            )
-            parts = {"encoder": ProjectedEncoder(), **shared_parts(windows)}
-            degree = 3 if inputs else max(3, _degree(latent, latent, 7, 100))
-            decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
-            for fixed, words in variants[: 1 if wishes.operator or latent > 4 else None]:
-                operator = partial(NonlinearOperator, fixed_discrete=fixed, **options)
-                if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
-                    own = {"operator": operator(degree), "decoder": decoder}
-                    yield plan(f"{label}{words} and a polynomial", parts=parts | own)
-                own = {"operator": operator(), "decoder": SnapshotDecoder(width=8)}
-                yield plan(f"{label}{words} and a network", parts=parts | own)
+    lags = getattr(wishes.operator, "dead_time", None)
+    if lags is None:
+        lags = [lag * (lag > 2) for lag in dead_times(series, most - 4)]
+    lags = [lags] * inputs if isinstance(lags, int) else list(lags)
+    delays = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
+    delays = max(delays, 0 if wishes.delays or wishes.max_delays else max(lags) + 4 * any(lags))
+    windows = _driven_windows(data.with_delays(delays), lags if max(lags) < delays else [])
+    assert windows.last is not None
+    options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}
+    # Where nothing is forgotten within a record, the plant may hold an integrator.
+    drifts = windows.last > 5 * usual_length(series) > 500 and wishes.operator is None
+    for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6, 8):
+        if latent > max(2, delays * (features + inputs) - inputs) and not wishes.latent_dim:
+            break
+        for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 else 1]:
+            for form, own in _forms(data, wishes, latent, **options, fixed_discrete=fixed):
+                label = f"{latent} states{', an integrator' * bool(fixed)} and {form}"
+                parts = {"encoder": ProjectedEncoder(), **shared_parts(windows), **own}
+                yield (
+                    plan := Plan("nonlinear", label, delays, latent, parts, min(windows.last, 4000))
+                )
+                yield from _variants(plan, data, wishes)
 
 
 def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     """The preset's models for these data, simplest first."""
-    return (_normal_forms if dynamics == "normal_form" else _nonlinear_models)(data, wishes)
+    if dynamics == "normal_form":
+        return _normal_forms(data, wishes)
+    if data.train.series.times is not None:
+        raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
+    return (_autonomous_models if data.train.series.inputs is None else _driven_models)(
+        data, wishes
+    )

@@ -90,5 +90,5 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     if operator.drift is not None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
     if isinstance(operator, NonlinearOperator):
-        rows = np.hstack([(found.x[0] - found.origin) @ first, found.inputs])
-        operator.f.cover(torch.from_numpy(rows[:, first_learned:]))
+        rows = (found.x[0] - found.origin) @ first, found.inputs
+        operator.f.cover(operator.arguments(*map(torch.from_numpy, rows)))
