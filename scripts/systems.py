@@ -11,7 +11,10 @@ from scipy.integrate import solve_ivp
 
 @dataclass
 class Case:
-    """Records `(time, channels)`, with inputs laid out alike. Errors are multiplied by `unit`."""
+    """Records `(time, channels)`, with inputs laid out alike.
+
+    Errors are multiplied by `unit`, and norms are taken about `rest`.
+    """
 
     train: list[np.ndarray]
     tests: list[np.ndarray]
@@ -20,6 +23,7 @@ class Case:
     test_inputs: list[np.ndarray] | None = None
     history: int | None = None
     unit: float = 1.0
+    rest: float = 0.0
 
 
 def _solve(rate: Callable[..., Any], start: Any, dt: float, length: int) -> np.ndarray:
@@ -40,7 +44,7 @@ def sloshing() -> Case:
 
     decays = [_solve(rate, [a, b], 0.033, 2400)[:, :1] for a, b in ((1, 0), (0.2, 5), (-0.85, 1))]
     *train, test = _noisy([3 + x + 0.1 * x**2 for x in decays], 0.01)
-    return Case(train, [test], 0.033)
+    return Case(train, [test], 0.033, rest=3.0)
 
 
 def beam() -> Case:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -68,7 +69,16 @@ def test_any_operator_and_loss_can_train_on_long_windows():
     noisy = records + 0.1 * np.random.default_rng(0).standard_normal(records.shape)
     parts = {"encoder": lran.MLPEncoder([]), "decoder": lran.LinearDecoder(), "latent_dim": 2}
     windows = lran.GrowingWindows(snapshots=400)
-    model = fit(noisy, "linear", **parts, windows=windows, delays=1, max_steps=150, test=records)
+    model = fit(
+        noisy,
+        "linear",
+        **parts,
+        windows=windows,
+        delays=1,
+        max_steps=150,
+        test=records,
+        optimizer=partial(lran.SOAP, lr=1e-3),
+    )
     assert model.metrics["models"]["lran"]["whole_record_error"] < 0.02
 
 
@@ -113,7 +123,7 @@ def test_auto_gives_linear_data_a_linear_model():
 
 
 def test_a_candidate_that_breaks_down_only_loses(monkeypatch):
-    def broken(*_):
+    def broken(*_, **__):
         raise torch.linalg.LinAlgError("no")
 
     monkeypatch.setattr(lran.GaussNewton, "step", broken)

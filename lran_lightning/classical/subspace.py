@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -69,8 +70,13 @@ class Identification:
         design = np.hstack([(x[0] - origin) * ~pending, *inputs, np.ones((count, 1))])
         gram, seen = design.T @ design / count, design.T @ np.hstack(future) / count
         self.choices, width = [], len(origin)
-        for ridge in RIDGES if inputs.size else RIDGES[:3]:
-            gain = np.linalg.solve(gram + ridge * gram.diagonal().mean() * np.eye(len(gram)), seen)
+        # Through a feed-through, the present snapshot holds an input that the encoder cannot see.
+        older = np.setdiff1d(np.arange(len(gram)), np.arange(len(gram))[self._newest])
+        sources = [np.arange(len(gram)), *[older] * (bool(inputs.size) and delays > 1)]
+        for ridge, used in product(RIDGES if inputs.size else RIDGES[:3], sources):
+            damped = gram[np.ix_(used, used)] + ridge * gram.diagonal().mean() * np.eye(len(used))
+            gain = np.zeros_like(seen)
+            gain[used] = np.linalg.solve(damped, seen[used])
             gain = gain[:width]
             values, right = np.linalg.eigh(gain.T @ gram[:width, :width] @ gain)
             kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
@@ -100,6 +106,11 @@ class Identification:
             path.append(path[-1] @ fit.matrix + push)
         assert fit.output is not None
         miss = np.stack(path) @ fit.output[:, self._newest] + fit.origin[self._newest] - future
+        miss, inputs = (
+            miss.reshape(-1, miss.shape[2]),
+            inputs.reshape(miss.shape[0] * miss.shape[1], -1),
+        )
+        miss = miss - inputs @ _ridge(inputs, miss) if inputs.size else miss  # Any feed-through.
         return float(np.nan_to_num(np.mean(miss**2), nan=np.inf))
 
     def best(self, order: int) -> Subspace:

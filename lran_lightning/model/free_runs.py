@@ -18,6 +18,7 @@ SAMPLES = 1024  # Pairs of successive times at which a long run is compared with
 MOST_STEPS = 30_000  # For a model that has to take each step.
 MOST_VALUES = 2**24
 TRUSTED_ERROR = 0.1
+FOLLOWS, BLOWN_UP = 0.5, 3.0  # Errors over the signal's spread.
 LATER_STARTS = (0.0, 0.02, 0.06, 0.15, 0.3, 0.5)  # As shares of a record.
 
 
@@ -66,6 +67,14 @@ class FreeRuns:
         earlier = np.r_[0, excess][np.searchsorted(self.leads, 0.8 * self.leads, side="right")]
         bad = excess > earlier
         return int(np.r_[0, self.leads][bad.argmax()] if bad.any() else self.leads[-1])
+
+    def early_loss(self) -> float:
+        """From 0 to 1: how much of the signal is lost, with each octave of lead time alike."""
+        squares = self._squares(self.forecast - self.truth).sum(1)
+        octaves = np.diff(np.log(np.r_[0.5, self.leads]))
+        usual = self._means(self._squares(self.truth)) * (self.weights > 0)
+        lost = np.minimum(squares / usual.sum(1).clip(1e-30), 1) ** 0.5
+        return float(lost @ octaves / octaves.sum())
 
     def statistics(self) -> tuple[float, float]:
         """The forecast's spread and its change in one step, over the truth's, in the later half."""
@@ -176,14 +185,21 @@ def judge(core: Core, data: PreparedData, every: int | None = None, team: Team =
 
     Where those data are only the ends of the training records, they may be dead or too short to
     show a drift. Runs over the whole records then count for half.
+
+    In chaos and noise the dullest forecast is nearest at the end. So an error between `FOLLOWS` and
+    `BLOWN_UP` is replaced by a number from `FOLLOWS` to 1 that says how soon the record is lost.
     """
     starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
     parts = [data.val.series, *[data.known] * continues(data.val.series)]
     found = [free_runs(core, part, core.sizes.delays, every, starts, team) for part in parts]
-    squares = [runs.mean_square() for runs in found if runs is not None] or [np.inf]
+    usable = [runs for runs in found if runs is not None]
+    squares = [runs.mean_square() for runs in usable] or [np.inf]
     features = data.train.series.features
     spread = np.asarray(features[:: 1 + features.size // MOST_VALUES], np.float64).var(0).sum()
-    return float((np.mean(squares) / (spread or 1.0)) ** 0.5)
+    error = float((np.mean(squares) / (spread or 1.0)) ** 0.5)
+    if FOLLOWS < error < BLOWN_UP:
+        return FOLLOWS + (1 - FOLLOWS) * float(np.mean([runs.early_loss() for runs in usable]))
+    return error
 
 
 def runs_away(core: Core, data: PreparedData) -> bool:

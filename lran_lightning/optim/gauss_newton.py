@@ -16,6 +16,7 @@ from .sensitivity import FreeRun
 
 MOST_WEIGHTS = 4000
 TRIALS = 6
+PIECES, PIECE = 96, 20  # How many short windows teach the encoder, and their least length.
 DIVERGED = 1e4  # A window's mean squared error, in scaled units, counts as at most this.
 OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
 
@@ -37,10 +38,24 @@ class Problem:
         return means.nan_to_num(DIVERGED).clamp(max=DIVERGED), shares
 
 
+def _pieces(problem: Problem, count: int, length: int) -> tuple[Batch, Tensor]:
+    """So many short windows out of each long one, with equal weights."""
+    batch, device = problem.batch, problem.weights.device
+    starts = torch.linspace(0, len(batch.x) - length, count, device=device).long()
+    rows = starts + torch.arange(length, device=device)[:, None]
+    pieces = Batch(batch.x[rows].flatten(1, 2))
+    if batch.inputs is not None and batch.final is not None:
+        inputs = torch.cat([batch.inputs, batch.final])[rows].flatten(1, 2)
+        pieces.inputs, pieces.final = inputs[:-1], inputs[-1:]
+    pieces.mask = (problem.weights[rows] > 0).flatten(1, 2).to(problem.weights)
+    return pieces, pieces.mask
+
+
 class GaussNewton(torch.optim.Optimizer):
     """Solves (J^T J + damping diag(J^T J)) move = -J^T r for the errors r of a batch's free runs.
 
-    A move that does not lower the error is undone, and tried again with more damping. Only an
+    A move that does not lower the error is undone, and tried again with more damping. Where the
+    windows are few and long, the encoder has a move of its own, on short pieces of them. Only an
     LRANModule can drive it, and the model may have at most 4,000 weights.
     """
 
@@ -98,12 +113,33 @@ class GaussNewton(torch.optim.Optimizer):
         problems, self.problems = self.problems, []
         if not problems:
             raise LRANError("GaussNewton needs the windows from LRANModule's own training_step.")
-        self._improve(self._run, self._team, problems)
+        run, settings, batch = self._run, self.param_groups[0], problems[0].batch
+        windows = sum(self._team.gather(sum(int(p.weights.any(0).sum()) for p in problems)))
+        length = min(max(2 * run.core.sizes.delays, PIECE), len(batch.x) // 2)
+        # A few long windows cannot pin the encoder down, and it would absorb their drift.
+        few = windows * run.core.sizes.latent < 2 * run.encoder_size and length >= PIECE
+        apart = few and batch.elapsed is None and batch.stride == 1
+        waiting = settings["step"] < settings["linear_steps"] and run.core.operator.is_untried()
+        free = self._per_weight(run.weights, lambda group: not waiting or group is settings) > 0
+        free[: run.encoder_size] &= not apart
+        self._improve(run, problems, free, "damping")
+        if apart:
+            run = FreeRun(
+                run.core,
+                [w for w in run.weights if any(w is p for p in run.core.encoder.parameters())],
+            )
+            short = [_pieces(problem, -(-PIECES // windows), length) for problem in problems]
+            problems = [Problem(part, weights, *run.errors(part)) for part, weights in short]
+            settings.setdefault("encoder_damping", 1e-3)
+            self._improve(
+                run, problems, torch.ones_like(free[: run.encoder_size]), "encoder_damping"
+            )
         self.param_groups[0]["step"] += 1
         return loss
 
-    def _improve(self, run: FreeRun, team: Team, problems: list[Problem]) -> None:
-        settings = self.param_groups[0]
+    def _improve(self, run: FreeRun, problems: list[Problem], free: Tensor, damping: str) -> None:
+        """Move the `free` weights, with the damping that is kept under this name."""
+        settings, team = self.param_groups[0], self._team
         found = [problem.window_errors(problem.errors) for problem in problems]
         everyone = torch.cat(team.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
         floor = float(everyone.quantile(OUTLIER)) + 1e-30 if settings["robust"] else 1e6 * DIVERGED
@@ -130,25 +166,20 @@ class GaussNewton(torch.optim.Optimizer):
             errors = [p.window_errors(run.errors(p.batch)[1]) for p in problems]
             return cost(errors) + float(prior @ values.square())
 
-        waiting = settings["step"] < settings["linear_steps"] and run.core.operator.is_untried()
-        free = self._per_weight(run.weights, lambda g: not waiting or g is settings) > 0
-        # A few long windows cannot pin the encoder down, and it would absorb their drift.
-        if len(everyone) * run.core.sizes.latent < run.encoder_size:
-            free[: run.encoder_size] = False
         matrix = (system[:, :-1] + prior.diag())[free][:, free]
         gradient, lowest = (system[:, -1] + prior * start)[free], before + prior @ start.square()
         scale = (matrix.diag() + 1e-3 * matrix.diag().median() + 1e-14 * matrix.diag().max()).diag()
         for _ in range(TRIALS if system.isfinite().all() else 0):
-            factor, failed = torch.linalg.cholesky_ex(matrix + settings["damping"] * scale)
+            factor, failed = torch.linalg.cholesky_ex(matrix + settings[damping] * scale)
             if not failed:
                 trial = start.clone()
                 trial[free] -= (
                     settings["lr"] * torch.cholesky_solve(gradient[:, None], factor)[:, 0]
                 )
                 if total(trial) < lowest:
-                    settings["damping"] = max(settings["damping"] / 4, 1e-10)
+                    settings[damping] = max(settings[damping] / 4, 1e-10)
                     return
-            settings["damping"] = min(settings["damping"] * 6, 1e3)
+            settings[damping] = min(settings[damping] * 6, 1e3)
         _assign(run.weights, start)
 
 

@@ -70,6 +70,7 @@ def candidates(metrics: dict[str, Any]) -> str:
     ]
     text = (
         "On validation data. The free-run error is the root mean square over the signal's spread. "
+        "From 0.5 to 1 it says how soon a record is lost. "
         "Within a tenth of the lowest, the simplest model wins."
     )
     text += " It was then refitted with those data." * metrics["chosen"]["refitted"]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
@@ -25,7 +26,7 @@ from ..training.module import LRANModule
 from ..training.presets import most_delays
 from .keeper import BestModel
 from .scores import FEW_WINDOWS, Scores
-from .search import race_for, search
+from .search import Search, race_for
 
 
 def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
@@ -70,6 +71,18 @@ class Results(Callback):
         """
         self.verbose = verbose
         self._scores: Scores | None = None
+        self._search: Search | None = None
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        self._search = None
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        """Drops a hopeless LRAN from a comparison, unless a folder is to hold it."""
+        alone = module.folder is None and trainer.world_size == 1 and self._search is None
+        due = trainer.state.fn == "fit" and trainer.global_step >= planned_steps(trainer) / 5
+        if module.dynamics == "auto" and alone and due:
+            with torch.inference_mode(False), torch.enable_grad():
+                trainer.should_stop |= self._searched(trainer, module).is_beyond(module.to_model())
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         keepers = [c for c in trainer.checkpoint_callbacks if isinstance(c, BestModel)]
@@ -103,13 +116,18 @@ class Results(Callback):
             if not trainer.is_global_zero:
                 module.outcome.model = storage.trusted(winner)
 
-    def _search(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
-        if self.verbose:
-            print("Trying other kinds of model on whole records:", flush=True)
-        race = race_for(module.data, module.seed, max(1, planned_steps(trainer)), self.verbose)
-        wishes = replace(module.wishes(trainer.datamodule), operator=None)
+    def _searched(self, trainer: Any, module: LRANModule) -> Search:
+        if self._search is None:
+            if self.verbose:
+                print("Trying other kinds of model on whole records:", flush=True)
+            race = race_for(module.data, module.seed, max(1, planned_steps(trainer)), self.verbose)
+            wishes = replace(module.wishes(trainer.datamodule), operator=None)
+            self._search = Search(_classical(module, trainer.datamodule), race, wishes)
+        return self._search
+
+    def _compare(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
         try:
-            module.outcome.model, table = search(models, race, wishes)
+            module.outcome.model, table = self._searched(trainer, module).decide(models)
         except Interrupted as stop:
             raise Interrupted(stop.exit_code - 128, trainer.global_step, module.folder) from None
         if module.folder is not None:
@@ -119,13 +137,11 @@ class Results(Callback):
     def _conclude(self, trainer: Any, module: LRANModule, scores: Scores) -> None:
         model, data, metrics = module.outcome.model, module.data, scores.metrics
         assert model is not None
-        models = {
-            "lran": model,
-            **module.baselines,
-            **_classical(model, module, trainer.datamodule),
-        }
+        models = {"lran": model, **module.baselines}
         if module.dynamics == "auto":
-            metrics |= self._search(trainer, module, models)
+            metrics |= self._compare(trainer, module, models)
+        else:
+            models |= _classical(module, trainer.datamodule)
         rivals = {name: rival for name, rival in models.items() if name != "lran"}
         for name, rival in (*rivals.items(), ("persistence", None)):
             scores.add(name, rival)
@@ -151,11 +167,11 @@ class Results(Callback):
             print(_summary(metrics, best, module.folder))
 
 
-def _classical(model: KoopmanModel, module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
-    data = module.data
-    rivals = {"dmd": DMD()._fit(data, [model.latent_dim])}
-    if rivals["dmd"].latent_dim > model.latent_dim:
-        rivals["dmd_small"] = DMD(model.latent_dim)._fit(data)
+def _classical(module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
+    data, latent = module.data, module.core.sizes.latent
+    rivals = {"dmd": DMD()._fit(data, [latent])}
+    if rivals["dmd"].latent_dim > latent:
+        rivals["dmd_small"] = DMD(latent)._fit(data)
     if data.train.series.inputs is not None and data.train.series.times is None:
         wishes = module.wishes(datamodule)
         delays = wishes.delays or min(most_delays(data, wishes), wishes.max_delays or 50)

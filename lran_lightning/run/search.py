@@ -15,7 +15,7 @@ from ..data.prepared import PreparedData
 from ..errors import LRANError
 from ..metrics import pooled_error
 from ..model import packing, storage
-from ..model.free_runs import judge
+from ..model.free_runs import BLOWN_UP, FOLLOWS, judge
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding, reencoded
 from ..training import presets
@@ -23,8 +23,7 @@ from .trials import EXACT, HOPELESS, TIE, Race, Trial, best_of
 
 SIMPLEST_FIRST = ("dmd_small", "dmd", "subspace", "normal_form", "nonlinear", "lran", "kdmd")
 GOOD_ENOUGH = 5e-4
-FOLLOWS = 0.5  # With a larger error, a free run does not follow its record.
-BLOWN_UP = 3.0
+HOPELESS_LRAN = 5  # Times the best error, after a fifth of its training.
 
 
 @dataclass
@@ -105,47 +104,64 @@ def choose(candidates: list[Candidate]) -> tuple[Candidate, bool]:
     return next(c for c in bounded if c.short_error <= 1.03 * lowest), False
 
 
-def search(
-    models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes
-) -> tuple[KoopmanModel, dict[str, Any]]:
-    """Add the normal form and the nonlinear model to `models`; return the winner, and a table."""
-    data, finalists = race.data, {}
-    if "kdmd" not in models:
-        with suppress(LRANError, np.linalg.LinAlgError):
-            models["kdmd"] = Balanced(latent_dim=models["lran"].latent_dim)._fit(data)
-            choose_reencoding(models["kdmd"], data, trials=32)
-    candidates = _fitted(models, data)
-    for dynamics in presets.TRAINERS:
-        # A good model makes more complex ones needless; the LRAN is the most complex of all.
-        rival = min(c.error for c in candidates)
-        if (
-            min((c.error for c in candidates if c.name not in ("lran", "kdmd")), default=1)
-            <= race.enough
-        ):
-            break
-        try:
-            plans = list(presets.plans(dynamics, data, wishes))
-        except LRANError:  # These data rule this kind out.
-            continue
-        trials = race.heats(plans, rival)
-        if trials and (trial := trials[0]).model is not None:
-            if EXACT < trial.error < min(HOPELESS, 3 * rival):
-                race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
-            finalists[dynamics], models[dynamics] = trial, trial.model
-            label = f"{METHOD_NAMES[dynamics]} with {trial.plan.label}"
-            candidates.append(Candidate.of(dynamics, label, trial.model, data))
-    winner, whole = choose(candidates)
-    if refitted := winner.name in finalists and data.val is not data.train:
-        trial = finalists[winner.name]
-        race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
-        winner.model = trial.model or winner.model
-        if len(data.test):  # Otherwise validation data are scored, which the refit has seen.
-            models[winner.name] = winner.model
-    model = copy.deepcopy(winner.model)
-    model.reencode_every, model.reencodes = winner.every, winner.every is not None
-    model.settings["chosen"] = winner.label
-    chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}
-    return model, {"chosen": chosen, "candidates": [candidate.row() for candidate in candidates]}
+class Search:
+    """The comparison. Its small models are fitted first, and need nothing of the LRAN.
+
+    Attributes:
+        models: The classical ones, and the best of each preset, by name.
+    """
+
+    def __init__(self, models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes) -> None:
+        self.models, self.race = dict(models), race
+        self.finalists: dict[str, Trial] = {}
+        self.candidates = _fitted(models, race.data)
+        for dynamics in presets.TRAINERS:
+            if self.lowest > race.enough:  # Otherwise a more complex model is needless.
+                with suppress(LRANError):  # These data rule this kind out.
+                    self._enter(dynamics, list(presets.plans(dynamics, race.data, wishes)))
+
+    @property
+    def lowest(self) -> float:
+        return min(candidate.error for candidate in self.candidates)
+
+    def _enter(self, dynamics: str, plans: list[presets.Plan]) -> None:
+        trial = best_of(self.race.heats(plans, self.lowest))
+        if EXACT < trial.error < min(HOPELESS, 2 * self.lowest):
+            self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
+        assert trial.model is not None
+        self.finalists[dynamics], self.models[dynamics] = trial, trial.model
+        label = f"{METHOD_NAMES[dynamics]} with {trial.plan.label}"
+        self.candidates.append(Candidate.of(dynamics, label, trial.model, self.race.data))
+
+    def is_beyond(self, lran: KoopmanModel) -> bool:
+        """Whether an LRAN that is partly trained has no hope of winning."""
+        if self.lowest <= self.race.enough:
+            return True
+        choose_reencoding(lran, self.race.data, trials=32)
+        error = min(candidate.error for candidate in _fitted({"lran": lran}, self.race.data))
+        return error > HOPELESS_LRAN * self.lowest
+
+    def decide(self, models: dict[str, KoopmanModel]) -> tuple[KoopmanModel, dict[str, Any]]:
+        """The winner among these and its own, and a table. `models` gains those that it lacks."""
+        data = self.race.data
+        if "kdmd" not in models:
+            with suppress(LRANError, np.linalg.LinAlgError):
+                models["kdmd"] = Balanced(latent_dim=models["lran"].latent_dim)._fit(data)
+                choose_reencoding(models["kdmd"], data, trials=32)
+        candidates = _fitted(models, data) + self.candidates
+        models |= self.models
+        winner, whole = choose(candidates)
+        trial = self.finalists.get(winner.name)
+        if refitted := trial is not None and trial.error > EXACT and data.val is not data.train:
+            self.race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
+            winner.model = trial.model or winner.model
+            if len(data.test):  # Otherwise validation data are scored, which the refit has seen.
+                models[winner.name] = winner.model
+        model = copy.deepcopy(winner.model)
+        model.reencode_every, model.reencodes = winner.every, winner.every is not None
+        model.settings["chosen"] = winner.label
+        chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}
+        return model, {"chosen": chosen, "candidates": [each.row() for each in candidates]}
 
 
 class ChooseSizes(Callback):

@@ -10,8 +10,9 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ..component import changed
 from ..data.prepared import PreparedData
+from ..data.records import main_period
 from ..errors import Interrupted, LRANError
-from ..model.free_runs import runs_away
+from ..model.free_runs import FOLLOWS, runs_away
 from ..model.koopman import KoopmanModel
 from ..training.datamodule import PreparedDataModule
 from ..training.module import LRANModule
@@ -81,6 +82,8 @@ class Race:
         """Continue for so many steps, with these changes to the windows."""
         plan, keeper, steps = trial.plan, BestModel(), min(steps, self.most_steps)
         data = self.data.with_delays(plan.delays)
+        if trial.steps and trial.error > FOLLOWS:  # As in chaos, where long windows teach nothing.
+            windows["last"] = max(4, round(main_period(data.train.series)))
         parts = plan.parts | {"windows": changed(plan.parts["windows"], **windows)}
         module = LRANModule(plan.latent_dim, **parts, pretrained=trial.model)
         trainer = Trainer(
@@ -108,7 +111,7 @@ class Race:
         return trial
 
     def pilots(self, plans: list[Plan], rival: float) -> list[Trial]:
-        """A short training of each plan while there is hope and need, then of the best's variants."""
+        """A short training of each plan while there is hope and need, then of some variants."""
         trials: list[Trial] = []
         for plan in (plan for plan in plans if plan.base is None):
             if trials and plan.latent_dim > trials[-1].plan.latent_dim:

@@ -242,7 +242,12 @@ def _driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 else 1]:
             for form, own in _forms(data, wishes, latent, **options, fixed_discrete=fixed):
                 label = f"{latent} states{', an integrator' * bool(fixed)} and {form}"
-                parts = {"encoder": ProjectedEncoder(), **shared_parts(windows), **own}
+                encoder = (
+                    ProjectedEncoder(10, width=8)
+                    if len(series.features) > 5000
+                    else ProjectedEncoder()
+                )
+                parts = {"encoder": encoder, **shared_parts(windows), **own}
                 yield (
                     plan := Plan("nonlinear", label, delays, latent, parts, min(windows.last, 4000))
                 )
