@@ -261,7 +261,7 @@ def test_dead_time_and_feedthrough_of_a_plant_with_two_inputs():
     data = ArrayDataModule(data=lran.Trajectory(y, inputs=u), delays=1).prepared()
     assert dead_times(data.train.series, 40)[0] in (19, 20)
     operator = lran.NonlinearOperator(1, feedthrough=True, dead_time=[20, 0])
-    model = fit(y, "nonlinear", inputs=u, operator=operator, latent_dim=2, delays=25, max_steps=10)
+    model = fit(y, "nonlinear", inputs=u, operator=operator, latent_dim=2, delays=25, max_steps=15)
     truth = plant(other)
     np.testing.assert_allclose(model.predict(truth[:99], 1401, inputs=other), truth[99:], atol=1e-3)
     cycles = np.array([0.01, 0.2])

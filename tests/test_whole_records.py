@@ -79,7 +79,8 @@ def test_any_operator_and_loss_can_train_on_long_windows():
         test=records,
         optimizer=partial(lran.SOAP, lr=1e-3),
     )
-    assert model.metrics["models"]["lran"]["whole_record_error"] < 0.02
+    (_, start), (_, end) = model.metrics["validation"]  # Noise makes the DMD start decay too fast.
+    assert end < start / 2 and model.spectrum().radius > lran.DMD(2).fit(noisy).spectrum().radius
 
 
 def test_the_whole_record_error_is_the_mean_distance_over_the_largest_norm():

@@ -140,9 +140,11 @@ def dead_times(series: Series, most: int) -> list[int]:
     design = np.hstack([*inputs, own, target])
     gram, width = design.T @ design / len(design), design.shape[1] - target.shape[1]
 
-    def missed(k: int, lag: int) -> float:
-        """The mean log error without input k's values in the snapshot's row and `lag` before."""
-        kept = np.setdiff1d(np.arange(width), k + count * np.arange(min(lag + 1, len(rows))))
+    def missed(k: int, first: int, last: int) -> float:
+        """The mean log error without input k's values from `first` to `last` rows back."""
+        kept = np.setdiff1d(
+            np.arange(width), k + count * np.arange(first, min(last + 1, len(rows)))
+        )
         seen = gram[kept, width:]
         weights = np.linalg.solve(gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept)), seen)
         return float(
@@ -150,12 +152,14 @@ def dead_times(series: Series, most: int) -> list[int]:
         )
 
     for k in range(count):
-        full = missed(k, -1)
-        worth = missed(k, len(rows)) - full
+        full = missed(k, 0, -1)
+        worth = missed(k, 0, len(rows)) - full
         while worth > 3 * len(rows) / len(target) and lags[k] < most:
-            if missed(k, lags[k] + 1) - full > 0.01 * worth + 2 * (lags[k] + 2) / len(target):
+            if missed(k, 0, lags[k] + 1) - full > 0.01 * worth + 2 * (lags[k] + 2) / len(target):
                 break
             lags[k] += 1
+        # Of a smooth input, any few values will do. Then the newest ones do as well.
+        lags[k] *= missed(k, lags[k] + 1, len(rows)) - full > 0.3 * worth
     return lags
 
 

@@ -73,7 +73,7 @@ def _two_periods(series: Series) -> int:
     return int(np.clip(8 * lag, 30, 200))
 
 
-def _has_feedback(series: Series) -> bool:
+def has_feedback(series: Series) -> bool:
     """Whether the state tells more about an input than the earlier inputs do."""
     width = series.features.shape[1]
     lags = min(6, int(series.lengths.max()) // 8)
@@ -98,7 +98,7 @@ def identified(series: Series, counts: list[int]) -> LinearSystem | None:
     if series.times is not None or series.lengths.max() < 2:
         return None
     system = linear_system(series, counts, _two_periods(series))
-    if (system is None or system.disturbed) and _has_feedback(series):
+    if (system is None or system.disturbed) and has_feedback(series):
         # Later inputs then betray the disturbances, and long forecasts reward a wrong model.
         few = [count for count in counts if count <= MOST_DELAYS] or counts
         if looped := linear_system(series, few, 1):

@@ -19,6 +19,7 @@ MOST_STEPS = 30_000  # For a model that has to take each step.
 MOST_VALUES = 2**24
 TRUSTED_ERROR = 0.1
 FOLLOWS, BLOWN_UP = 0.5, 3.0  # Errors over the signal's spread.
+GAINS = 1.4, 2.0
 LATER_STARTS = (0.0, 0.02, 0.06, 0.15, 0.3, 0.5)  # As shares of a record.
 
 
@@ -202,12 +203,13 @@ def judge(core: Core, data: PreparedData, every: int | None = None, team: Team =
     return error
 
 
-def runs_away(core: Core, data: PreparedData) -> bool:
-    """Whether inputs up to twice as large give over twice what a linear system would."""
+def fragility(core: Core, data: PreparedData) -> float:
+    """1, times 1.5 for each gain on the validation inputs under which the model runs away."""
     series = data.val.series
-    if series.inputs is None:
-        return False
-    louder = (replace(series, inputs=gain * series.inputs) for gain in (1.0, 1.5, 2.0))
-    found = [free_runs(core, each, core.sizes.delays) for each in louder]
-    usual, *others = (runs._means(runs._squares(runs.forecast)).mean() for runs in found if runs)
-    return not max(others) < 4**2 * max(usual, 0.1)
+    if series.inputs is None or core.operator.is_linear:
+        return 1.0
+    powers = []
+    for gain in 1.0, *GAINS:
+        runs = free_runs(core, replace(series, inputs=gain * series.inputs), core.sizes.delays)
+        powers.append(runs._means(runs._squares(runs.forecast)).mean() / gain**2 if runs else 0)
+    return 1.5 ** sum(not power < 4 * max(powers[0], 0.1) for power in powers[1:])

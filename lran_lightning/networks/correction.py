@@ -66,7 +66,9 @@ class Correction(nn.Module):
             self.monomials = Monomials(inputs, degree)
             self.polynomial = nn.Parameter(torch.zeros(len(self.monomials.factors), outputs))
         if width:
-            self.inner = nn.Parameter(torch.randn(inputs, width) * 0.7 / (inputs + 1) ** 0.5)
+            # Along a single axis, gentle units would all be alike: some start steep.
+            gains = torch.logspace(0, 1.5 * (inputs == 1), width) * 0.7 / (inputs + 1) ** 0.5
+            self.inner = nn.Parameter(torch.randn(inputs, width) * gains)
             self.shift = nn.Parameter(torch.randn(width) * 0.4)
             self.outer = nn.Parameter(torch.zeros(width, outputs))
 

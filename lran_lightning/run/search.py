@@ -117,15 +117,20 @@ class Search:
         self.candidates = _fitted(models, race.data)
         for dynamics in presets.TRAINERS:
             if self.lowest > race.enough:  # Otherwise a more complex model is needless.
-                with suppress(LRANError):  # These data rule this kind out.
-                    self._enter(dynamics, list(presets.plans(dynamics, race.data, wishes)))
+                self._enter(dynamics, wishes)
 
     @property
     def lowest(self) -> float:
         return min(candidate.error for candidate in self.candidates)
 
-    def _enter(self, dynamics: str, plans: list[presets.Plan]) -> None:
-        trial = best_of(self.race.heats(plans, self.lowest))
+    def _enter(self, dynamics: str, wishes: presets.Wishes) -> None:
+        try:
+            plans = list(presets.plans(dynamics, self.race.data, wishes))
+        except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
+            return
+        trials = self.race.heats(plans, self.lowest)
+        if not trials or (trial := trials[0]).model is None:
+            return
         if EXACT < trial.error < min(HOPELESS, 2 * self.lowest):
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None

@@ -12,7 +12,7 @@ from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.records import main_period
 from ..errors import Interrupted, LRANError
-from ..model.free_runs import FOLLOWS, runs_away
+from ..model.free_runs import FOLLOWS
 from ..model.koopman import KoopmanModel
 from ..training.datamodule import PreparedDataModule
 from ..training.module import LRANModule
@@ -44,7 +44,6 @@ class Trial:
 
     Attributes:
         failure: Why there is no model, if training broke down.
-        fragile: Whether the model runs away under somewhat larger inputs.
     """
 
     plan: Plan
@@ -52,14 +51,13 @@ class Trial:
     error: float = float("inf")
     steps: int = 0
     failure: str | None = None
-    fragile: bool = False
     history: list[tuple[int, float]] = field(default_factory=list)
 
     @property
     def cost(self) -> float:
         """The error, raised a little for each doubling of the weights or the history."""
         weights = sum(p.numel() for p in self.model.parameters()) if self.model else 1
-        return (self.error + EXACT) * weights**0.08 * self.plan.delays**0.03 * (1 + self.fragile)
+        return (self.error + EXACT) * weights**0.08 * self.plan.delays**0.03
 
 
 @dataclass
@@ -98,7 +96,6 @@ class Race:
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
                 trainer.fit(module, PreparedDataModule(data=data.refitting() if refit else data))
                 trial.model, trial.error = keeper.model(module), keeper.lowest
-                trial.fragile = runs_away(trial.model.core, data)
         except Interrupted:
             raise
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:  # It just loses.

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from ..data.windows import Batch
 from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
-from ..model.free_runs import judge
+from ..model.free_runs import fragility, judge
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
 from ..networks.dictionaries import Dictionary
@@ -194,7 +194,7 @@ class LRANModule(ModelHolder):
         """The figure named by `monitor`, outside the Trainer's loop. All ranks must ask for it."""
         core, team = self.to_core(), Team.of(self.trainer)
         if self.windows is not None:
-            return judge(core, self.data, team=team)
+            return judge(core, self.data, team=team) * fragility(core, self.data)
         return pooled_error(core, self.data.val, VAL_WINDOWS, team)
 
     def on_validation_model_eval(self) -> None:

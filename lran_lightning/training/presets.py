@@ -11,6 +11,7 @@ import numpy as np
 from ..classical.modal import modal
 from ..classical.subspace import Identification, dead_times
 from ..component import changed
+from ..data.defaults import has_feedback
 from ..data.prepared import PreparedData
 from ..data.records import continues, main_period, usual_length
 from ..errors import LRANError
@@ -181,10 +182,15 @@ def _forms(
 ) -> Iterator[tuple[str, dict]]:
     """A polynomial, where that is small enough, and a network."""
     features, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
-    if wishes.operator is None and comb(latent + inputs + 3, 3) * latent <= 250:
+    given = wishes.operator
+    if getattr(given, "width", 1) == 0 or (
+        given is None and comb(latent + inputs + 3, 3) * latent <= 250
+    ):
         degree = 3 if inputs else max(3, _degree(latent, latent, 7, 100))
         decoder = SnapshotDecoder(_degree(latent, features, 3, DECODER_WEIGHTS))
         yield "a polynomial", {"operator": NonlinearOperator(degree, **options), "decoder": decoder}
+        if given is not None:
+            return
     # A network's units must grow steep for friction or a knee, which a strong prior would prevent.
     optimizer = partial(GaussNewton, weight_decay=min(1.0, 1000 / len(data.train.series.features)))
     parts = {"operator": NonlinearOperator(**options), "decoder": SnapshotDecoder(width=8)}
@@ -201,7 +207,7 @@ def _autonomous_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 yield Plan("nonlinear", f"{latent} states and {form}", delays, latent, parts, 1500)
 
 
-def _variants(plan: Plan, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> Iterator[Plan]:
     """Changes to a driven plan that pay on some plants."""
     operator, features = plan.parts["operator"], data.train.series.features.shape[1]
 
@@ -214,8 +220,13 @@ def _variants(plan: Plan, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     if 1.5 * short < plan.delays and not wishes.delays:
         yield varied("short history", short)
     if wishes.operator is None:
-        affine = changed(operator, affine=True)
-        yield varied("linear in its inputs and outputs", operator=affine, decoder=SnapshotDecoder())
+        other = changed(operator, affine=not operator.affine)
+        if other.affine:
+            yield varied(
+                "linear in its inputs and outputs", operator=other, decoder=SnapshotDecoder()
+            )
+        elif not servo:
+            yield varied("nonlinear in its inputs", operator=other)
         if lag:
             yield varied("no dead time", operator=changed(operator, dead_time=0))
         if operator.width and len(data.train.series.features) > 10_000:
@@ -236,11 +247,19 @@ def _driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}
     # Where nothing is forgotten within a record, the plant may hold an integrator.
     drifts = windows.last > 5 * usual_length(series) > 500 and wishes.operator is None
-    for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6, 8):
+    # Under feedback the inputs follow the state, so f could mistake one for the other.
+    servo = drifts and has_feedback(series)
+    for latent in (
+        [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6, 8)[: 3 if drifts else 5]
+    ):
         if latent > max(2, delays * (features + inputs) - inputs) and not wishes.latent_dim:
             break
-        for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 else 1]:
-            for form, own in _forms(data, wishes, latent, **options, fixed_discrete=fixed):
+        for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 and not servo else 1]:
+            for form, own in _forms(
+                data, wishes, latent, **options, fixed_discrete=fixed, affine=bool(fixed)
+            ):
+                # An integrator is mostly a position, driven by forces and read as it is.
+                own |= {"decoder": SnapshotDecoder()} if fixed else {}
                 label = f"{latent} states{', an integrator' * bool(fixed)} and {form}"
                 encoder = (
                     ProjectedEncoder(10, width=8)
@@ -251,7 +270,7 @@ def _driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 yield (
                     plan := Plan("nonlinear", label, delays, latent, parts, min(windows.last, 4000))
                 )
-                yield from _variants(plan, data, wishes)
+                yield from _variants(plan, data, wishes, servo)
 
 
 def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
