@@ -125,7 +125,7 @@ def main() -> None:
         return
     jobs = [(name, seed) for name in arguments.only for seed in range(arguments.seeds)]
     with ThreadPoolExecutor(arguments.jobs) as pool:
-        results = list(pool.map(lambda job: in_a_process(*job, arguments.data), jobs))
+        results = list(pool.map(lambda job: in_a_process(job[0], job[1], arguments.data), jobs))
     rows, missed = [], []
     for name in arguments.only:
         own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]

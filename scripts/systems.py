@@ -184,4 +184,4 @@ def overflowing_tanks(seed: int = 0) -> Case:
         for k in (0, 1)
     ]
     train, test = _noisy([plant(u)[200:] for u in inputs], 0.01)
-    return Case([train], [test], 4.0, *([u[200:, None]] for u in inputs), history=50)  # type: ignore[misc]
+    return Case([train], [test], 4.0, [inputs[0][200:, None]], [inputs[1][200:, None]], 50)

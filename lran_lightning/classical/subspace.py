@@ -68,7 +68,7 @@ class Identification:
             )
         origin, count = x[0].mean(0), x.shape[1]
         design = np.hstack([(x[0] - origin) * ~pending, *inputs, np.ones((count, 1))])
-        gram, seen = design.T @ design / count, design.T @ np.hstack(future) / count
+        gram, seen = design.T @ design / count, design.T @ np.hstack([*future]) / count
         self.choices, width = [], len(origin)
         # Through a feed-through, the present snapshot holds an input that the encoder cannot see.
         older = np.setdiff1d(np.arange(len(gram)), np.arange(len(gram))[self._newest])

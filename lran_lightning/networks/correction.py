@@ -78,8 +78,8 @@ class Correction(nn.Module):
         reach, spread = rows.abs().amax(0), rows.std(0)
         self.reach.copy_(torch.where(reach > 0, reach, 1))
         if self.width:
-            self.inner /= torch.where(spread > 0, spread, 1)[:, None].to(self.inner)
-            self.shift -= rows.mean(0).to(self.inner) @ self.inner
+            self.inner.div_(torch.where(spread > 0, spread, 1)[:, None].to(self.inner))
+            self.shift.sub_(rows.mean(0).to(self.inner) @ self.inner)
 
     def forward(self, x: Tensor, linear: Tensor) -> Tensor:
         """`linear`, corrected."""

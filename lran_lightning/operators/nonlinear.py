@@ -1,6 +1,7 @@
 """A linear step with a nonlinear term."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,9 @@ class NonlinearOperator(DenseOperator):
     f is bounded: a polynomial's arguments are held at twice their range in the training data. So
     with a stable K, every forecast stays finite.
     """
+
+    B: Any
+    drift: Tensor
 
     def __init__(
         self,

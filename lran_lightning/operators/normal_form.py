@@ -22,7 +22,9 @@ def resonant_terms(ratios: Sequence[float], pairs: int, modes: int) -> list[tupl
     Factor j is z_j, and `modes + j` its conjugate. Real modes come last, and each |z_j|^2 drives
     them. Terms like z_j |z_k|^2 are left out, as the rates hold them.
     """
-    terms = [(real, (j, modes + j)) for real in range(pairs, modes) for j in range(pairs)]
+    terms: list[tuple[int, tuple]] = [
+        (real, (j, modes + j)) for real in range(pairs, modes) for j in range(pairs)
+    ]
     turning = dict(enumerate(ratios))
     turning |= {modes + j: -ratio for j, ratio in enumerate(ratios)}
     for degree in 2, 3:
@@ -138,7 +140,7 @@ class NormalFormOperator(Operator):
 
     def linear_rates(self) -> Tensor:
         """`(2, modes)`: Re lambda and Im lambda, per step."""
-        rates = self.eigenvalues
+        rates: Tensor = self.eigenvalues
         if self._known:
             rates = rates * (1 - self.placement.sum(0)) + self.known_rates() @ self.placement
         return torch.stack([rates[0], rates[1] * self.turns])

@@ -49,7 +49,8 @@ class Field:
         tensors = {
             f.name: v for f in fields(self) if isinstance(v := getattr(self, f.name), Tensor)
         }
-        return replace(self, xp=np, **{name: v.detach().numpy() for name, v in tensors.items()})
+        arrays: dict[str, Any] = {name: v.detach().numpy() for name, v in tensors.items()}
+        return replace(self, xp=np, **arrays)
 
     def sizes(self, z: Pair) -> Any:
         """The amplitudes; for a real mode, its signed value."""

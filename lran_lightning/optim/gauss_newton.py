@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -149,13 +150,16 @@ class GaussNewton(torch.optim.Optimizer):
             total, share = team.total(sums).tolist()  # type: ignore[arg-type]
             return floor * total / share
 
-        system, share = 0, 0.0
-        for problem, (means, shares) in zip(problems, found, strict=True):
+        systems = []
+        for problem, (means, _) in zip(problems, found, strict=True):
             usable, weights = means < DIVERGED, problem.weights / (1 + means / floor)
-            batch = problem.batch.mapped(lambda tensor, usable=usable: tensor[:, usable])  # type: ignore[misc]
+            batch = problem.batch.mapped(
+                partial(torch.index_select, dim=1, index=usable.nonzero()[:, 0])
+            )
             chosen = (tensor[:, usable] for tensor in (problem.path, problem.errors, weights))
-            system, share = system + run.normal_equations(batch, *chosen), share + shares.sum()
-        system = team.total(system) / team.total(share)  # type: ignore[arg-type]
+            systems.append(run.normal_equations(batch, *chosen))
+        share = team.total(torch.cat([shares for _, shares in found]).sum())
+        system = team.total(torch.stack(systems).sum(0)) / share
         before = cost(found)
         start = torch.cat([p.flatten() for p in run.weights]).double()
         prior = self._per_weight(run.weights, lambda group: group["weight_decay"])

@@ -6,6 +6,7 @@ in time, in pieces, so memory does not depend on the windows' length.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -68,7 +69,9 @@ class FreeRun:
 
     def __init__(self, core: Core, weights: Sequence[Tensor]) -> None:
         self.core, call, trained = core, _Call(core), {id(weight) for weight in weights}
-        named = {name: p for name, p in call.named_parameters() if id(p) in trained}
+        named: dict[str, Tensor] = {
+            name: p for name, p in call.named_parameters() if id(p) in trained
+        }
         late = ("core.decoder.", "core.operator.D")
         first = {n: p for n, p in named.items() if n.startswith("core.encoder.")}
         last = {n: p for n, p in named.items() if n.startswith(late[0]) or n == late[1]}
@@ -107,7 +110,7 @@ class FreeRun:
         rows = max(PIECE_VALUES // each, FEWEST_ROWS)
         for index in torch.arange(path.shape[1], device=path.device).split(rows):
             if len(index):
-                part = batch.mapped(lambda tensor, index=index: tensor[:, index])  # type: ignore[misc]
+                part = batch.mapped(partial(torch.index_select, dim=1, index=index))
                 chosen = (tensor[:, index] for tensor in (path, errors, weights.sqrt()))
                 self._add(total, max(1, rows // len(index)), part, *chosen)
         return total

@@ -41,10 +41,13 @@ def plot_equilibria(model: KoopmanModel) -> Figure:
         "training data": ax.plot(*cloud[:, axes].T, ".", color="0.75", markersize=4)[0]
     }
     for number, (point, found) in enumerate(zip(points[:, axes], model.equilibria(), strict=True)):
-        style = {"color": COLOURS[1], "markerfacecolor": COLOURS[1] if found.stable else "white"}
+        style: dict[str, Any] = {
+            "color": COLOURS[1],
+            "markerfacecolor": COLOURS[1] if found.stable else "white",
+        }
         (handles["stable" if found.stable else "unstable"],) = ax.plot(
             *point, "o", markersize=9, **style
-        )  # type: ignore[arg-type]
+        )
         ax.annotate(str(number), point, (7, 7), textcoords="offset points")
     canvas.chart(ax, *(names[k] for k in axes))
     canvas.legend(figure, handles)

@@ -93,7 +93,9 @@ def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> F
     inputs = run.get("inputs", truth[:, :0])
     count = inputs.shape[1] + truth.shape[1] * (2 if truth.shape[1] == 1 or inputs.size else 1)
     figure, axes = canvas.panels(count, 1, 0.2 if count < 4 else 0.15, gap=(0, 0.2), legend_rows=1)
-    rows, handles, thin = iter(axes), {}, {"linewidth": 1.0 if len(times) < 4000 else 0.6}
+    handles: dict[str, Any] = {}
+    thin: dict[str, Any] = {"linewidth": 1.0 if len(times) < 4000 else 0.6}
+    rows = iter(axes)
     for values, text in zip(inputs.T, input_names(layout), strict=False):
         (handles["input"],) = (ax := next(rows)).plot(times, values, color=COLOURS[2], **thin)
         ax.set_ylabel(text)

@@ -33,7 +33,7 @@ SILENT: dict[str, Any] = {
 }
 TIE = 1.1  # Errors within this factor are a tie, which the simpler model wins.
 EXACT = 1e-5
-HOPELESS, PATIENCE = 0.8, 4
+HOPELESS, PATIENCE = 0.8, 2  # An error, and the sizes that are tried before it counts.
 OUT_OF_REACH = 15  # Times a rival's error, after a pilot.
 PILOT_STEPS = 15
 
@@ -111,10 +111,11 @@ class Race:
         """A short training of each plan while there is hope and need, then of some variants."""
         trials: list[Trial] = []
         for plan in (plan for plan in plans if plan.base is None):
-            if trials and plan.latent_dim > trials[-1].plan.latent_dim:
+            if trials and plan.latent_dim != trials[-1].plan.latent_dim:
                 best = _ranked(trials)[0]
                 hopeless = (
-                    best.error > min(HOPELESS, OUT_OF_REACH * rival) and len(trials) >= PATIENCE
+                    best.error > min(HOPELESS, OUT_OF_REACH * rival)
+                    and len({trial.plan.latent_dim for trial in trials}) >= PATIENCE
                 )
                 if best.error <= self.enough or hopeless:
                     break

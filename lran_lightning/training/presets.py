@@ -118,7 +118,7 @@ def _normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     features, given = data.train.series.features.shape[1], wishes.operator
     if data.train.series.inputs is not None:
         raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
-    dt, shapes = data.preprocessor.layout.dt, [(1, 0), (1, 1), (2, 0), (3, 0)]
+    dt, shapes = data.preprocessor.layout.dt, [(1, 0), (2, 0), (1, 1), (3, 0)]
     if wishes.latent_dim:
         shapes = [
             (given if isinstance(given, NormalFormOperator) else NormalFormOperator()).counts(

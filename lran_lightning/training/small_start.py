@@ -51,8 +51,8 @@ def modal_start(core: Core, data: PreparedData) -> None:
     for mode, shift in enumerate(found.shifts):
         square = (mode,) * (1 if operator.even else 2)
         if square in operator.monomials:
-            row = operator.h[operator.monomials.index(square)]
-            row[mode], row[modes + mode] = shift.real, shift.imag
+            cubic = operator.h[operator.monomials.index(square)]
+            cubic[mode], cubic[modes + mode] = shift.real, shift.imag
     if found.driving.size:
         operator.coupling[0, : found.driving.size] = torch.from_numpy(found.driving.T.ravel())
     free = list(range(modes))
@@ -67,7 +67,9 @@ def modal_start(core: Core, data: PreparedData) -> None:
     for mode, factors in operator.terms:
         detuning = abs(turning[list(factors)].sum() - turning[mode])
         limits.append(0.7 / (detuning + 0.03 * turning[mode] + 1e-12))
-    operator.stride = float(max(min(limits), min(data.train.longest / 400, 1.0), 0.25))
+    # But a wrong model, whose amplitudes seem to jump, must not make a run slow.
+    half_period = np.pi / np.abs(found.rates).max().clip(1e-12)
+    operator.stride = float(max(min(limits), min(data.train.longest / 200, half_period), 0.25))
 
 
 def subspace_start(core: Core, data: PreparedData) -> None:
