@@ -36,9 +36,8 @@ def test_every_shipped_config_runs_without_warnings(name, capsys):
         w for w in caught if not issubclass(w.category, DeprecationWarning | ResourceWarning)
     ]
     found = metrics("run")
-    assert {"lran", "lran_linear", "kdmd", "kdmd_linear", "dmd", "persistence"} <= set(
-        found["models"]
-    )
+    assert {"lran", "kdmd", "kdmd_linear", "dmd", "persistence"} <= set(found["models"])
+    assert ("lran_linear" in found["models"]) == (found["method"] == "lran")
     assert found["steps"] == 4 and found["models"]["lran"]["pooled_error"] > 0
     for file in "model.ckpt", "last.ckpt", "kdmd.ckpt":
         assert lran.load(Path("run", file)).dt == found["dt"]

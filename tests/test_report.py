@@ -88,7 +88,14 @@ def rewrite(run, datamodule):
 
 def test_a_run_ends_with_a_report_that_its_folder_rebuilds(finished, tmp_path):
     html, drawn = pictures(finished)
-    assert list(drawn) == ["errors", "spectrum", "forecast", "eigenfunctions", "training"]
+    assert list(drawn) == [
+        "whole_run",
+        "errors",
+        "spectrum",
+        "forecast",
+        "eigenfunctions",
+        "training",
+    ]
     assert html.index("pooled error on validation data") < html.index("<img")
     assert "a&amp;b" in html and "http" not in re.sub(r'base64,[^"]+', "", html)
     assert f"<td>{lran.load(finished).spectrum().frequencies[0]:.4g}</td>" in html
@@ -290,7 +297,7 @@ def test_failures_become_notes_and_names_stay_text(run):
     (run / "config.yaml").write_text(HOSTILE[0])
     html, drawn = rewrite(run, Drawn(data=states, horizon=5, gain=0.0))
     assert "draw_state failed" in html and "ZeroDivisionError" in html and "K is defective" in html
-    assert list(drawn) == ["errors", "spectrum", "forecast", "training"]
+    assert list(drawn) == ["free_run", "whole_run", "errors", "spectrum", "forecast", "training"]
     assert "<script" not in html and "&lt;script&gt;" in html
 
 
@@ -312,7 +319,7 @@ def test_large_fields_are_kept_as_pod_coefficients(monkeypatch):
     monkeypatch.setattr(examples, "MOST_VALUES", 1000)
     states = spiral(20, 30)
     data = ArrayDataModule(data=lran.Splits([states], [states], [states[:9]]), horizon=5).prepared()
-    stored = examples.pack_examples(data)
+    stored = examples.pack_examples(data, 1)
     assert sum(array.size for array in stored.values()) < 100
     (example,) = examples.unpack_examples(stored, data.preprocessor)
     image = plots.plot_forecast(dmd(states), example).axes[2].images[0]

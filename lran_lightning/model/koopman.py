@@ -4,7 +4,7 @@ import builtins
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from .equilibria import Equilibrium, Landscape, check_bounded
 from .history import History, like, to_tensor
 from .packing import pack, write
 from .spectrum import Spectrum
+from .state_space import StateSpace, state_space_of
 from .subspace import InvariantSubspace
 from .tables import Tables, holds_tables
 
@@ -32,15 +33,6 @@ METHOD_NAMES = {
     "normal_form": "normal form",
     "nonlinear": "nonlinear model",
 }
-
-
-class StateSpace(NamedTuple):
-    """z_next = A z + B u + drift + sum_i u_i N[i] z, for columns z and u in the user's units."""
-
-    A: np.ndarray
-    B: np.ndarray
-    drift: np.ndarray
-    N: np.ndarray | None
 
 
 class KoopmanModel(nn.Module):
@@ -303,19 +295,7 @@ class KoopmanModel(nn.Module):
         """The latent matrices of one step, in the column convention of control design."""
         if not self.core.operator.is_linear:
             raise LRANError("This model is nonlinear. See equilibria() for its linearisations.")
-        K, B, drift, N = (
-            None if part is None else part.cpu().numpy() for part in self.core.operator.transition()
-        )
-        assert K is not None
-        if B is None or drift is None:
-            return StateSpace(K.T.copy(), np.zeros((len(K), 0)), np.zeros(len(K)), None)
-        # Scaled inputs are (u - offset) / scale = at_zero + gain u.
-        probe = torch.tensor([[0.0], [1.0]]).expand(2, len(B)).to(self.core.operator.fixed)
-        at_zero, at_one = self.preprocessor.scale_inputs(probe).cpu().numpy()
-        gain = at_one - at_zero
-        if N is not None:
-            K, N = K + np.tensordot(at_zero, N, 1), (N * gain[:, None, None]).transpose(0, 2, 1)
-        return StateSpace(K.T.copy(), B.T * gain, drift + at_zero @ B, N)
+        return state_space_of(self.core.operator, self.preprocessor)
 
     def save(self, path: str | Path) -> None:
         """Write a file that `lran.load` opens without the data."""

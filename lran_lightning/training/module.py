@@ -23,17 +23,18 @@ from ..optim.schedules import CosineSchedule, Schedule, Scheduler
 from ..team import Team
 from .datamodule import VAL_WINDOWS, TrajectoryDataModule, planned_steps, training_dtype
 from .growing import GrowingWindows
-from .holder import ModelHolder
 from .losses import Loss
 from .presets import Dynamics
+from .restoring import Restorable
 
 PATIENCE = 25  # Steps in a row without a finite gradient that end a run.
 
 
-class LRANModule(ModelHolder):
-    """x^_t = decoder(encoder(x_0) K^t), trained on windows from a TrajectoryDataModule.
+class LRANModule(Restorable):
+    """x^_t = decoder(z_t), where an operator advances z_0 = encoder(x_0); by default as z_0 K^t.
 
-    The first data that it meets fix its sizes and its preprocessing, for all later data too.
+    It trains on windows from a TrajectoryDataModule. The first data that it meets fix its sizes and
+    its preprocessing, for all later data too.
 
     Attributes:
         core: The encoder, operator and decoder, once the data have given their sizes.

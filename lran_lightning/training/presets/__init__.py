@@ -1,0 +1,20 @@
+"""What `dynamics` names: the parts of each preset, and the sizes that are worth trying."""
+
+from collections.abc import Iterator
+
+from ...data.prepared import PreparedData
+from ...errors import LRANError
+from .nonlinear import autonomous_models, driven_models
+from .normal_form import normal_forms
+from .plan import TRAINERS, Dynamics, Plan, Wishes, most_delays, shared_parts
+
+__all__ = ["TRAINERS", "Dynamics", "Plan", "Wishes", "most_delays", "plans", "shared_parts"]
+
+
+def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    """The preset's models for these data, simplest first."""
+    if dynamics == "normal_form":
+        return normal_forms(data, wishes)
+    if data.train.series.times is not None:
+        raise LRANError('A nonlinear step needs even samples. Resample, or use "normal_form".')
+    return (autonomous_models if data.train.series.inputs is None else driven_models)(data, wishes)

@@ -1,0 +1,149 @@
+"""The nonlinear steps that are worth trying on some data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from ...classical.subspace import Identification, dead_times
+from ...component import changed
+from ...data.defaults import has_feedback
+from ...data.prepared import PreparedData
+from ...data.records import usual_length
+from ...networks.small import ProjectedEncoder, SnapshotDecoder
+from ...operators.nonlinear import NonlinearOperator
+from ...optim.gauss_newton import GaussNewton
+from ..growing import GrowingWindows
+from .plan import (
+    DECODER_WEIGHTS,
+    Plan,
+    Wishes,
+    highest_degree,
+    histories_for,
+    most_delays,
+    shared_parts,
+)
+
+
+def _driven_windows(data: PreparedData, lags: list[int]) -> GrowingWindows:
+    """From a few histories to ten times what a linear model of the data remembers."""
+    matrix = Identification(data.train, lags).best(3).system(3).matrix
+    memory = 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
+    first = max(2, min(4 * max(data.train.delays, 10), usual_length(data.train.series) // 8))
+    return GrowingWindows(first, int(max(8 * first, 10 * memory)))
+
+
+def _forms(
+    data: PreparedData, wishes: Wishes, latent: int, **options: Any
+) -> Iterator[tuple[str, dict]]:
+    """A polynomial, where that is small enough, and a network."""
+    features, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
+    given = wishes.operator
+    if getattr(given, "width", 1) == 0 or (
+        given is None and comb(latent + inputs + 3, 3) * latent <= 250
+    ):
+        degree = 3 if inputs else max(3, highest_degree(latent, latent, 7, 100))
+        decoder = SnapshotDecoder(highest_degree(latent, features, 3, DECODER_WEIGHTS))
+        yield "a polynomial", {"operator": NonlinearOperator(degree, **options), "decoder": decoder}
+        if given is not None:
+            return
+    # A network's units must grow steep for friction or a knee, which a strong prior would prevent.
+    optimizer = partial(GaussNewton, weight_decay=min(1.0, 1000 / len(data.train.series.features)))
+    parts = {"operator": NonlinearOperator(**options), "decoder": SnapshotDecoder(width=8)}
+    yield "a network", parts | {"optimizer": optimizer}
+
+
+def autonomous_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    features = data.train.series.features.shape[1]
+    for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6):
+        delays = histories_for(data, wishes, latent)[0]
+        if latent <= max(2, delays * features) or wishes.latent_dim:
+            for form, own in _forms(data, wishes, latent):
+                parts = {"encoder": ProjectedEncoder(), **shared_parts(GrowingWindows()), **own}
+                yield Plan(
+                    "nonlinear",
+                    f"{latent} states and {form}",
+                    delays,
+                    latent,
+                    parts,
+                    1500,
+                    effort=0.6,
+                )
+
+
+def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> Iterator[Plan]:
+    """Changes to a driven plan that pay on some plants."""
+    operator, features = plan.parts["operator"], data.train.series.features.shape[1]
+
+    def varied(words: str, delays: int = plan.delays, **parts: Any) -> Plan:
+        label = f"{plan.label}, {words}"
+        return replace(plan, label=label, delays=delays, parts=plan.parts | parts, base=plan.label)
+
+    lag = int(np.max(operator.dead_time))
+    short = lag + (1 if features >= plan.latent_dim else 2 * plan.latent_dim + 2)
+    if 1.5 * short < plan.delays and not wishes.delays:
+        yield varied("short history", short)
+    if wishes.operator is None:
+        other = changed(operator, affine=not operator.affine)
+        if other.affine:
+            yield varied(
+                "linear in its inputs and outputs", operator=other, decoder=SnapshotDecoder()
+            )
+        elif not servo:
+            yield varied("nonlinear in its inputs", operator=other)
+        if lag:
+            yield varied("no dead time", operator=changed(operator, dead_time=0))
+        if operator.width and len(data.train.series.features) > 10_000:
+            yield varied("wide", operator=changed(operator, width=32))
+
+
+def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    series, most = data.train.series, wishes.delays or most_delays(data, wishes)
+    features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
+    lags = getattr(wishes.operator, "dead_time", None)
+    if lags is None:
+        lags = [lag * (lag > 2) for lag in dead_times(series, most - 4)]
+    lags = [lags] * inputs if isinstance(lags, int) else list(lags)
+    delays = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
+    delays = max(delays, 0 if wishes.delays or wishes.max_delays else max(lags) + 4 * any(lags))
+    windows = _driven_windows(data.with_delays(delays), lags if max(lags) < delays else [])
+    assert windows.last is not None
+    options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}
+    # Where nothing is forgotten within a record, the plant may hold an integrator.
+    drifts = windows.last > 5 * usual_length(series) > 500 and wishes.operator is None
+    effort = 0.6 if min(windows.last, usual_length(series)) > 8000 else 1.0
+    # Under feedback the inputs follow the state, so f could mistake one for the other.
+    servo = drifts and has_feedback(series)
+    for latent in (
+        [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6, 8)[: 3 if drifts else 5]
+    ):
+        if latent > max(2, delays * (features + inputs) - inputs) and not wishes.latent_dim:
+            break
+        for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 and not servo else 1]:
+            for form, own in _forms(
+                data, wishes, latent, **options, fixed_discrete=fixed, affine=bool(fixed)
+            ):
+                # An integrator is mostly a position, driven by forces and read as it is.
+                own |= {"decoder": SnapshotDecoder()} if fixed else {}
+                label = f"{latent} states{', an integrator' * bool(fixed)} and {form}"
+                encoder = (
+                    ProjectedEncoder(10, width=8)
+                    if len(series.features) > 5000
+                    else ProjectedEncoder()
+                )
+                parts = {"encoder": encoder, **shared_parts(windows), **own}
+                yield (
+                    plan := Plan(
+                        "nonlinear",
+                        label,
+                        delays,
+                        latent,
+                        parts,
+                        min(windows.last, 4000),
+                        effort=effort,
+                    )
+                )
+                yield from _variants(plan, data, wishes, servo)

@@ -1,0 +1,61 @@
+"""The normal forms that are worth trying on some data."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+from ...classical.modal import modal
+from ...data.prepared import PreparedData
+from ...errors import LRANError
+from ...networks.small import ProjectedEncoder, SnapshotDecoder
+from ...operators.normal_form import NormalFormOperator
+from ..growing import GrowingWindows
+from .plan import (
+    DECODER_WEIGHTS,
+    Plan,
+    Wishes,
+    highest_degree,
+    histories_for,
+    shared_parts,
+)
+
+SHAPES = [(1, 0), (2, 0), (1, 1), (3, 0)]  # Oscillating and real modes.
+
+
+def _shapes(wishes: Wishes, dt: float | None) -> list[tuple[int, int]]:
+    given = wishes.operator if isinstance(wishes.operator, NormalFormOperator) else None
+    if wishes.latent_dim:
+        return [(given or NormalFormOperator()).counts(wishes.latent_dim, dt)]
+    if given is None:
+        return SHAPES
+    known = [len(block) for block in given.fixed_blocks(dt)]
+    reals, fewest = max(known.count(1), given.real_modes or 0), max(1, known.count(2))
+    counts = [len(given.resonances)] if given.resonances else [fewest, fewest + 1]
+    return [(pairs, reals) for pairs in counts]
+
+
+def _networks(latent: int, features: int) -> dict[str, Any]:
+    weights = max(min(DECODER_WEIGHTS, 120 * features), 10 * features)
+    return {
+        "encoder": ProjectedEncoder(4, highest_degree(latent, latent, 5, 150)),
+        "decoder": SnapshotDecoder(highest_degree(latent, features, 7, weights)),
+    }
+
+
+def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+    if data.train.series.inputs is not None:
+        raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
+    features = data.train.series.features.shape[1]
+    for index, (pairs, reals) in enumerate(_shapes(wishes, data.preprocessor.layout.dt)):
+        latent = 2 * pairs + reals
+        histories = histories_for(data, wishes, latent)
+        if index:  # Larger forms are slow to try, so they get one history, if it shows their modes.
+            delays = histories[-2:][0] if features < 2 * latent else histories[0]
+            histories = [delays] * modal(data.with_delays(delays).train, pairs, reals).complete
+        parts = _networks(latent, features) | shared_parts(GrowingWindows())
+        label = f"{pairs} oscillating mode{'s' * (pairs != 1)}"
+        label += f" and {reals} real" * bool(reals)
+        parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
+        for delays, even in product(histories, parities):
+            own = parts | {"operator": NormalFormOperator(reals, even=even)}
+            yield Plan("normal_form", label + ", even" * even, delays, latent, own)
