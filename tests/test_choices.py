@@ -13,7 +13,7 @@ from lran_lightning.data.arrays import as_splits
 from lran_lightning.data.prepared import prepare
 from lran_lightning.data.preprocessor import Layout
 from lran_lightning.data.settings import DataSettings
-from lran_lightning.operators.linear import eigenvalue_block
+from lran_lightning.operators.eigenvalues import eigenvalue_block
 
 
 @dataclass

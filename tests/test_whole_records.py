@@ -109,6 +109,9 @@ def candidate(name, error, short=1.0):
 def test_the_simplest_of_near_ties_wins_and_chaos_is_judged_by_short_forecasts():
     near = [candidate("lran", 0.0100), candidate("normal_form", 0.0105), candidate("dmd", 0.012)]
     assert choose(near) == (near[1], True)
+    memorised = [candidate("nonlinear", 0.012), candidate("normal_form", 0.02)]
+    assert choose(memorised, noise=0.0)[0].name == "normal_form"
+    assert choose(memorised, noise=0.011)[0].name == choose(memorised)[0].name == "nonlinear"
     chaos = [
         candidate("dmd", 1.0, 0.3),
         candidate("lran", 1.4, 0.01),

@@ -130,9 +130,13 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
     for signal in _values(landscape, path, place).T:
         if np.isfinite(signal).all():
             found = cycles(signal, np.arange(steps + 1.0), level)
-            rows += np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[
-                1:2
-            ].tolist()
+            early = np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[1:4]
+            # Where other modes beat with this one, successive cycles disagree.
+            rates = early[:, 2] / early[:, 1]
+            if len(early) == 3 and np.ptp(early[:, 1]) < 0.2 * early[0, 1]:
+                rows += [early[0].tolist()] * bool(rates.min() > -STEADY or rates.max() < STEADY)
+    if len(rows) < 5:
+        raise LRANError('This mode does not swing by itself. Fit with dynamics="normal_form".')
     table = np.array(sorted(rows)).reshape(-1, 3)
     return Backbone(*table[table[:, 0] <= 1.02 * largest].T)
 
@@ -146,7 +150,7 @@ def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone
     else:
         values, shapes = np.linalg.eig(landscape.main_jacobian().T)
         rates = np.log(values.astype(complex) + 1e-300)
-        turning = np.flatnonzero((values.imag > 0) & (rates.imag > np.abs(rates.real)))
+        turning = np.flatnonzero((values.imag > 0) & (rates.imag > -4 * rates.real))
         count, turning = len(turning), turning[np.argsort(rates.imag[turning])]
     if not isinstance(mode, int) or not 0 <= mode < count:
         raise LRANError(

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from ..data.arrays import as_trajectories
 from ..data.prepared import PreparedData
 from ..data.records import record_of
+from ..errors import LRANError
 from ..model.backbone import cycles
 from ..model.koopman import KoopmanModel
 from . import canvas, states
@@ -23,7 +24,10 @@ RECORDS, ROWS = 12, 50_000
 def has_backbone(model: KoopmanModel) -> bool:
     if model.core.operator.is_linear or model.core.sizes.inputs:
         return False
-    return bool((model.spectrum().frequencies > 0).any())
+    try:
+        return len(model.backbone().amplitudes) > 1
+    except LRANError:  # Nothing oscillates.
+        return False
 
 
 def read_off(signals: Sequence[np.ndarray], frequency: float, dt: float) -> np.ndarray:

@@ -114,7 +114,7 @@ def _whole_records(metrics: dict[str, Any]) -> list[str]:
     if "from_start_error" in runs:
         sentences.append(
             f"Run freely from a record's start to its end, training data included, {who} is off by "
-            f"{_percent(runs['from_start_error'])} of the record's range."
+            f"{_percent(runs['from_start_error'])} of the record's amplitude."
         )
     if metrics["held_out_is_still"]:
         return [
@@ -124,7 +124,7 @@ def _whole_records(metrics: dict[str, Any]) -> list[str]:
         ]
     error = _percent(runs["whole_record_error"])
     sentences.append(
-        f"Run freely over all of the {split} data, {who} is off by {error} of their range."
+        f"Run freely over all of the {split} data, {who} is off by {error} of their amplitude."
     )
     return [*sentences, *_reach(runs, metrics)]
 

@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from ..classical.balanced import Balanced
 from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
+from ..data.records import continues
 from ..errors import LRANError
 from ..metrics import pooled_error
 from ..model import packing, storage
@@ -89,16 +90,24 @@ def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candida
     return candidates
 
 
-def choose(candidates: list[Candidate]) -> tuple[Candidate, bool]:
+def choose(candidates: list[Candidate], noise: float | None = None) -> tuple[Candidate, bool]:
     """The simplest among the nearly best, and whether whole records could decide that.
 
     In chaos and noise the dullest model is nearest at the end, so short forecasts decide there,
     among those that stay in range.
+
+    `noise` is given where the errors are mostly those of records that the models have learned from.
+    A flexible model can learn one by heart, so it must halve a normal form's error above the noise.
     """
     order = {name: place for place, name in enumerate(SIMPLEST_FIRST)}
     ordered = sorted(candidates, key=lambda c: order.get(c.name, len(order)))
     if (lowest := min(c.error for c in ordered)) < FOLLOWS:
-        return next(c for c in ordered if c.error <= TIE * lowest + EXACT), True
+        bars = dict.fromkeys(order, TIE * lowest + EXACT)
+        if noise is not None:
+            bars["normal_form"] = max(
+                bars["normal_form"], max(0, 4 * lowest**2 - 3 * noise**2) ** 0.5
+            )
+        return next(c for c in ordered if c.error <= bars.get(c.name, lowest)), True
     bounded = [c for c in ordered if c.error < BLOWN_UP] or ordered
     lowest = min(c.short_error for c in bounded)
     return next(c for c in bounded if c.short_error <= 1.03 * lowest), False
@@ -155,7 +164,8 @@ class Search:
                 choose_reencoding(models["kdmd"], data, trials=32)
         candidates = _fitted(models, data) + self.candidates
         models |= self.models
-        winner, whole = choose(candidates)
+        seen = continues(data.val.series) or data.val is data.train
+        winner, whole = choose(candidates, noise_floor(data.train.series) if seen else None)
         trial = self.finalists.get(winner.name)
         if refitted := trial is not None and trial.error > EXACT and data.val is not data.train:
             self.race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
