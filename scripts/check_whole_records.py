@@ -79,13 +79,13 @@ def duffing(seed: int) -> tuple[lran.KoopmanModel, list[float]]:
 
 
 def measure(name: str, seed: int, data: Path) -> dict[str, Any]:
-    start = time.perf_counter()
+    start = time.process_time()
     if name == "duffing":
         model, errors = duffing(seed)
     else:
         public = hasattr(public_records, name)
         case = getattr(public_records, name)(data) if public else getattr(systems, name)()
-        start, options = time.perf_counter(), {"inputs": case.inputs, "max_delays": case.history}
+        start, options = time.process_time(), {"inputs": case.inputs, "max_delays": case.history}
         model = lran.fit(
             case.train, dt=case.dt, dynamics="auto", seed=seed, verbose=False, **options
         )
@@ -96,7 +96,7 @@ def measure(name: str, seed: int, data: Path) -> dict[str, Any]:
     label = f"{model.settings.get('chosen', model.method)}; {model.delays} delays"
     return {
         "errors": errors,
-        "seconds": time.perf_counter() - start,
+        "seconds": time.process_time() - start,
         "memory": memory,
         "model": label,
     }
@@ -143,7 +143,7 @@ def main() -> None:
                     own[0]["model"],
                 )
             )
-    header = "Case", "Median", "Range", "Target", "Most seconds", "Most GB", "Model of seed 0"
+    header = "Case", "Median", "Range", "Target", "Most CPU seconds", "Most GB", "Model of seed 0"
     table(f"Whole records, on one of {hardware()}", header, rows)
     sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)
 

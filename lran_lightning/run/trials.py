@@ -57,7 +57,9 @@ class Trial:
     def cost(self) -> float:
         """The error, raised a little for each doubling of the weights or the history."""
         weights = sum(p.numel() for p in self.model.parameters()) if self.model else 1
-        return (self.error + EXACT) * weights**0.08 * self.plan.delays**0.03
+        # A needless mode would be listed as an eigenvalue of the system, so modes cost more.
+        power = 0.2 if self.plan.dynamics == "normal_form" else 0.08
+        return (self.error + EXACT) * weights**power * self.plan.delays**0.03
 
 
 @dataclass
