@@ -34,7 +34,7 @@ SILENT: dict[str, Any] = {
 TIE = 1.1  # Errors within this factor are a tie, which the simpler model wins.
 EXACT = 1e-5
 HOPELESS, PATIENCE = 0.8, 2  # An error, and the sizes that are tried before it counts.
-OUT_OF_REACH = 15  # Times a rival's error, after a pilot.
+OUT_OF_REACH = 8  # Times a rival's error, after a pilot.
 PILOT_STEPS = 15
 
 
