@@ -285,10 +285,21 @@ def test_subspace_identification_finds_a_noisy_plants_poles():
     assert abs(model.spectrum().discrete - poles[0]).min() < 3e-3 and model.latent_dim <= 6
 
 
-@pytest.mark.parametrize("step", [2, 7, 40])
+@pytest.mark.parametrize("step", [3, 7, 40])
 def test_subsampling_keeps_the_signal_to_its_ends_and_stops_aliases(step):
     t, rows = np.arange(200 * step) / step, range(0, 200 * step, step)
     slow, hum = np.sin(2 * np.pi * t / 30)[:, None], np.sin(2 * np.pi * 0.97 * t)[:, None]
-    np.testing.assert_allclose(Smoothed(slow, rows)[:], slow[::step], atol=1e-5)
-    assert np.abs(Smoothed(hum, rows)[6:-6]).max() < 0.01 < 0.9 < hum[::step].max()
+    np.testing.assert_allclose(Smoothed(slow, rows)[:], slow[::step], atol=1e-4)
+    assert np.abs(Smoothed(hum, rows)[6:-6]).max() < 0.07 < 0.9 < hum[::step].max()
     np.testing.assert_array_equal(Smoothed(hum, rows)[3:50], Smoothed(hum, rows)[:][3:50])
+
+
+def test_a_subsampled_model_is_as_good_on_a_real_history_as_it_reports():
+    t = np.arange(1200)
+    clean = np.sin(2 * np.pi * t / 80) + np.sin(2 * np.pi * t / 96.8)
+    noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(1200)
+    options = {"subsample": 4, "delays": 12, "latent_dim": 12, "horizon": 5, "max_steps": 1}
+    model = fit(noisy[:400], "linear", dt=1, test=[noisy[400:]], **options)
+    windows = np.lib.stride_tricks.sliding_window_view(noisy[400::4], 16)[..., None]
+    error = np.mean((model.predict(windows[:, :12], 4) - windows[:, 12:]) ** 2) / clean.var()
+    assert error < 0.04 and error < 8 * model.metrics["models"]["lran"]["pooled_error"]

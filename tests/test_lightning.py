@@ -370,3 +370,13 @@ def test_an_operator_needs_only_a_step():
 def test_a_config_may_name_a_class_where_it_stood():
     cli(*DUFFING, "--model.operator=lran_lightning.model.stable.StableOperator", "--out=run")
     assert isinstance(lran.load("run").core.operator, lran.StableOperator)
+
+
+def test_a_subclass_may_assign_its_loss_and_optimizer():
+    class Own(lran.LRANModule):
+        def __init__(self):
+            super().__init__(2)
+            self.loss, self.make_optimizer = lran.LRANLoss(beta=7), torch.optim.Adam
+
+    module, fitter = fitted(Own(), max_steps=2)
+    assert module.loss.beta == 7 and type(fitter.optimizers[0]) is torch.optim.Adam

@@ -259,3 +259,56 @@ def test_gauss_newton_on_two_ranks_equals_one():
     for name in "normal_form", "nonlinear":
         one = fit_kind(name, out=f"{name}1").metrics["validation"]
         np.testing.assert_allclose(metrics(name)["validation"], one, rtol=1e-5)
+
+
+def test_a_preset_resumes_without_a_new_race_and_obeys_sizes_given_over_its_config(capsys):
+    np.save("wake.npy", kind("normal_form")[0])
+    options = "--dynamics=normal_form", "--trainer.max_steps=1", "--trainer.callbacks=[]"
+    cli(
+        "train",
+        "wake.npy",
+        *options,
+        "--model.decoder.degree=2",
+        "--data.max_delays=2",
+        "--out=run",
+    )
+    assert "free-run error" in capsys.readouterr().out and lran.load("run").core.decoder.degree == 2
+    cli("train", "--resume", "--out=run", "--trainer.max_steps=3")
+    assert "free-run error" not in capsys.readouterr().out and metrics("run")["steps"] == 3
+    cli(
+        "train",
+        "--config=run/config.yaml",
+        "--model.latent_dim=5",
+        "--data.delays=2",
+        "--out=other",
+    )
+    assert (lran.load("other").latent_dim, lran.load("other").delays) == (5, 2)
+    with pytest.raises(lran.LRANError, match="Leave dynamics out"):
+        fit(kind("normal_form")[0], "nonlinear", pretrained="run")
+
+
+def test_a_presets_history_leaves_the_held_out_records_their_windows():
+    x = hopf(0.3 * np.arange(150), 0.1)[:, :1]
+    model = fit(
+        [x, -x],
+        "normal_form",
+        validation=[x[:30]],
+        test=[x[30:60]],
+        horizon=28,
+        latent_dim=2,
+        max_steps=1,
+    )
+    assert model.delays <= 3 and model.metrics["split"] == "test" and model.metrics["windows"]
+
+
+def test_gauss_newton_does_not_mind_the_datas_size():
+    y, options = kind("nonlinear")
+    model = lran.fit(
+        1e4 * y,
+        **options,
+        scaling="none",
+        max_steps=10,
+        verbose=False,
+        test=lran.Trajectory(1e4 * y, inputs=options["inputs"]),
+    )
+    assert model.metrics["validation"][-1][1] < 0.9 * model.metrics["validation"][0][1]

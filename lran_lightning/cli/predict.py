@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..data.smoothing import REACH, last_snapshots
+from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
 from ..data.trajectories import Trajectory
 from ..errors import LRANError, at_least
@@ -81,7 +81,7 @@ def _forecast(
             f"file's {len(trajectory)}."
         )
     recent = subsampled(trajectory[rows - needed :], stride)
-    past = np.asarray(trajectory.states[max(0, rows - needed - REACH * stride) : rows])
+    past = np.asarray(trajectory.states[max(0, rows - needed - margin(stride)) : rows])
     smooth = model.preprocessor.layout.smoothed and not recording.irregular
     steps, times = arguments.steps, arguments.times
     if model.core.sizes.inputs and recent.inputs is not None:

@@ -33,8 +33,13 @@ DEFAULT_PARTS = {
     "optimizer": "SOAP",
     "schedule": "CosineSchedule",
 }
-PRESET_PARTS = {"loss": "FreeRunLoss", "optimizer": "GaussNewton"}
-OPERATORS = {"normal_form": "NormalFormOperator", "nonlinear": "NonlinearOperator"}
+# The classes that an option such as --model.decoder.degree means. Otherwise a preset chooses.
+SMALL = {"encoder": "ProjectedEncoder", "decoder": "SnapshotDecoder", "schedule": "CosineSchedule"}
+SMALL |= {"loss": "FreeRunLoss", "optimizer": "GaussNewton", "windows": "GrowingWindows"}
+PRESET_PARTS = {
+    "normal_form": SMALL | {"operator": "NormalFormOperator"},
+    "nonlinear": SMALL | {"operator": "NonlinearOperator"},
+}
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types"
@@ -107,10 +112,9 @@ def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
             data[name] = describe(value)
     model = config["model"]
     if module.dynamics != "linear":  # Named in the config, these would bind a search.
-        given = {"latent_dim": model["latent_dim"], "delays": trainer.datamodule.delays}
-        model["open_sizes"] = sorted(
-            {*model["open_sizes"], *(k for k in given if given[k] is None)}
-        )
+        given = module.wishes(trainer.datamodule)
+        sizes = {"latent_dim": module.latent_dim, "delays": data.get("delays")}
+        model["chosen_sizes"] = {k: v for k, v in sizes.items() if v and getattr(given, k) is None}
     model["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
@@ -148,9 +152,10 @@ def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
     dynamics = dynamics_of(*(model_option(arguments, key) for key in ("dynamics", "pretrained")))
-    parts = PRESET_PARTS if dynamics in OPERATORS else DEFAULT_PARTS
-    if dynamics in OPERATORS and any(a.startswith("--model.operator.") for a in arguments):
-        parts = parts | {"operator": OPERATORS[dynamics]}
+    parts = DEFAULT_PARTS
+    if dynamics in PRESET_PARTS:
+        named = {word.split(".")[1] for word in arguments if re.match(r"--model\.\w+\.", word)}
+        parts = {part: kind for part, kind in PRESET_PARTS[dynamics].items() if part in named}
     # As arguments, not parser defaults, whose init_args would carry over to another class.
     arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in parts.items()]
     _import_classes()

@@ -1,7 +1,8 @@
 """Low-pass filtering before subsampling, so that noise and hum do not alias.
 
 Each kept snapshot is a weighted polynomial fit to its neighbours. Unlike a padded filter, that
-stays true up to the first and the last snapshot, from which forecasts start.
+stays true up to the first and the last snapshot, from which forecasts start. The fit is short on
+purpose: noise stays white, so a model learns nothing from it that a real history would lack.
 """
 
 from dataclasses import dataclass
@@ -13,21 +14,26 @@ import numpy as np
 from .trajectories import CHUNK_VALUES, Snapshots
 from .values import unmasked
 
-DEGREE = 6
-REACH = 6  # Steps on either side.
+DEGREE = 3
+REACH = 1.5  # Steps on either side.
+
+
+def margin(step: int) -> int:
+    """The rows on either side of a kept one that count."""
+    return int(REACH * step)
 
 
 @lru_cache(maxsize=256)
 def _kernel(step: int, before: int, after: int) -> np.ndarray:
     """Weights of the rows from `before` earlier to `after` later than the one that is kept."""
-    offsets = np.arange(-before, after + 1) / (REACH * step + 1)
-    roots = np.cos(np.pi * offsets / 2) ** 2
+    offsets = np.arange(-before, after + 1) / (REACH * step + 0.5)
+    roots = np.cos(np.pi * offsets / 2)
     basis = np.vander(offsets, min(DEGREE + 1, len(offsets)), increasing=True)
     return np.linalg.pinv(basis * roots[:, None], rcond=1e-13)[0] * roots
 
 
 def _smoothed(source: Snapshots, rows: range, step: int) -> np.ndarray:
-    reach, length = REACH * step, source.shape[0]
+    reach, length = margin(step), source.shape[0]
     first = max(0, rows[0] - reach)
     raw = unmasked(source[first : rows[-1] + reach + 1])
     result = np.empty((len(rows), *raw.shape[1:]), np.result_type(raw.dtype, np.float64))
@@ -64,7 +70,7 @@ class Smoothed:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         chosen, step = self.rows[rows], self.rows.step
-        most = max(4 * REACH, CHUNK_VALUES // (prod(self.shape[1:]) * chosen.step))
+        most = max(8, CHUNK_VALUES // (prod(self.shape[1:]) * chosen.step))
         pieces = [chosen[k : k + most] for k in range(0, len(chosen), most)]
         empty = np.empty((0, *self.shape[1:]), self.dtype)
         return np.concatenate([empty, *(_smoothed(self.source, piece, step) for piece in pieces)])

@@ -145,6 +145,8 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
 def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
     operator, mode = landscape.core.operator, builtin(mode)
     place, dt = _place(landscape, builtin(channel)), landscape.preprocessor.layout.dt or 1.0
+    if np.isnan(_values(landscape, landscape.visited[:1, None], place)).any():
+        raise LRANError(f"Channel {channel!r} is missing in the training data. Choose another.")
     if isinstance(operator, NormalFormOperator):
         count = operator.pairs
     else:

@@ -40,9 +40,9 @@ class Equilibrium:
         return self.spectrum.radius < 1
 
 
-def check_bounded(forecast: Tensor) -> None:
+def check_bounded(forecast: Tensor, start: Tensor) -> None:
     """Say why a nonlinear model's forecast has run away, if it has."""
-    if not forecast.abs().max() < 1e6:
+    if not forecast.abs().max() < 1e6 * start.abs().max().clamp(min=1):
         warnings.warn(
             "The forecast left the range of the training data. There the model is held to its "
             "linear part, which is unstable. Start within that range, or train on wider data.",

@@ -148,7 +148,7 @@ class KoopmanModel(nn.Module):
                     self.core.run(given.x, count or 0, given.future, elapsed)[1:]
                 )
             if not self.core.operator.is_linear:
-                check_bounded(embedded)
+                check_bounded(embedded, given.x)
             return given.result(self._states(embedded.transpose(0, 1)))
 
     def _interval(self, given: int | Literal["auto"] | None) -> int | None:

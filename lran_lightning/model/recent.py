@@ -8,7 +8,7 @@ import numpy as np
 from ..data.arrays import input_table, is_labelled
 from ..data.labels import matched, matched_inputs
 from ..data.preprocessor import Layout
-from ..data.smoothing import REACH, last_snapshots
+from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
 from ..data.trajectories import Labels, Trajectory
 from ..data.values import as_array, is_dated, seconds
@@ -72,7 +72,7 @@ class Recent:
                 )
             self.step = self.step or (None if record.times is None else own)
         first = length - 1 - min(layout.delays - 1, (length - 1) // stride) * stride
-        past = np.asarray(record.states[max(0, first - REACH * stride) : length])
+        past = np.asarray(record.states[max(0, first - margin(stride)) : length])
         self.states = last_snapshots(
             past, stride, (length - 1 - first) // stride + 1, layout.smoothed
         )

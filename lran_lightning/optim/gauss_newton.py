@@ -18,7 +18,7 @@ from .sensitivity import FreeRun
 MOST_WEIGHTS = 4000
 TRIALS = 6
 PIECES, PIECE = 96, 20  # How many short windows teach the encoder, and their least length.
-DIVERGED = 1e4  # A window's mean squared error, in scaled units, counts as at most this.
+DIVERGED = 1e4  # A window's error counts as at most this times the batch's largest square.
 OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
 
 
@@ -30,13 +30,14 @@ class Problem:
     weights: Tensor
     path: Tensor
     errors: Tensor
+    limit: float
 
     def window_errors(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's mean squared error, and its weight."""
         squares = torch.where(self.weights > 0, errors.square().sum(2), 0).double()
         shares = self.weights.sum(0).double()
         means = (squares * self.weights).sum(0) / shares.clamp(min=1e-300)
-        return means.nan_to_num(DIVERGED).clamp(max=DIVERGED), shares
+        return means.nan_to_num(self.limit).clamp(max=self.limit), shares
 
 
 def _pieces(problem: Problem, count: int, length: int) -> tuple[Batch, Tensor]:
@@ -99,7 +100,8 @@ class GaussNewton(torch.optim.Optimizer):
         """Add a batch to the next step, and return its error. The data have `snapshots` in all."""
         trained = [p for group in self.param_groups for p in group["params"]]
         self._run, self._team, self._snapshots = FreeRun(core, trained), team, snapshots
-        self.problems.append(problem := Problem(batch, weights, *self._run.errors(batch)))
+        limit = DIVERGED * max(team.gather(float(batch.x.nan_to_num(0, 0, 0).square().max())))
+        self.problems.append(problem := Problem(batch, weights, *self._run.errors(batch), limit))
         means, shares = problem.window_errors(problem.errors)
         return means @ shares / shares.sum().clamp(min=1e-300)
 
@@ -129,8 +131,9 @@ class GaussNewton(torch.optim.Optimizer):
                 run.core,
                 [w for w in run.weights if any(w is p for p in run.core.encoder.parameters())],
             )
+            limit = problems[0].limit
             short = [_pieces(problem, -(-PIECES // windows), length) for problem in problems]
-            problems = [Problem(part, weights, *run.errors(part)) for part, weights in short]
+            problems = [Problem(part, weights, *run.errors(part), limit) for part, weights in short]
             settings.setdefault("encoder_damping", 1e-3)
             self._improve(
                 run, problems, torch.ones_like(free[: run.encoder_size]), "encoder_damping"
@@ -143,7 +146,11 @@ class GaussNewton(torch.optim.Optimizer):
         settings, team = self.param_groups[0], self._team
         found = [problem.window_errors(problem.errors) for problem in problems]
         everyone = torch.cat(team.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
-        floor = float(everyone.quantile(OUTLIER)) + 1e-30 if settings["robust"] else 1e6 * DIVERGED
+        floor = (
+            float(everyone.quantile(OUTLIER)) + 1e-30
+            if settings["robust"]
+            else 1e6 * problems[0].limit
+        )
 
         def cost(windows: list[tuple[Tensor, Tensor]]) -> float:
             sums = sum(torch.stack([s @ (m / floor).log1p(), s.sum()]) for m, s in windows)
@@ -152,7 +159,7 @@ class GaussNewton(torch.optim.Optimizer):
 
         systems = []
         for problem, (means, _) in zip(problems, found, strict=True):
-            usable, weights = means < DIVERGED, problem.weights / (1 + means / floor)
+            usable, weights = means < problem.limit, problem.weights / (1 + means / floor)
             batch = problem.batch.mapped(
                 partial(torch.index_select, dim=1, index=usable.nonzero()[:, 0])
             )

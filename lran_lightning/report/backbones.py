@@ -24,8 +24,9 @@ RECORDS, ROWS = 12, 50_000
 def has_backbone(model: KoopmanModel) -> bool:
     if model.core.operator.is_linear or model.core.sizes.inputs:
         return False
+    keep, width = model.preprocessor.keep, 1 + model.preprocessor.layout.is_complex
     try:
-        return len(model.backbone().amplitudes) > 1
+        return len(model.backbone(0, 0 if keep is None else int(keep[0]) // width).amplitudes) > 1
     except LRANError:  # Nothing oscillates.
         return False
 

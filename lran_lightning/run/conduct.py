@@ -152,7 +152,6 @@ def _callbacks(options: dict[str, Any], folder: RunFolder | None, verbose: bool)
     results, rest = ([c for c in missing if isinstance(c, Results) == x] for x in (True, False))
     # Results must score on all ranks before a baseline keeps the first one busy.
     return [
-        ChooseSizes(verbose),
         opening,
         *results,
         *_listed(folder),
@@ -190,7 +189,9 @@ def run(
     checkpoint = _checkpoint(folder, options.get("num_nodes", 1))
     if folder and not (folder.resume or folder.numbered) and is_first_rank():
         run_folder.check_free(folder.folder)  # Sooner than the data are ready.
-    options = options | {"callbacks": _callbacks(options, folder, verbose)}
+    options = options | {
+        "callbacks": [ChooseSizes(verbose, checkpoint), *_callbacks(options, folder, verbose)]
+    }
     options["enable_checkpointing"] = True
     if options.get("logger") in (None, True):
         options["logger"] = False

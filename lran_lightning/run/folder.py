@@ -77,8 +77,8 @@ class RunFolder(Callback):
         if not (self.resume and (folder / run_folder.MARKER).exists()):
             folder = run_folder.claim(folder, self.numbered)
         self._held.enter_context(run_folder.locked(folder))
-        for leftover in folder.glob(".partial-*"):
-            leftover.unlink()
+        for leftover in *folder.glob(".partial-*"), folder / run_folder.BEST:
+            leftover.unlink(missing_ok=True)  # An earlier winner has not met the model to come.
         return folder
 
     def _config_text(self, trainer: Trainer, module: Any) -> str:

@@ -120,7 +120,7 @@ class Results(Callback):
         if self._search is None:
             if self.verbose:
                 print("Trying other kinds of model on whole records:", flush=True)
-            race = race_for(module.data, module.seed, max(1, planned_steps(trainer)), self.verbose)
+            race = race_for(trainer, module.data, module.seed, self.verbose)
             wishes = replace(module.wishes(trainer.datamodule), operator=None)
             self._search = Search(_classical(module, trainer.datamodule), race, wishes)
         return self._search

@@ -3,6 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..model import packing, storage
 from ..model.free_runs import BLOWN_UP, FOLLOWS, judge
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding, reencoded
-from ..training import presets
+from ..training import checkpoints, presets
 from .trials import EXACT, HOPELESS, TIE, Race, Trial, best_of
 
 SIMPLEST_FIRST = ("dmd_small", "dmd", "subspace", "normal_form", "nonlinear", "lran", "kdmd")
@@ -63,7 +64,7 @@ class Candidate:
         }
 
 
-def race_for(data: PreparedData, seed: int, most_steps: int, verbose: bool) -> Race:
+def race_for(trainer: Any, data: PreparedData, seed: int, verbose: bool) -> Race:
     def say(trial: Trial) -> None:
         plan = trial.plan
         result = trial.failure or f"free-run error {trial.error:.3g} after {trial.steps} steps"
@@ -74,7 +75,8 @@ def race_for(data: PreparedData, seed: int, most_steps: int, verbose: bool) -> R
             )
 
     enough = max(GOOD_ENOUGH, 1.05 * noise_floor(data.train.series))
-    return Race(data, seed, most_steps, enough, say)
+    most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
+    return Race(data, seed, most_steps, enough, say, trainer.datamodule._symmetries())
 
 
 def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candidate]:
@@ -182,16 +184,20 @@ class Search:
 class ChooseSizes(Callback):
     """Races a preset's sizes, so that the module goes on from the best one."""
 
-    def __init__(self, verbose: bool) -> None:
-        self.verbose = verbose
+    def __init__(self, verbose: bool, checkpoint: Path | None) -> None:
+        """A run that resumes from a `checkpoint` has had its race."""
+        self.verbose, self.checkpoint = verbose, checkpoint
 
     def _race(self, trainer: Any, module: Any) -> tuple[int, dict[str, Any] | None]:
-        data, steps = trainer.datamodule.prepared(), trainer.max_steps
+        data = trainer.datamodule.prepared()
         module.take_data(data)
         plans = module.plans(data, trainer.datamodule)
+        if self.checkpoint is not None and self.checkpoint.exists():
+            number = storage.read(self.checkpoint).get(checkpoints.KEY, {}).get("plan", 0)
+            return min(number, len(plans) - 1), None
         if len(plans) == 1:
             return 0, None
-        race = race_for(data, torch.initial_seed(), steps if steps > 0 else 2**62, self.verbose)
+        race = race_for(trainer, data, torch.initial_seed(), self.verbose)
         best = best_of(race.heats(plans))
         return plans.index(best.plan), packing.pack(best.model)[packing.KEY]
 

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.records import main_period
+from ..data.symmetry import Symmetry
 from ..errors import Interrupted, LRANError
 from ..model.free_runs import FOLLOWS
 from ..model.koopman import KoopmanModel
@@ -77,6 +78,7 @@ class Race:
     most_steps: int
     enough: float
     say: Callable[[Trial], None]
+    symmetries: list[Symmetry] = field(default_factory=list)
 
     def train(self, trial: Trial, steps: int, refit: bool = False, **windows: Any) -> None:
         """Continue for so many steps, with these changes to the windows."""
@@ -96,7 +98,8 @@ class Race:
         try:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
-                trainer.fit(module, PreparedDataModule(data=data.refitting() if refit else data))
+                source = data.refitting() if refit else data
+                trainer.fit(module, PreparedDataModule(data=source, symmetries=self.symmetries))
                 trial.model, trial.error = keeper.model(module), keeper.lowest
         except Interrupted:
             raise
@@ -122,8 +125,11 @@ class Race:
                 if best.error <= self.enough or hopeless:
                     break
             trials.append(self._pilot(plan))
-        leaders = [trial.plan.label for trial in _ranked(trials)[:2] if trial.error < HOPELESS]
-        return _ranked(trials + [self._pilot(plan) for plan in plans if plan.base in leaders])
+        best = [t for t in _ranked(trials)[:2] if t.error < min(HOPELESS, OUT_OF_REACH * rival)]
+        if best and best[0].error > 1.25 * self.enough:
+            leaders = [trial.plan.label.removesuffix(", even") for trial in best]
+            trials += [self._pilot(plan) for plan in plans if plan.base in leaders]
+        return _ranked(trials)
 
     def heats(self, plans: list[Plan], rival: float = float("inf")) -> list[Trial]:
         """Pilots, then more steps for the best few, unless the error `rival` is out of reach."""

@@ -14,7 +14,7 @@ from ..errors import LRANError
 from ..model import packing, storage
 from ..model.calibration import calibrate
 from ..model.core import Core
-from ..model.koopman import KoopmanModel
+from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..networks.small import SnapshotDecoder
 from ..optim.averaging import Average, detached_copy, follow
 from ..optim.gauss_newton import GaussNewton
@@ -42,7 +42,7 @@ class ModelHolder(LightningModule):
 
     core: Core
     data: PreparedData
-    open_sizes: list[str]
+    chosen_sizes: dict[str, int]
 
     def __init__(
         self,
@@ -54,12 +54,15 @@ class ModelHolder(LightningModule):
         dynamics: str,
     ) -> None:
         super().__init__()
-        self.dynamics, self._given_latent = dynamics, latent_dim
+        # A model that is fine-tuned is not compared with new ones.
+        self.dynamics = "linear" if dynamics == "auto" and pretrained is not None else dynamics
+        self._given_latent = latent_dim
         self._choice: tuple[int, KoopmanModel | None] | None = None
         self.latent_dim, self.parts, self.start, self.average = latent_dim, parts, start, average
         self._given = {name for name, part in parts.items() if part is not None}
         self._pretrained = [] if pretrained is None else [pretrained]  # Lists are no submodules.
-        self.outcome = Outcome()
+        self.loss = copy.deepcopy(parts["loss"]) or LRANLoss()
+        self._first_loss, self.outcome = [self.loss], Outcome()
         self._stored: dict[str, Any] | None = None
         self._random: list[dict[str, Tensor]] = []
         self.warnings: list[str] = []
@@ -72,6 +75,11 @@ class ModelHolder(LightningModule):
     @property
     def make_optimizer(self) -> checkpoints.MakeOptimizer:
         return self.parts["optimizer"] or SOAP
+
+    @make_optimizer.setter
+    def make_optimizer(self, make: checkpoints.MakeOptimizer) -> None:
+        self.parts["optimizer"] = make
+        self._given.add("optimizer")
 
     @property
     def windows(self) -> GrowingWindows | None:
@@ -94,7 +102,9 @@ class ModelHolder(LightningModule):
     def _install(self, core: Core, preprocessor: Preprocessor, horizon: int) -> None:
         """Become this model. The preprocessor is no submodule: it stays on the CPU, in float64."""
         self._fitted, self.latent_dim = (preprocessor, horizon), core.sizes.latent
-        self.loss = copy.deepcopy(self.parts["loss"]) or LRANLoss()
+        if self.loss is not self._first_loss[0]:  # A subclass has assigned its own.
+            self.parts["loss"] = self.loss
+        self.loss = self._first_loss[0] = copy.deepcopy(self.parts["loss"]) or LRANLoss()
         self.loss.to(core.operator_dtype)
         core.operator.requires_grad_(self.loss.trains_operator)
         self.core = core.train()
@@ -122,6 +132,11 @@ class ModelHolder(LightningModule):
         model = given if isinstance(given, KoopmanModel) else storage.load(given)
         if model.method in ("edmd", "kdmd"):
             raise LRANError(f"{model.method.upper()} has no weights to fine-tune. Fit it again.")
+        if self.dynamics in presets.TRAINERS and self.dynamics != model.method:
+            raise LRANError(
+                f"The pretrained model is a {METHOD_NAMES[model.method]}, not {self.dynamics}. "
+                "Leave dynamics out: it is fine-tuned as what it is."
+            )
         core = detached_copy(model.core).cpu().requires_grad_()
         self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in packing.KINDS}
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
@@ -135,7 +150,7 @@ class ModelHolder(LightningModule):
         """What a preset may not choose."""
         given = self.parts["operator"] if "operator" in self._given else None
         sizes = {"delays": datamodule.delays, "latent_dim": self._given_latent}
-        fixed = {name: size for name, size in sizes.items() if name not in self.open_sizes}
+        fixed = {name: size for name, size in sizes.items() if size != self.chosen_sizes.get(name)}
         return presets.Wishes(**fixed, max_delays=datamodule.max_delays, operator=given)
 
     def plans(self, data: PreparedData, datamodule: TrajectoryDataModule) -> list[presets.Plan]:

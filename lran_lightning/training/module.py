@@ -1,6 +1,6 @@
 """The LRAN as a LightningModule."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -63,7 +63,7 @@ class LRANModule(Restorable):
         pretrained: str | KoopmanModel | None = None,
         dynamics: Dynamics = "linear",
         windows: GrowingWindows | None = None,
-        open_sizes: Sequence[Literal["latent_dim", "delays"]] = (),
+        chosen_sizes: dict[str, int] | None = None,
     ) -> None:
         """
         Args:
@@ -87,8 +87,8 @@ class LRANModule(Restorable):
                 "nonlinear". With "auto" this module is the linear one, and a run compares it
                 with the others.
             windows: Trains on long windows, and validates by free runs over whole records.
-            open_sizes: Sizes that a preset or a comparison may choose although they are given. A
-                run's config.yaml lists here those that it filled in itself.
+            chosen_sizes: The `latent_dim` and `delays` that a run's config.yaml filled in itself.
+                While they keep these values, a preset or a comparison may choose others.
         """
         latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
@@ -103,7 +103,7 @@ class LRANModule(Restorable):
             raise LRANError(f"clip_norm is {clip_norm}. Give a positive number, or 0 for no limit.")
         if start not in ("dmd", "paper"):
             raise LRANError(f"start is {start!r}. Choose dmd or paper.")
-        self.open_sizes = list(open_sizes)
+        self.chosen_sizes = chosen_sizes or {}
         self.clip_norm, self.use_compile = clip_norm, compile
         self.hparams.update({"clip_norm": clip_norm, "average": average})
         self.lr: float | None = None

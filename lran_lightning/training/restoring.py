@@ -30,6 +30,7 @@ class Restorable(ModelHolder):
                 "start": self.start,
                 "parts": checkpoints.describe_parts(self.parts),
                 "seed": self.seed,
+                "plan": self._choice[0] if self._choice else 0,
             }
         }
         if with_model and all(p.isfinite().all() for p in self.kept.parameters()):

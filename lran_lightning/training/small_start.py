@@ -68,8 +68,9 @@ def modal_start(core: Core, data: PreparedData) -> None:
         detuning = abs(turning[list(factors)].sum() - turning[mode])
         limits.append(0.7 / (detuning + 0.03 * turning[mode] + 1e-12))
     # But a wrong model, whose amplitudes seem to jump, must not make a run slow.
-    half_period = np.pi / np.abs(found.rates).max().clip(1e-12)
-    operator.stride = float(max(min(limits), min(data.train.longest / 200, half_period), 0.25))
+    period = 2 * np.pi / np.abs(found.rates[: max(pairs, 1)]).min().clip(1e-12)
+    affordable = min(data.train.longest / 120, period, 2 * limits[2])
+    operator.stride = float(max(min(limits), affordable, 0.25))
 
 
 def subspace_start(core: Core, data: PreparedData) -> None:

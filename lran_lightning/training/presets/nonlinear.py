@@ -108,7 +108,6 @@ def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         lags = [lag * (lag > 2) for lag in dead_times(series, most - 4)]
     lags = [lags] * inputs if isinstance(lags, int) else list(lags)
     delays = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
-    delays = max(delays, 0 if wishes.delays or wishes.max_delays else max(lags) + 4 * any(lags))
     windows = _driven_windows(data.with_delays(delays), lags if max(lags) < delays else [])
     assert windows.last is not None
     options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}

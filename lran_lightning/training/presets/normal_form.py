@@ -55,7 +55,16 @@ def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         parts = _networks(latent, features) | shared_parts(GrowingWindows())
         label = f"{pairs} oscillating mode{'s' * (pairs != 1)}"
         label += f" and {reals} real" * bool(reals)
+        # These forms are tried only if the one with a mode fewer does well.
+        base = {(1, 1): "1 oscillating mode", (3, 0): "2 oscillating modes"}.get((pairs, reals))
         parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
         for delays, even in product(histories, parities):
             own = parts | {"operator": NormalFormOperator(reals, even=even)}
-            yield Plan("normal_form", label + ", even" * even, delays, latent, own)
+            yield Plan(
+                "normal_form",
+                label + ", even" * even,
+                delays,
+                latent,
+                own,
+                base=base if index > 1 else None,
+            )

@@ -72,8 +72,13 @@ def most_delays(data: PreparedData, wishes: Wishes) -> int:
     shortest = min(usual_length(part) for part in (series, *own))
     width = series.features.shape[1] + (0 if series.inputs is None else series.inputs.shape[1])
     room = min(shortest // 4, wishes.max_delays or min(MOST_DELAYS, max(12, shortest // 10)))
-    room = min(room, data.train.longest + data.train.delays - data.train.horizon)
-    return max(1, min(room, MOST_COLUMNS // width), min(data.train.delays, 4))
+    room = max(min(room, MOST_COLUMNS // width), min(data.train.delays, 4))
+    # Every split must keep a window. The end of a record borrows its history.
+    splits = data.train, data.val, data.test, *data.extra_tests.values()
+    return min(
+        room,
+        *(w.longest + w.delays - w.horizon for w in splits if len(w) and not continues(w.series)),
+    )
 
 
 def highest_degree(latent: int, outputs: int, highest: int, weights: int) -> int:
