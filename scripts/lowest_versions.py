@@ -4,7 +4,8 @@ import configparser
 import re
 from pathlib import Path
 
-TOOLS = "hypothesis", "mypy", "pytest", "pytest-xdist", "ruff"  # No user's program meets these.
+# No user's program meets these.
+TOOLS = "hypothesis", "mypy", "pytest", "pytest-xdist", "pytorch-optimizer", "ruff"
 
 
 def main() -> None:

@@ -52,6 +52,25 @@ KINDS = {
 }
 
 
+def preset(dynamics, data, **options):
+    return lran.fit(data, dynamics=dynamics, latent_dim=2, max_steps=3, verbose=False, **options)
+
+
+def nonlinear():
+    inputs = 3 + np.random.default_rng(0).standard_normal((40, 20, 2))
+    operator = lran.NonlinearOperator(2, dead_time=[1, 0])
+    return preset("nonlinear", curved(), inputs=inputs, delays=3, operator=operator)
+
+
+def normal_form():
+    times = np.arange(200)[:, None]
+    return preset("normal_form", np.exp(-0.01 * times) * np.cos(0.5 * times), delays=4)
+
+
+# These have no one K, so the tests of `KINDS` do not apply.
+NONLINEAR_KINDS = {"nonlinear": nonlinear, "normal_form": normal_form}
+
+
 def history_for(model, batch=2):
     """A fixed history, and inputs for four steps if the model needs them."""
 
@@ -65,7 +84,7 @@ def history_for(model, batch=2):
 
 if __name__ == "__main__":
     folder = FOLDER / f"v{FORMAT_VERSION}"
-    for name, make in KINDS.items():
+    for name, make in (KINDS | NONLINEAR_KINDS).items():
         if not (path := folder / f"{name}.ckpt").exists():  # Released files are never rewritten.
             (model := make()).save(path)
             history, inputs = history_for(model)

@@ -57,12 +57,14 @@ INDEXES = {
 def test_the_index_gives_dt_and_the_future_times(name, tmp_path):
     index, dt = INDEXES[name]
     table = circle(index)
-    lran.DMD().fit(table[:150], delays=2).save(tmp_path / "model.ckpt")
+    lran.DMD().fit(table.head(150), delays=2).save(tmp_path / "model.ckpt")
     model = lran.load(tmp_path)
     assert model.dt == (dt and pytest.approx(dt, rel=2e-3))
-    forecast = model.forecast(table[:150][["b", "a"]].assign(remark="text"), 50)
-    pd.testing.assert_frame_equal(forecast, table[150:], check_freq=False, check_index_type=False)
-    np.testing.assert_array_equal(model.predict(table[:150], 50), forecast.to_numpy())
+    forecast = model.forecast(table.head(150)[["b", "a"]].assign(remark="text"), 50)
+    pd.testing.assert_frame_equal(
+        forecast, table.tail(50), check_freq=False, check_index_type=False
+    )
+    np.testing.assert_array_equal(model.predict(table.head(150), 50), forecast.to_numpy())
 
 
 def test_a_given_dt_wins_and_the_index_still_continues():
@@ -123,14 +125,16 @@ def test_every_record_is_matched_by_name():
 def test_series_lists_and_several_records_in_one_table():
     table = circle(pd.Index(0.5 * np.arange(200), name="time"))
     model = quick_fit(table["a"], subsample=2)
-    forecast = model.forecast(table["a"][:100], 5)
-    pd.testing.assert_frame_equal(forecast, table[["a"]][101:111:2], atol=1e-3)
+    forecast = model.forecast(table["a"].iloc[:100], 5)
+    pd.testing.assert_frame_equal(forecast, table[["a"]].iloc[101:111:2], atol=1e-3)
     both = pd.concat({"p": table, "q": -2 * table}, names=["run"])
     model = lran.DMD().fit(both)
     head = both.groupby("run").head(10)
     pd.testing.assert_frame_equal(model.forecast(head, 190), both.groupby("run").tail(190))
-    assert model.predict([table[:5], table[:9]], 3).shape == (2, 3, 2)
-    pd.testing.assert_frame_equal(model.forecast([table[:5], table[:9]], 3)[1], table[9:12])
+    assert model.predict([table.iloc[:5], table.iloc[:9]], 3).shape == (2, 3, 2)
+    pd.testing.assert_frame_equal(
+        model.forecast([table.iloc[:5], table.iloc[:9]], 3)[1], table.iloc[9:12]
+    )
 
 
 @pytest.mark.parametrize(

@@ -96,12 +96,17 @@ class NonlinearOperator(DenseOperator):
             return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
 
 
+def _with_last_row(rows: Tensor) -> Tensor:
+    """Zeros for the step after the last. In torch 2.6, `pad` refuses rows of no width."""
+    return torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
+
+
 def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor) -> Tensor:
     """The row [z, units] follows from the one before by a single product and a tanh."""
     d, seen = z.shape[1], len(f.inner) - inputs.shape[2]
-    by_state = nn.functional.pad(f.inner[:seen], (0, 0, d - seen, 0))
+    by_state = torch.cat([f.inner.new_zeros(d - seen, f.inner.shape[1]), f.inner[:seen]])
     free = torch.cat([z[None], forcing])
-    driven = nn.functional.pad(inputs @ f.inner[seen:], (0, 0, 0, 0, 0, 1)) + f.shift
+    driven = _with_last_row(inputs @ f.inner[seen:]) + f.shift
     rows = torch.cat([free, free @ by_state + driven], 2)
     matrix = torch.cat([K, f.outer])
     product, table = torch.cat([matrix, matrix @ by_state], 1).numpy(), rows.numpy()
@@ -120,7 +125,7 @@ def _roll_polynomial(
     reach = nn.functional.pad(f.reach, (size - len(f.reach), 1), value=1)
     weights = nn.functional.pad(f.polynomial / reach[index].prod(0)[:, None], (0, size + 1 - d))
     matrix, high = nn.functional.pad(K, (0, size + 1 - d, 0, size + 1 - d)), LIMIT * reach
-    held = nn.functional.pad(inputs, (0, 0, 0, 0, 0, 1))
+    held = _with_last_row(inputs)
     rows = nn.functional.pad(torch.cat([torch.cat([z[None], forcing]), held], 2), (0, 1), value=1)
     table, top, factors = rows.numpy(), high.numpy(), index.numpy()
     bottom, linear, curved = -top, matrix.numpy(), weights.numpy()

@@ -1,5 +1,6 @@
 """Parquet files."""
 
+import json
 from typing import Any
 
 from ..reader import Reader, optional
@@ -18,7 +19,8 @@ class Parquet(Reader):
         with optional("pyarrow.parquet", "parquet").ParquetFile(source.path) as file:
             table = file.read(use_threads=False)
         frame = table.to_pandas(use_threads=False)
-        stated = frame.attrs.get("units")
+        attrs = (table.schema.metadata or {}).get(b"PANDAS_ATTRS")  # Older pyarrow drops them.
+        stated = (frame.attrs or json.loads(attrs or "{}")).get("units")
         frame.attrs["units"] = units = dict(stated) if isinstance(stated, dict) else {}
         for field in table.schema:
             for key in {b"unit", b"units"} & set(field.metadata or ()):
