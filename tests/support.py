@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import lran_lightning as lran
 from lran_lightning.cli.main import main
@@ -46,6 +47,11 @@ def waves(length=200, points=16):
 def quick_fit(data, **options):
     small = {"encoder": lran.MLPEncoder([8]), "decoder": lran.MLPDecoder([8]), "max_steps": 10}
     return lran.fit(data, **{**small, "batch_size": 16, "verbose": False, **options})
+
+
+def skip_without_export():
+    if torch.__version__ < "2.7":
+        pytest.skip("The ONNX exporter of torch 2.6 fails on our models.")
 
 
 def cli(*arguments):

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, cli, metrics, waves
+from support import ROOT, cli, metrics, skip_without_export, waves
 
 import lran_lightning as lran
 from lran_lightning import plugins
@@ -36,6 +36,8 @@ def run_examples(page):
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.stem
 )
 def test_examples_run(page, workdir, monkeypatch):
+    if "\nlran export" in page.read_text():
+        skip_without_export()
     monkeypatch.setattr(lran, "fit", partial(lran.fit, max_steps=3), raising=False)
     monkeypatch.syspath_prepend(workdir)
     pd.DataFrame(waves(300, 3), columns=["x", "y", "z"]).assign(time=np.arange(300) / 10).to_csv(

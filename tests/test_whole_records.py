@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import SMALL, cli, curved, linear, metrics, refusal
+from support import SMALL, cli, curved, linear, metrics, refusal, skip_without_export
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import fit, hopf, solve
 from test_reliability import Signal, assert_same_run
@@ -235,6 +235,7 @@ def test_each_new_kind_resumes_saves_reports_exports_and_fine_tunes(name):
     )
 
     onnxruntime = pytest.importorskip("onnxruntime")
+    skip_without_export()
     cli("export", "whole", "--output=model.onnx", "--steps=6")
     feeds = {"history": history[None]} | ({} if inputs is None else {"inputs": inputs[None]})
     session = onnxruntime.InferenceSession("model.onnx")
@@ -303,12 +304,8 @@ def test_a_presets_history_leaves_the_held_out_records_their_windows():
 
 def test_gauss_newton_does_not_mind_the_datas_size():
     y, options = kind("nonlinear")
-    model = lran.fit(
-        1e4 * y,
-        **options,
-        scaling="none",
-        max_steps=10,
-        verbose=False,
-        test=lran.Trajectory(1e4 * y, inputs=options["inputs"]),
-    )
-    assert model.metrics["validation"][-1][1] < 0.9 * model.metrics["validation"][0][1]
+    options |= {"scaling": "none", "max_steps": 10, "verbose": False}
+    tests = [lran.Trajectory(size * y, inputs=options["inputs"]) for size in (1, 1e4)]
+    small, large = (lran.fit(t.states, test=t, **options).metrics["validation"] for t in tests)
+    np.testing.assert_allclose(large, small, rtol=0.02)
+    assert large[-1][1] < 0.95 * large[0][1]

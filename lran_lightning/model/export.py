@@ -107,9 +107,12 @@ def export_onnx(
                 dynamo=True,
                 verbose=False,
             )
-        except torch.onnx.OnnxExporterError as error:
+        except RuntimeError as error:  # The exporter's errors, and those of onnxscript.
             cause = str(error.__cause__ or error).strip().splitlines()[0]
-            raise LRANError(f"A component of this model cannot be exported: {cause}") from error
+            raise LRANError(
+                f"A component of this model cannot be exported: {cause}\n"
+                "If it is one of ours, upgrade torch and onnxscript."
+            ) from error
     assert program is not None
     with atomic_path(path) as scratch:
         program.save(scratch, external_data=False)
