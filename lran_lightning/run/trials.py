@@ -117,9 +117,9 @@ class Race:
         trials: list[Trial] = []
         for plan in (plan for plan in plans if plan.base is None):
             if trials and plan.latent_dim != trials[-1].plan.latent_dim:
-                best = _ranked(trials)[0]
+                leader = _ranked(trials)[0]
                 hopeless = (
-                    best.error > min(HOPELESS, OUT_OF_REACH * rival)
+                    leader.error > min(HOPELESS, OUT_OF_REACH * rival)
                     and len({trial.plan.latent_dim for trial in trials}) >= PATIENCE
                 )
                 if best.error <= self.enough or hopeless:
