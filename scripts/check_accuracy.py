@@ -106,7 +106,8 @@ def files(data: Path, seed: int) -> Iterator[Result]:
     for name, options in FILES.items():
         with tempfile.TemporaryDirectory() as scratch:
             run = Path(scratch, "run")
-            seconds = train(run, data / name, *options.split(), f"--seed_everything={seed}")
+            arguments = *options.split(), "--dynamics=linear", f"--seed_everything={seed}"
+            seconds = train(run, data / name, *arguments)
             scores = metrics(run)["models"]
         errors = ", ".join(f"{n} {scores[n]['pooled_error']:.2g}" for n in ("lran", "kdmd", "dmd"))
         yield f"seconds for lran train {name} ({errors})", seconds, 180.0
