@@ -122,7 +122,7 @@ class Race:
                     leader.error > min(HOPELESS, OUT_OF_REACH * rival)
                     and len({trial.plan.latent_dim for trial in trials}) >= PATIENCE
                 )
-                if best.error <= self.enough or hopeless:
+                if leader.error <= self.enough or hopeless:
                     break
             trials.append(self._pilot(plan))
         best = [t for t in _ranked(trials)[:2] if t.error < min(HOPELESS, OUT_OF_REACH * rival)]
