@@ -113,7 +113,6 @@ def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}
     # Where nothing is forgotten within a record, the plant may hold an integrator.
     drifts = windows.last > 5 * usual_length(series) > 500 and wishes.operator is None
-    effort = 0.6 if min(windows.last, usual_length(series)) > 8000 else 1.0
     # Under feedback the inputs follow the state, so f could mistake one for the other.
     servo = drifts and has_feedback(series)
     for latent in (
@@ -135,14 +134,6 @@ def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 )
                 parts = {"encoder": encoder, **shared_parts(windows), **own}
                 yield (
-                    plan := Plan(
-                        "nonlinear",
-                        label,
-                        delays,
-                        latent,
-                        parts,
-                        min(windows.last, 4000),
-                        effort=effort,
-                    )
+                    plan := Plan("nonlinear", label, delays, latent, parts, min(windows.last, 4000))
                 )
                 yield from _variants(plan, data, wishes, servo)
