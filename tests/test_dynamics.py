@@ -224,12 +224,15 @@ def test_irregular_times_and_a_fixed_eigenvalue():
     np.testing.assert_allclose(model.predict(truth[:1], times=times[1:]), truth[1:], atol=0.05)
 
 
-@pytest.mark.parametrize("dynamics", ["normal_form", "nonlinear"])
-def test_a_pendulums_backbone_is_the_elliptic_integral(dynamics):
+@pytest.mark.parametrize(
+    ("dynamics", "sensors", "delays"),
+    [("normal_form", 2, 1), ("normal_form", 1, 24), ("nonlinear", 2, 1)],
+)
+def test_a_pendulums_backbone_is_the_elliptic_integral(dynamics, sensors, delays):
     swings = solve(lambda _, x: [x[1], -np.sin(x[0]) - 0.02 * x[1]], [2.0, 0], 0.3, 700)
     operator = {"operator": lran.NonlinearOperator(5)} if dynamics == "nonlinear" else {}
     curve = fit(
-        swings, dynamics, dt=0.3, latent_dim=2, delays=1, max_steps=20, **operator
+        swings[:, :sensors], dynamics, dt=0.3, latent_dim=2, delays=delays, max_steps=20, **operator
     ).backbone()
     assert curve.amplitudes.min() < 0.5 and curve.amplitudes.max() > 1.7
     exact = 1 / (4 * ellipk(np.sin(curve.amplitudes / 2) ** 2))

@@ -93,6 +93,14 @@ def _values(landscape: Landscape, z: torch.Tensor, place: int) -> np.ndarray:
     return np.stack(paths, 1)
 
 
+def _phases(values: np.ndarray) -> np.ndarray:
+    """By how much each column's period leads, as its strongest harmonic tells."""
+    harmonics = np.fft.rfft(values, axis=0)[1:]
+    strongest = int(np.abs(harmonics).sum(1).argmax())
+    # Doubled, so that a change of sign is no jump.
+    return np.unwrap(2 * np.angle(harmonics[strongest])) / (2 * (strongest + 1))
+
+
 def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
     """Along the mode's own manifold: other modes rest, and real ones have settled."""
     operator = landscape.core.operator
@@ -111,7 +119,10 @@ def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
     z = seen.new_zeros(PHASES, POINTS, operator.modes + pairs)
     z[..., 2 * mode], z[..., 2 * mode + 1] = radii * angles.cos(), radii * angles.sin()
     z[..., 2 * pairs :] = sizes[:, pairs:]
-    amplitudes, r = np.ptp(_values(landscape, z, place), axis=0) / 2, radii.cpu().numpy()
+    values, r = _values(landscape, z, place), radii.cpu().numpy()
+    amplitudes = np.ptp(values, axis=0) / 2
+    # The decoder's phase shifts with the radius, which a decay turns into frequency.
+    turning = turning + np.gradient(_phases(values[:-1]), r, edge_order=2) * growth * r
     with np.errstate(all="ignore"):
         growth = growth * np.gradient(amplitudes, r, edge_order=2) * r / amplitudes
     return Backbone(amplitudes, np.abs(turning) / (2 * np.pi), growth)
