@@ -239,6 +239,16 @@ def test_a_pendulums_backbone_is_the_elliptic_integral(dynamics, sensors, delays
     np.testing.assert_allclose(curve.frequencies, exact, rtol=5e-3)
 
 
+def test_a_limit_cycle_includes_the_harmonic_that_it_drives():
+    first = hopf(0.3 * np.arange(300)) @ [1, 1j]
+    second = scipy.signal.lfilter([0.3], [1, -np.exp(0.3 * (-0.3 + 2.4j))], first**2)
+    record = np.c_[first.real + second.real, first.imag, second.real, second.imag]
+    model = fit(record, "normal_form", dt=0.3, latent_dim=4, delays=1, max_steps=15)
+    cycle = model.backbone().limit_cycles[0]
+    assert cycle.amplitude == pytest.approx(np.ptp(record[-100:, 0]) / 2, rel=0.03)
+    assert cycle.frequency == pytest.approx(1.3 / (2 * np.pi), rel=0.01)
+
+
 def test_duffings_three_equilibria():
     records = Duffing(count=300).trajectories().train
     options = {"latent_dim": 2, "delays": 1, "operator": lran.NonlinearOperator(5), "max_steps": 15}

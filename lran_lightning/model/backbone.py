@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..errors import LRANError, builtin
 from ..operators.normal_form import NormalFormOperator
@@ -85,7 +86,7 @@ def _place(landscape: Landscape, channel: int | str) -> int:
     return channel
 
 
-def _values(landscape: Landscape, z: torch.Tensor, place: int) -> np.ndarray:
+def _values(landscape: Landscape, z: Tensor, place: int) -> np.ndarray:
     """One channel along latent paths `(time, paths, d)`, path by path: a field may be large."""
     paths = [
         landscape.states(path).reshape(len(path), -1)[:, place].real.copy() for path in z.unbind(1)
@@ -101,24 +102,42 @@ def _phases(values: np.ndarray) -> np.ndarray:
     return np.unwrap(2 * np.angle(harmonics[strongest])) / (2 * (strongest + 1))
 
 
+def _settled(operator: NormalFormOperator, mode: int, radii: Tensor) -> tuple[Tensor, ...]:
+    """All modes at each radius of one, its complex rate, and the turns of each in its period.
+
+    Real modes have settled, and so have the harmonics of a mode that grows. Other modes rest.
+    """
+    field, pairs = operator.field(), operator.pairs
+    state = torch.complex(*radii.new_zeros(2, len(radii), operator.modes))
+    growth, turning = (part[0] for part in field.rates(state.real))
+    real = torch.arange(operator.modes, device=radii.device) >= pairs
+    turns = (turning / turning[mode]).nan_to_num(0, 0, 0).round() * ~real
+    follows = real | ((turns.abs() > 1) & (growth[mode] > 0))
+    state[:, mode], turns[mode] = radii, 1
+    for _ in range(300 if follows.any() else 1):
+        rates = torch.complex(*field.rates(torch.where(real, state.real, state.abs())))
+        forcing = 0 * state
+        if field.coupling is not None:
+            forcing = torch.complex(*field.forcing((state.real, state.imag)))
+        rate = rates[:, mode] + forcing[:, mode] / radii
+        gap = torch.where(real, -rates.real.clamp(max=-1e-12), turns * rate[:, None] - rates)
+        target = forcing / gap
+        target = target / (target.abs() / 2).clamp(min=1)
+        state = torch.where(follows, 0.8 * state + 0.2 * target, state)
+    return state, rate, turns
+
+
 def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
-    """Along the mode's own manifold: other modes rest, and real ones have settled."""
     operator = landscape.core.operator
     assert isinstance(operator, NormalFormOperator)
-    field, pairs = operator.field(), operator.pairs
     seen = landscape.visited[:, 2 * mode : 2 * mode + 2].norm(dim=1)
     low = max(0.9 * float(seen.min()), 0.01 * float(seen.max()))
     radii = torch.linspace(low, 1.02 * float(seen.max()), POINTS).to(seen)
-    sizes = radii.new_zeros(POINTS, operator.modes)
-    sizes[:, mode] = radii
-    for _ in range(200 if pairs < operator.modes else 0):
-        settled = -field.forcing((sizes, 0 * sizes))[0] / field.rates(sizes)[0].clamp(max=-1e-12)
-        sizes[:, pairs:] = sizes.lerp(settled.clamp(-2, 2), 0.2)[:, pairs:]
-    growth, turning = (part[:, mode].cpu().numpy() for part in field.rates(sizes))
-    angles = torch.linspace(0, 2 * np.pi, PHASES).to(seen)[:, None]
-    z = seen.new_zeros(PHASES, POINTS, operator.modes + pairs)
-    z[..., 2 * mode], z[..., 2 * mode + 1] = radii * angles.cos(), radii * angles.sin()
-    z[..., 2 * pairs :] = sizes[:, pairs:]
+    state, rate, turns = _settled(operator, mode, radii)
+    growth, turning = rate.real.cpu().numpy(), rate.imag.cpu().numpy()
+    angles = torch.linspace(0, 2 * np.pi, PHASES).to(seen)[:, None, None]
+    cycle, pairs = state * torch.exp(1j * angles * turns), operator.pairs
+    z = torch.cat([torch.view_as_real(cycle[..., :pairs]).flatten(2), cycle[..., pairs:].real], 2)
     values, r = _values(landscape, z, place), radii.cpu().numpy()
     amplitudes = np.ptp(values, axis=0) / 2
     # The decoder's phase shifts with the radius, which a decay turns into frequency.

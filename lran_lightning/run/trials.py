@@ -35,6 +35,7 @@ SILENT: dict[str, Any] = {
 TIE = 1.1  # Errors within this factor are a tie, which the simpler model wins.
 EXACT = 1e-5
 HOPELESS, PATIENCE = 0.8, 2  # An error, and the sizes that are tried before it counts.
+NOISE = 0.95  # From here to 1, a record is lost at once.
 OUT_OF_REACH = 8  # Times a rival's error, after a pilot.
 PILOT_STEPS = 15
 
@@ -116,12 +117,12 @@ class Race:
         """A short training of each plan while there is hope and need, then of some variants."""
         trials: list[Trial] = []
         for plan in (plan for plan in plans if plan.base is None):
+            sizes = len({trial.plan.latent_dim for trial in trials})
+            if sizes >= PATIENCE and all(NOISE < trial.error <= 1 for trial in trials):
+                break
             if trials and plan.latent_dim != trials[-1].plan.latent_dim:
                 leader = _ranked(trials)[0]
-                hopeless = (
-                    leader.error > min(HOPELESS, OUT_OF_REACH * rival)
-                    and len({trial.plan.latent_dim for trial in trials}) >= PATIENCE
-                )
+                hopeless = leader.error > min(HOPELESS, OUT_OF_REACH * rival) and sizes >= PATIENCE
                 if leader.error <= self.enough or hopeless:
                     break
             trials.append(self._pilot(plan))
