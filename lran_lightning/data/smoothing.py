@@ -5,13 +5,12 @@ stays true up to the first and the last snapshot, from which forecasts start. Th
 purpose: noise stays white, so a model learns nothing from it that a real history would lack.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
 
 import numpy as np
 
-from .trajectories import CHUNK_VALUES, Snapshots
+from .trajectories import CHUNK_VALUES, Rows, Snapshots
 from .values import unmasked
 
 DEGREE = 3
@@ -53,16 +52,8 @@ def _smoothed(source: Snapshots, rows: range, step: int) -> np.ndarray:
     return result
 
 
-@dataclass(frozen=True)
-class Smoothed:
+class Smoothed(Rows):
     """These `rows` of `source`, without what is too fast for their spacing. Read on demand."""
-
-    source: Snapshots
-    rows: range
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.rows), *self.source.shape[1:])
 
     @property
     def dtype(self) -> np.dtype:

@@ -26,7 +26,7 @@ class Snapshots(Protocol):
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     """Some rows of snapshots on disk, still unread."""
 
     source: Snapshots
@@ -123,7 +123,7 @@ class Trajectory:
         """Cut in time, without reading from disk."""
         in_memory = isinstance(self.states, np.ndarray) or is_a(self.states, "pandas", "DataFrame")
         return Trajectory(
-            self.states[rows] if in_memory else _Rows(self.states, range(len(self))[rows]),
+            self.states[rows] if in_memory else Rows(self.states, range(len(self))[rows]),
             None if self.times is None else self.times[rows],
             None if self.inputs is None else self.inputs[rows],
         )
