@@ -34,6 +34,10 @@ class EDMDReinit(Callback):
         self.every, self.until, self.pairs, self.ridge = every, until, pairs, ridge
         self.training_settings = f"EDMDReinit({every}, {float(until)}, {pairs}, {float(ridge)})"
 
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if module.core.sizes.parameters:
+            raise LRANError("EDMDReinit finds one K for all parameter values. Remove it.")
+
     def on_train_batch_start(
         self, trainer: Trainer, module: Any, batch: Any, batch_idx: int
     ) -> None:

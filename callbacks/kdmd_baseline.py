@@ -17,7 +17,7 @@ class KDMDBaseline(Callback):
     """Fits a balanced KDMD model of the LRAN's size to the same data, and saves `kdmd.ckpt`.
 
     This happens on one rank after training, when no other waits for it. A failure is reported
-    and costs nothing else.
+    and costs nothing else. KDMD knows no parameters, so a run that has them goes without.
     """
 
     def __init__(self, method: Balanced | None = None) -> None:
@@ -31,7 +31,7 @@ class KDMDBaseline(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         log_dir = trainer.log_dir  # Reading it is a broadcast, so every rank must.
-        if not trainer.is_global_zero:
+        if not trainer.is_global_zero or module.core.sizes.parameters:
             return
         method, data = copy.copy(self.method), module.data
         method.latent_dim = method.latent_dim or module.latent_dim

@@ -13,7 +13,8 @@ from lran_lightning.training.datamodule import planned_steps
 class SpectrumLogger(Callback):
     """After each validation: the spectral radius, and each mode's frequency, growth and residual.
 
-    A few times in a run it also draws the eigenvalues against the unit circle.
+    A few times in a run it also draws the eigenvalues against the unit circle. With parameters,
+    these are the ones at the middle of their range.
     """
 
     def __init__(self, modes: int = 6, pictures: int = 3) -> None:
@@ -30,7 +31,7 @@ class SpectrumLogger(Callback):
             return
         if not all(parameter.isfinite().all() for parameter in module.parameters()):
             return
-        spectrum, step = module.to_model().spectrum(), trainer.global_step
+        spectrum, step = module.to_model()._central().spectrum(), trainer.global_step
         values = {"spectrum/radius": spectrum.radius}
         for number, index in enumerate(spectrum.distinct[: self.modes]):
             values[f"frequency/mode {number}"] = spectrum.frequencies[index]

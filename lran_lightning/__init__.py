@@ -23,6 +23,8 @@ _HOMES = {
     "errors": ["LRANError"],
     "metrics": ["ForecastError"],
     "model.backbone": ["Backbone"],
+    "model.bifurcations": ["Diagram"],
+    "model.dependence": ["Dependence"],
     "model.equilibria": ["Equilibrium"],
     "model.koopman": ["KoopmanModel"],
     "model.spectrum": ["Spectrum"],
@@ -71,6 +73,8 @@ __all__ = [
     "DMD",
     "Decoder",
     "DenseOperator",
+    "Dependence",
+    "Diagram",
     "Dictionary",
     "DictionaryLoss",
     "EDMD",
@@ -128,6 +132,8 @@ if TYPE_CHECKING:
     from .errors import LRANError
     from .metrics import ForecastError
     from .model.backbone import Backbone
+    from .model.bifurcations import Diagram
+    from .model.dependence import Dependence
     from .model.equilibria import Equilibrium
     from .model.koopman import KoopmanModel
     from .model.spectrum import Spectrum

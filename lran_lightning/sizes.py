@@ -16,6 +16,7 @@ class Sizes:
         inputs: Number of control inputs.
         dt: Time between snapshots, if known.
         grid: The state's shape, if the features still are its values in order.
+        parameters: Number of the records' parameters.
     """
 
     latent: int
@@ -24,13 +25,15 @@ class Sizes:
     inputs: int = 0
     dt: float | None = None
     grid: tuple[int, ...] | None = None
+    parameters: int = 0
 
     @classmethod
     def of(cls, preprocessor: Preprocessor, latent: int) -> "Sizes":
         layout = preprocessor.layout
         intact = preprocessor.basis is None and preprocessor.keep is None and not layout.is_complex
         grid = tuple(layout.state_shape) if intact else None
-        return cls(latent, preprocessor.features, layout.delays, layout.inputs, layout.dt, grid)
+        rest = layout.inputs, layout.dt, grid, len(layout.parameter_names or ())
+        return cls(latent, preprocessor.features, layout.delays, *rest)
 
     @property
     def decoder_outputs(self) -> int:

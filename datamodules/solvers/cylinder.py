@@ -6,6 +6,7 @@ Cartesian window. Lengths are in diameters from the centre, and speeds in units 
 
 import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -51,47 +52,66 @@ def simulate(
         "transient", of shape (snapshots, 2, ny, nx); "second", 35% as many snapshots 2 * dt apart,
         from another perturbation; and "base", the steady flow, of shape (2, ny, nx).
     """
-    if not 50 <= reynolds <= 100:
-        raise LRANError(
-            f"reynolds is {reynolds}. Set it between 50 and 100, where the wake sheds vortices "
-            "and the grid resolves them."
-        )
-    if snapshots < 2:
-        raise LRANError(f"snapshots is {snapshots}. Set it to 2 or more.")
-    if not 0 < dt < math.inf:
-        raise LRANError(f"dt is {dt}. Set it to a positive, finite number.")
-    if resolution < 32 or resolution % 2:
-        raise LRANError(f"resolution is {resolution}. Set it to an even number, 32 or more.")
-    if seed < 0:
-        raise LRANError(f"seed is {seed}. Set it to 0 or more.")
+    wake = Wake(reynolds, snapshots, dt, resolution, seed, progress)
+    fields = {"base": wake.sample(wake.base).astype(np.float32), "transient": wake.first()}
+    kick = -_vortex(wake.flow, wake.rng.uniform(2.5, 3.5), wake.rng.uniform(0.3, 0.7), 0.8)
+    return fields | {"second": wake.record("second", max(2, round(0.35 * snapshots)), 2 * dt, kick)}
 
-    flow = Flow(reynolds, resolution)
-    window = flow.grid.interpolation(*np.meshgrid(X, Y))
-    rng = np.random.default_rng(seed)
 
-    def sample(state: np.ndarray) -> np.ndarray:
-        velocity = flow.velocity(state).reshape(2, -1)
-        return (window @ velocity.T).T.reshape(2, len(Y), len(X))
+class Wake:
+    """The steady flow at one Reynolds number, and transients that leave it. See `simulate`."""
 
-    base = flow.base_flow(progress=progress)
-    fields = {"base": sample(base).astype(np.float32)}
-    runs = {
-        "transient": (snapshots, dt, _vortex(flow, rng.uniform(1, 2), 0.0, 0.5)),
-        "second": (
-            max(2, round(0.35 * snapshots)),
-            2 * dt,
-            -_vortex(flow, rng.uniform(2.5, 3.5), rng.uniform(0.3, 0.7), 0.8),
-        ),
-    }
-    for name, (count, spacing, kick) in runs.items():
+    def __init__(
+        self, reynolds: float, snapshots: int, dt: float, resolution: int, seed: int, progress: bool
+    ) -> None:
+        if not 50 <= reynolds <= 100:
+            raise LRANError(
+                f"reynolds is {reynolds}. Set it between 50 and 100, where the wake sheds vortices "
+                "and the grid resolves them."
+            )
+        if snapshots < 2:
+            raise LRANError(f"snapshots is {snapshots}. Set it to 2 or more.")
+        if not 0 < dt < math.inf:
+            raise LRANError(f"dt is {dt}. Set it to a positive, finite number.")
+        if resolution < 32 or resolution % 2:
+            raise LRANError(f"resolution is {resolution}. Set it to an even number, 32 or more.")
+        if seed < 0:
+            raise LRANError(f"seed is {seed}. Set it to 0 or more.")
+        self.snapshots, self.dt, self.progress = snapshots, dt, progress
+        self.flow, self.rng = Flow(reynolds, resolution), np.random.default_rng(seed)
+        self.window = self.flow.grid.interpolation(*np.meshgrid(X, Y))
+        self.base = self.flow.base_flow(progress=progress)
+
+    def sample(self, state: np.ndarray) -> np.ndarray:
+        velocity = self.flow.velocity(state).reshape(2, -1)
+        return (self.window @ velocity.T).T.reshape(2, len(Y), len(X))
+
+    def first(self) -> np.ndarray:
+        kick = _vortex(self.flow, self.rng.uniform(1, 2), 0.0, 0.5)
+        return self.record("transient", self.snapshots, self.dt, kick)
+
+    def record(self, name: str, count: int, spacing: float, kick: np.ndarray) -> np.ndarray:
+        flow, base, steady = self.flow, self.base, self.sample(self.base)
         departure = _settle(flow, base, kick)  # Before the bar, or it would predict hours.
-        size = np.abs(sample(base + departure) - sample(base)).max()
-        start = base + departure * _amplitude(reynolds, count * spacing) / size
-        fields[name] = np.empty((count, *fields["base"].shape), np.float32)
-        indices = tqdm(range(count), desc=f"Cylinder, {name}", disable=not progress)
+        size = np.abs(self.sample(base + departure) - steady).max()
+        start = base + departure * _amplitude(flow.reynolds, count * spacing) / size
+        fields = np.empty((count, *steady.shape), np.float32)
+        indices = tqdm(range(count), desc=f"Cylinder, {name}", disable=not self.progress)
         for index, state in zip(indices, _record(flow, start, spacing), strict=False):
-            fields[name][index] = sample(state)
-    return fields
+            fields[index] = self.sample(state)
+        return fields
+
+
+def linear_growth(reynolds: float, resolution: int = RESOLUTION) -> float:
+    """The growth rate of the steady flow's leading mode, which is 0 at the onset of shedding."""
+    flow = Flow(reynolds, resolution)
+    base = flow.base_flow()
+    start = base + _settle(flow, base, _vortex(flow, 1.5, 0.0, 0.5))
+    states = np.stack([state.real.ravel() for state in islice(_record(flow, start, 1.0), 80)])
+    # The base flow has no cosine part, so what is left is one mode: two coordinates hold it.
+    coordinates = np.linalg.svd(states[40:], full_matrices=False)[0][:, :2]
+    step = np.linalg.lstsq(coordinates[:-1], coordinates[1:], rcond=None)[0]
+    return float(np.log(np.linalg.det(step)) / 2)
 
 
 def _vortex(flow: Flow, x: float, y: float, radius: float) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..networks.composite import DictionaryEncoder
 from ..networks.dense import Decoder, LinearDecoder
 from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..sizes import Sizes
-from .dmd import MOST_RANK, assemble, best_dmd, best_linear
+from .dmd import MOST_RANK, assemble, best_dmd, best_linear, interpolated_dmd
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
 
@@ -101,6 +101,7 @@ class Method:
         dt: float | None = None,
         times: Any = None,
         inputs: Any = None,
+        parameters: Any = None,
         validation: Any = None,
         val_fraction: float | None = None,
         horizon: int | None = None,
@@ -113,7 +114,7 @@ class Method:
         Validation data choose what was left open and give the residuals. By default 15% are
         held back, or none from fewer than 50 snapshots.
         """
-        splits = as_splits(trajectories, times, inputs, validation, None)
+        splits = as_splits(trajectories, times, inputs, validation, None, parameters)
         if val_fraction is None:
             val_fraction = 0.15 if sum(map(len, splits.train)) >= 50 else 0.0
         settings = DataSettings(
@@ -139,7 +140,7 @@ def finish(method: str, core: Core, settings: Settings, data: PreparedData) -> K
 
 
 class DMD(Method):
-    """x_next ~ x K + u B on the leading POD modes."""
+    """x_next ~ x K + u B on the leading POD modes. With parameters, interpolated between them."""
 
     def __init__(self, rank: int | None = None) -> None:
         """
@@ -154,6 +155,11 @@ class DMD(Method):
         width = Sizes.of(data.preprocessor, 0).encoder_inputs
         top = min(width, MOST_RANK, max(8, 2**24 // width))
         ranks = {*_ladder(top, 1.6), *also}
+        if data.train.series.parameters is not None:
+            core = interpolated_dmd(
+                data, [self.rank] if self.rank else [r for r in ranks if r < 99]
+            )
+            return finish("dmd", core, {"rank": core.sizes.latent}, data)
         plain = self.rank or not len(data.val)
         fit = (
             best_dmd(data, [self.rank or top]) if plain else best_linear(data, ranks, top + 1, 0.7)
@@ -181,6 +187,8 @@ class FeatureMethod(Method):
     def _systems(self, data: PreparedData, least: int) -> Iterator[tuple[FeatureSystem, Settings]]:
         """The systems to choose from; of at least `least` features, where there are so many."""
         pairs = data.train.pairs(self.pairs or ALL, self.seed)
+        if pairs.parameters is not None:
+            raise LRANError(f"{self.name.upper()} takes no parameters. Use DMD or lran.fit.")
         if pairs.elapsed is not None:
             raise LRANError(f"{self.name.upper()} needs evenly spaced samples. Use DMD or LRAN.")
         (x, y), drive = pairs.x.numpy(), drive_of(pairs, data.preprocessor.offset is not None)

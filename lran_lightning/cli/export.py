@@ -2,7 +2,7 @@
 
 from ..model.export import export_onnx
 from ..model.storage import load
-from .options import add_reencoding, model_parser
+from .options import add_parameters, add_reencoding, member_at, model_parser
 
 
 def main(argv: list[str]) -> None:
@@ -14,9 +14,10 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--float64", action="store_true", help="take and return float64, as a large offset needs"
     )
+    add_parameters(parser)
     add_reencoding(parser)
     arguments = parser.parse_args(argv)
-    model = load(arguments.run, allow=arguments.allow)
+    model = member_at(load(arguments.run, allow=arguments.allow), arguments.parameters)
     steps = model.settings.get("horizon", 10) if arguments.steps is None else arguments.steps
     signature = export_onnx(
         model, arguments.output, steps, arguments.reencode_every, arguments.float64

@@ -29,7 +29,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         parse: Any = {"int | None": integer, "float | None": number}.get(kinds, _text)
         group.add_argument(
             f"--data.{field.name}",
-            type=selection if "list" in kinds else parse,
+            type=values if "dict" in kinds else selection if "list" in kinds else parse,
             metavar=field.name.split("_")[-1].upper(),
             help=" ".join(described.get(field.name, "").split()).replace("%", "%%"),
         )
@@ -46,7 +46,7 @@ def _text(text: str) -> str | None:
     return None if text == "null" else text
 
 
-# argparse shows the names of the next three in its messages.
+# argparse shows the names of the next four in its messages.
 def integer(text: str) -> int | None:
     """A whole number, or `null`."""
     return None if text == "null" else int(text)
@@ -55,6 +55,18 @@ def integer(text: str) -> int | None:
 def number(text: str) -> float | None:
     """A number, or `null`."""
     return None if text == "null" else float(text)
+
+
+def values(text: str) -> dict | list | None:
+    """A YAML list or mapping, or `null`."""
+    import yaml
+
+    try:
+        if isinstance(found := yaml.safe_load(text), dict | list | None):
+            return found
+    except yaml.YAMLError:
+        pass
+    raise ValueError(text)
 
 
 def selection(text: str) -> str | list[str] | None:
@@ -116,6 +128,10 @@ def summarise(options: FileOptions) -> tuple[dict[str, Any], list[str]]:
         "channel_units": recording.channel_units,
         "inputs": recording.input_names,
         "input_units": recording.input_units,
+        "parameters": {
+            name: [piece.parameters[name] for piece in pieces["train"]]
+            for name in pieces["train"][0].parameters or ()
+        },
         "coordinates": recording.coordinates,
         "always_missing": int(mask.sum()),
         "mean": _plain(mean.real),
@@ -150,6 +166,11 @@ def _as_lines(summary: dict[str, Any]) -> list[str]:
             rows[key] = some(f"{name} [{unit}]" if unit else name for name, unit in pairs)
         elif units:
             rows["unit"] = some(dict.fromkeys(units))
+    if summary["parameters"]:
+        rows["parameters"] = "; ".join(
+            f"{name} = {some((f'{value:g}' for value in sorted(set(each))), 8)}"
+            for name, each in summary["parameters"].items()
+        )
     if summary["coordinates"]:
         rows["axes"] = some(
             f"{name} {values[0]:g} to {values[-1]:g}" if values else name

@@ -18,7 +18,7 @@ from ..readers.recording import Expected, Recording
 from ..readers.write import check_forecast_path, write_forecast
 from ..run_folder import BEST
 from .inspect import add_file_options, file_options
-from .options import add_reencoding, model_parser
+from .options import add_parameters, add_reencoding, member_at, model_parser
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,6 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         help="start after this many rows; later rows supply only control inputs. By default, "
         "after the last row that has a state",
     )
+    add_parameters(parser)
     add_reencoding(parser)
     add_file_options(parser)
     return parser
@@ -73,6 +74,7 @@ def _history_rows(trajectory: Trajectory) -> int:
 def _forecast(
     model: KoopmanModel, recording: Recording, trajectory: Trajectory, arguments: argparse.Namespace
 ) -> tuple[np.ndarray, np.ndarray]:
+    model = member_at(model, arguments.parameters, trajectory.parameters)
     stride, rows = _stride(model, recording), arguments.history or _history_rows(trajectory)
     needed = (model.delays - 1) * stride + 1
     if not needed <= rows <= len(trajectory):
@@ -162,6 +164,8 @@ def main(argv: list[str]) -> None:
         recording.channel_units,
     )
     print(f"Wrote a forecast of shape {states.shape} to {' and '.join(map(str, written))}.")
-    modelled = np.isfinite(model.decode(np.zeros(model.latent_dim)))  # Not the masked points.
+    modelled = np.isfinite(
+        model._central().decode(np.zeros(model.latent_dim))
+    )  # Not the masked points.
     if not np.isfinite(states[..., modelled]).all():
         raise LRANError("The forecast overflowed. Use fewer steps, or --reencode_every.")

@@ -12,6 +12,7 @@ from ..errors import LRANError, warn
 from .fields import from_xarray
 from .frames import from_pandas
 from .orientation import doubt
+from .parameters import for_each_record, parts_by_value
 from .trajectories import Labels, Mapped, Splits, Trajectory
 from .values import as_array, is_a, is_dated, packing, seconds, unmasked
 
@@ -123,7 +124,7 @@ def _at_stamps(values: np.ndarray, own: Labels, states: Labels) -> np.ndarray:
 
 def _completed(given: Trajectory, times: Any, inputs: Any) -> Trajectory:
     """A checked copy, with these times and inputs instead of its own."""
-    record = Trajectory(_states(given.states), labels=given.labels)
+    record = Trajectory(_states(given.states), parameters=given.parameters, labels=given.labels)
     times, inputs = (
         given.times if times is None else times,
         given.inputs if inputs is None else inputs,
@@ -155,14 +156,24 @@ def _names(option: Any) -> list[str]:
     return list(names) if listed else []
 
 
-def _records(item: Any, time: str | None, inputs: list[str]) -> list[Trajectory]:
+def _records(item: Any, time: str | None, inputs: list[str], names: list[str]) -> list[Trajectory]:
+    """`names` are those of the parameters."""
     given = item if isinstance(item, Trajectory) else Trajectory(item)
     if is_labelled(given.states):
         time, inputs = next(iter(_names(given.times)), time), _names(given.inputs) or inputs
         own = [None if _names(part) else part for part in (given.times, given.inputs)]
-        return [_completed(r, *own) for r in labelled_records(given.states, time, inputs)]
-    if time or inputs:
-        raise LRANError("times and inputs can name columns of tables only. Give their values.")
+        parts: Any = [(given.states, given.parameters)]
+        if names := _names(given.parameters) or names:
+            parts = parts_by_value(given.states, names)
+        return [
+            _completed(replace(record, parameters=values), *own)
+            for part, values in parts
+            for record in labelled_records(part, time, inputs)
+        ]
+    if time or inputs or (names and given.parameters is None):
+        raise LRANError(
+            "times, inputs and parameters can name columns of tables only. Give their values."
+        )
     return [given]
 
 
@@ -184,11 +195,13 @@ def _each(values: Any, name: str, count: int, single: bool) -> Sequence[Any]:
     return values
 
 
-def as_trajectories(data: Any, times: Any = None, inputs: Any = None) -> list[Trajectory]:
+def as_trajectories(
+    data: Any, times: Any = None, inputs: Any = None, parameters: Any = None
+) -> list[Trajectory]:
     """Read `(time, channels)`, `(trajectory, time, *state)`, a table, or a list of records.
 
     `times` and `inputs` are laid out alike, or name a table's columns. One vector of times may
-    serve all trajectories.
+    serve all trajectories. `parameters` have a row for each record, or name columns too.
     """
     single = isinstance(data, Trajectory) or is_labelled(data) or not _is_many(data)
     if single:
@@ -207,23 +220,32 @@ def as_trajectories(data: Any, times: Any = None, inputs: Any = None) -> list[Tr
                 "np.stack them; if trajectories of one channel, give each the shape (time, 1)."
             )
     time, names = times if isinstance(times, str) else None, _names(inputs)
-    records = [record for item in data for record in _records(item, time, names)]
+    records = [r for item in data for r in _records(item, time, names, _names(parameters))]
+    if parameters is not None and not _names(parameters):
+        each = zip(records, for_each_record(parameters, len(records)), strict=True)
+        records = [replace(record, parameters=values) for record, values in each]
     single = single and len(records) == 1
     each_times = _each(None if time else times, "times", len(records), single)
     each_inputs = _each(None if names else inputs, "inputs", len(records), single)
     return [_completed(r, each_times[k], each_inputs[k]) for k, r in enumerate(records)]
 
 
-def as_splits(data: Any, times: Any, inputs: Any, validation: Any, test: Any) -> Splits:
+def as_splits(
+    data: Any, times: Any, inputs: Any, validation: Any, test: Any, parameters: Any = None
+) -> Splits:
     """The arguments of `fit`. Held-out data bring their times and inputs as a `Trajectory`.
 
     Names of columns hold for them too.
     """
-    named = times if isinstance(times, str) else None, _names(inputs) or None
+    named = (
+        times if isinstance(times, str) else None,
+        _names(inputs) or None,
+        _names(parameters) or None,
+    )
     val, test = (
         [] if part is None else as_trajectories(part, *named) for part in (validation, test)
     )
-    train = as_trajectories(data, times, inputs)
+    train = as_trajectories(data, times, inputs, parameters)
     # Times or inputs of the right length show that the axis is meant.
     if train and times is None and inputs is None and (text := doubt(data)):
         train[0].labels = train[0].labels or Labels()

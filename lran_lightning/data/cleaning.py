@@ -9,6 +9,7 @@ from ..errors import LRANError
 from .arrays import as_trajectories, check_alike
 from .gaps import always_missing, split_at_gaps
 from .labels import adopt
+from .parameters import settle_parameters
 from .pod import check_rank_early
 from .preprocessor import Layout, Preprocessor
 from .sampling import sampling, split_at_holes, split_at_pauses
@@ -79,6 +80,7 @@ def clean(
     extra = [t for part in splits.extra_tests.values() for t in part]
     everything = [*splits.train, *splits.val, *splits.test, *splits.long_val, *extra]
     check_alike(everything)
+    settle_parameters(splits, layout, None if fitted is None else fitted.layout)
     first = everything[0]
     layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)

@@ -105,6 +105,9 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
     if preprocessor.layout.inputs:
         inputs = np.concatenate([t.inputs for t in part if t.inputs is not None])
         series.inputs = preprocessor.scale_inputs(torch.from_numpy(inputs)).numpy()
+    if preprocessor.layout.parameter_names:
+        each = preprocessor.layout.scale_parameters([t.parameters for t in part])
+        series.parameters = np.repeat(each, lengths, 0)
     if irregular:
         stamps = [t.times - _first_time(t) for t in part if t.times is not None]
         series.times = np.concatenate(stamps) / (preprocessor.layout.dt or 1.0)

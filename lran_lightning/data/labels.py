@@ -104,7 +104,7 @@ def matched(record: Trajectory, wanted: Layout | Labels, spare: bool = False) ->
     states = record.states
     states = arrange(states) if isinstance(states, np.ndarray) else Mapped(states, arrange)
     inputs = None if record.inputs is None else matched_inputs(record.inputs, own, wanted, spare)
-    return Trajectory(states, record.times, inputs)
+    return Trajectory(states, record.times, inputs, parameters=record.parameters)
 
 
 def _unbroken(record: Trajectory, rows: np.ndarray | None, notes: list[str]) -> list[Trajectory]:

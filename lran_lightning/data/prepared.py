@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from . import defaults
 from .cleaning import clean, each_split
 from .features import fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
-from .records import joined, with_history
+from .records import at_one_value, by_value, joined, records_of, with_history
 from .settings import DataSettings
 from .split import hold_back, subsampled
 from .trajectories import Splits, Trajectory, chunks
@@ -84,6 +85,16 @@ class PreparedData:
             extra_tests={name: held(windows) for name, windows in self.extra_tests.items()},
         )
 
+    def held_out_at(self, value: np.ndarray) -> "PreparedData":
+        """With only those held-out records that have these scaled parameters."""
+        values, groups = by_value(self.held_out.series)
+        own = records_of(self.held_out.series, groups[np.abs(values - value).sum(1).argmin()])
+        scaled = self.preprocessor.layout.scale_parameters
+        raw = [record for record in self.raw_test if np.allclose(scaled(record.parameters), value)]
+        name = "test" if len(self.test) else "val"
+        changes: dict[str, Any] = {name: replace(self.held_out, series=own), "raw_test": raw}
+        return replace(self, **changes)
+
     def refitting(self) -> "PreparedData":
         """With the validation data among the training data."""
         return replace(self, train=replace(self.train, series=self.known))
@@ -117,6 +128,7 @@ def checksum_of(splits: Splits) -> int:
     for piece in chunks(both):
         checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
     columns = [a.ravel() for t in both for a in (t.times, t.inputs) if a is not None]
+    columns += [np.array(t.parameters) for t in both if t.parameters is not None]
     return zlib.crc32(np.concatenate([[len(t) for t in both], *columns]).data, checksum)
 
 
@@ -163,7 +175,10 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
         train = series_of(splits.train, preprocessor, irregular)
     limit = room - span + 1
     room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
-    layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
+    # Over a whole family, delays would seem to help because they betray the parameters.
+    layout.delays = settings.delays or min(
+        limit, defaults.delays(at_one_value(train), room_for_delays, limit)
+    )
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
     horizon = settings.horizon or defaults.horizon(train, most)
     if settings.horizon is None and horizon == most < 10:

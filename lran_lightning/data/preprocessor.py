@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-SHAPING = ("state_shape", "is_complex", "inputs", "dt", "subsample", "smoothed")
+SHAPING = ("state_shape", "is_complex", "inputs", "dt", "subsample", "smoothed", "parameter_range")
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Layout:
         time_column: The column or coordinate that the user named as the times.
         stamp_step: Step of the training tables' index, which a given `dt` may overrule.
         file_options: How the training file was read, as hints for reading others.
+        parameter_names: Names of the records' parameters, if they have any.
+        parameter_range: The lowest and the highest value of each in the training data.
     """
 
     state_shape: tuple[int, ...]
@@ -51,6 +54,17 @@ class Layout:
     time_column: str | None = None
     stamp_step: float | None = None
     smoothed: bool = False
+    parameter_names: list[str] | None = None
+    parameter_range: list[list[float]] | None = None
+
+    def scale_parameters(self, values: Any) -> np.ndarray:
+        """To run from -1 to 1 over the training data."""
+        low, high = np.array(self.parameter_range)
+        return (2 * np.asarray(values) - low - high) / (high - low)
+
+    def unscale_parameters(self, scaled: Any) -> np.ndarray:
+        low, high = np.array(self.parameter_range)
+        return (np.asarray(scaled) * (high - low) + low + high) / 2
 
     @property
     def values(self) -> int:

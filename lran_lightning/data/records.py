@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .windows import Series
+from .windows import Series, grouped
 
 MOST_VALUES = 2**25  # Larger data are not copied, and their records stay in pieces.
-COLUMNS = ("features", "inputs", "times", "outside")
+COLUMNS = ("features", "inputs", "times", "outside", "parameters")
 Stretch = tuple[Series, int, int]
 
 
@@ -27,8 +27,28 @@ def _assembled(records: list[list[Stretch]], origins: list[tuple[int, int]]) -> 
     return replace(stretches[0][0], **columns, lengths=lengths, origins=origins)
 
 
+def by_value(series: Series) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The distinct scaled parameters, and the records that have each."""
+    assert series.parameters is not None
+    return grouped(series.parameters[first_rows(series)])
+
+
+def records_of(series: Series, indices: np.ndarray) -> Series:
+    """These records alone."""
+    starts, origins = first_rows(series), series.origins or []
+    records = [[(series, starts[k], starts[k] + series.lengths[k])] for k in indices]
+    return _assembled(records, [origins[k] for k in indices])
+
+
+def at_one_value(series: Series) -> Series:
+    """The records at the parameter value that has most data, or all if there are no parameters."""
+    if series.parameters is None:
+        return series
+    return records_of(series, max(by_value(series)[1], key=lambda g: series.lengths[g].sum()))
+
+
 def record_of(series: Series, index: int) -> Series:
-    """One record alone."""
+    """One record alone, as if it had not been cut from another."""
     start = int(first_rows(series)[index])
     return _assembled([[(series, start, start + series.lengths[index])]], [(0, 0)])
 
@@ -110,3 +130,20 @@ def main_period(series: Series) -> float:
     # By the octave, so that neither a drift nor white noise wins.
     weighted = power * np.arange(size // 2 + 1)
     return size / (4 + int(weighted[4:].argmax())) if len(weighted) > 4 else float(length)
+
+
+def awake(series: Series) -> Series:
+    """A family's records without the time in which they have hardly left an unstable rest.
+
+    A forecast from there needs that rest to more digits than any interpolation has.
+    """
+    if series.parameters is None or series.inputs is not None:
+        return series
+    records, period = [], max(2, round(main_period(series)))
+    for row, length in zip(first_rows(series), series.lengths, strict=True):
+        own = np.asarray(series.features[row : row + length, :16])
+        away = np.linalg.norm(own - own[:period].mean(0), axis=1)
+        quiet, largest = away[:period].max(), away.max()
+        rows = int((away > max(0.01 * largest, 2 * quiet)).argmax()) * (quiet < 0.02 * largest)
+        records.append([(series, row + min(rows, 2 * length // 3), row + length)])
+    return _assembled(records, series.origins or [])

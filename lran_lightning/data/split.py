@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 
+from .parameters import distinct_values
 from .smoothing import Smoothed
 from .trajectories import Splits, Trajectory
 
@@ -24,7 +26,8 @@ class Piece(Trajectory):
 
     @classmethod
     def of(cls, rows: Trajectory, source: Trajectory, start: int, key: int) -> "Piece":
-        return cls(rows.states, rows.times, rows.inputs, source=source, start=start, key=key)
+        place: dict[str, Any] = {"source": source, "start": start, "key": key}
+        return cls(rows.states, rows.times, rows.inputs, parameters=rows.parameters, **place)
 
 
 def _by_trajectory(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
@@ -53,14 +56,43 @@ def _by_time(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
     return parts
 
 
+def _by_value(splits: Splits, name: str, share: float, span: int) -> tuple[Splits, str | None]:
+    """Fill a split with all records at some parameter values that others lie around."""
+    values = np.array(distinct_values([record for record in splits.train if len(record) >= span]))
+    if not (share and len(values)) or getattr(splits, name):
+        return splits, None
+    inner = values[((values > values.min(0)) & (values < values.max(0))).all(1)]
+    number = min(max(1, round(share * len(values))), len(inner), len(values) - 3 ** values.shape[1])
+    if number < 1:
+        return splits, None
+    # Test and validation values are not neighbours, which would leave a wide gap.
+    places = (np.arange(number) + (0.7 if name == "test" else 0.3)) * len(inner) / number
+    chosen = list(map(tuple, inner[places.astype(int)].tolist()))
+    held, kept = ([t for t in splits.train if (t.parameters in chosen) == x] for x in (True, False))
+    shown = "; ".join(", ".join(f"{value:g}" for value in each) for each in chosen[:6])
+    use = "testing" if name == "test" else "validation"
+    note = f"Parameter values held out for {use}: {shown}{'; ...' * (number > 6)}."
+    parts: dict[str, Any] = {"train": kept, name: held}
+    return replace(splits, **parts), note
+
+
 def hold_back(
     splits: Splits, val_fraction: float, test_fraction: float, span: int
 ) -> tuple[Splits, str | None]:
     """Fill an empty `val` or `test` from `train`, in pieces of at least `span` snapshots.
 
-    Whole trajectories are held back where there are enough, otherwise the end of each. A split
-    stays empty if the data are too short. Also returns a sentence on what was done.
+    Whole parameter values are held back where there are enough, or else whole trajectories, or
+    else the end of each. A split stays empty if the data are too short. Also says what was done.
     """
+    splits, tested = _by_value(splits, "test", test_fraction, span)
+    splits, validated = _by_value(splits, "val", val_fraction, span)
+    splits, rest = _by_record(splits, val_fraction, test_fraction, span)
+    return splits, " ".join(filter(None, [validated, tested, rest])) or None
+
+
+def _by_record(
+    splits: Splits, val_fraction: float, test_fraction: float, span: int
+) -> tuple[Splits, str | None]:
     shares = [0 if splits.val else val_fraction, 0 if splits.test else test_fraction]
     if not (any(shares) and splits.train):
         return splits, None

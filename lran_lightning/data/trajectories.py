@@ -109,11 +109,13 @@ class Trajectory:
         states: Snapshots `(time, *state)`: an array, or an object that reads slices from disk.
         times: Sample times `(time,)`, increasing.
         inputs: Control inputs `(time, inputs)`; row k acts between snapshots k and k+1.
+        parameters: What was constant during the record: a number, several, or a dict by name.
     """
 
     states: Snapshots
     times: np.ndarray | None = None
     inputs: np.ndarray | None = None
+    parameters: Any = field(default=None, kw_only=True)
     labels: Labels | None = field(default=None, repr=False, kw_only=True)
 
     def __len__(self) -> int:
@@ -126,6 +128,7 @@ class Trajectory:
             self.states[rows] if in_memory else Rows(self.states, range(len(self))[rows]),
             None if self.times is None else self.times[rows],
             None if self.inputs is None else self.inputs[rows],
+            parameters=self.parameters,
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ class Batch:
         final: The inputs at the last snapshot, `(1, batch, inputs)`, for a feed-through.
         mask: `(time, batch)`, 0 where a window runs past the end of its record; None if none does.
         reach: A bound on `elapsed` that is known on the host; 0 if there is none.
+        parameters: Each window's scaled parameters, `(1, batch, parameters)`, if there are any.
     """
 
     x: Tensor
@@ -40,6 +42,7 @@ class Batch:
     final: Tensor | None = None
     mask: Tensor | None = None
     reach: int = 0
+    parameters: Tensor | None = None
 
     def to(
         self,
@@ -59,6 +62,22 @@ class Batch:
         }
         return replace(self, **tensors)
 
+    def select(self, index: Tensor) -> "Batch":
+        """These windows."""
+        return self.mapped(lambda tensor: tensor.index_select(1, index))
+
+    def by_value(self) -> tuple[np.ndarray, list[Tensor]]:
+        """The distinct rows of `parameters`, and the windows that have each."""
+        assert self.parameters is not None
+        values, groups = grouped(self.parameters[0].double().cpu().numpy())
+        return values, [torch.from_numpy(group).to(self.x.device) for group in groups]
+
+
+def grouped(rows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The distinct rows, and where each stands."""
+    values, labels, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    return values, np.split(np.argsort(labels.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+
 
 @dataclass
 class Series:
@@ -66,6 +85,7 @@ class Series:
 
     Attributes:
         origins: For each, a number that names the record it was cut from, and its first row there.
+        parameters: Scaled, and repeated in every row.
     """
 
     features: np.ndarray
@@ -74,6 +94,7 @@ class Series:
     times: np.ndarray | None = None
     outside: np.ndarray | None = None
     origins: list[tuple[int, int]] | None = None
+    parameters: np.ndarray | None = None
 
 
 @dataclass
@@ -117,6 +138,20 @@ class Windows:
         trajectory = np.searchsorted(self._ends, index, side="right")
         return self._shift[trajectory] + index * self.stride + self._offsets
 
+    def alike(self, index: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For each of these windows, a random one with the same parameters."""
+        order, starts, sizes = self._by_value
+        return order[starts[index] + rng.integers(sizes[index])]
+
+    @cached_property
+    def _by_value(self) -> tuple[np.ndarray, ...]:
+        assert self.series.parameters is not None
+        firsts = self.series.parameters[np.cumsum(self.series.lengths) - self.series.lengths]
+        records = np.unique(firsts, axis=0, return_inverse=True)[1].ravel()
+        labels = np.repeat(records, np.diff(self._ends, prepend=0))
+        sizes = np.bincount(labels)
+        return np.argsort(labels, kind="stable"), (sizes.cumsum() - sizes)[labels], sizes[labels]
+
     def gather(
         self,
         index: np.ndarray,
@@ -141,6 +176,8 @@ class Windows:
             times = series.times[rows[present :: self.stride]]
             batch.elapsed = torch.from_numpy(times - times[0]).to(dtype)
             batch.reach = int((times[-1] - times[0]).max(initial=0)) + 1
+        if series.parameters is not None:
+            batch.parameters = torch.from_numpy(series.parameters[rows[:1]]).to(dtype)
         if scored and series.outside is not None:
             lags = embed(take(series.outside)[..., None], None, self.delays)[:: self.stride]
             batch.outside = lags.sum(-1) if self.score_delays else lags[..., -1]

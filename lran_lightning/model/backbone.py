@@ -75,7 +75,7 @@ def cycles(signal: np.ndarray, times: np.ndarray, level: float) -> Backbone:
     return Backbone(amplitudes, 1 / np.diff(ups), rates)
 
 
-def _place(landscape: Landscape, channel: int | str) -> int:
+def place_of_channel(landscape: Landscape, channel: int | str) -> int:
     layout = landscape.preprocessor.layout
     names, count = layout.channel_names or [], int(np.prod(layout.state_shape))
     if isinstance(channel, str) and channel in names and len(layout.state_shape) == 1:
@@ -174,7 +174,10 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
 @torch.no_grad()
 def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
     operator, mode = landscape.core.operator, builtin(mode)
-    place, dt = _place(landscape, builtin(channel)), landscape.preprocessor.layout.dt or 1.0
+    place, dt = (
+        place_of_channel(landscape, builtin(channel)),
+        landscape.preprocessor.layout.dt or 1.0,
+    )
     if np.isnan(_values(landscape, landscape.visited[:1, None], place)).any():
         raise LRANError(f"Channel {channel!r} is missing in the training data. Choose another.")
     if isinstance(operator, NormalFormOperator):

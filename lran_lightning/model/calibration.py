@@ -16,8 +16,12 @@ VISITED = 256
 
 def held_out_factors(core: Core, pairs: Batch) -> Tensor:
     """Square factors of latent states and their one-step errors, as `Spectrum.of` takes them."""
-    z = core.encode(pairs.x)
-    rows = torch.stack([z[0], z[1] - core.follow(z[0], pairs)[1]])
+
+    def both(pairs: Batch) -> Tensor:
+        z = core.encode(pairs.x)
+        return torch.stack([z[0], z[1] - core.follow(z[0], pairs)[1]])
+
+    rows = core.for_each(both, pairs)
     missing = max(0, rows.shape[2] - rows.shape[1])
     return torch.linalg.qr(torch.nn.functional.pad(rows, (0, 0, 0, missing)), mode="r")[1]
 
@@ -27,17 +31,21 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
     """Regress the state on the latent state, and measure residuals on validation data."""
     model.settings["notes"] = list(data.notes)
     core, device = model.core, model.anchor.device
-    rows = data.train.pairs(SAMPLES).x[0]
-    z, x = core.encode(rows.to(device)).cpu().numpy(), rows[:, : core.sizes.decoder_outputs].numpy()
+    pairs = data.train.pairs(SAMPLES)
+    z = core.for_each(lambda part: core.encode(part.x[:1]), pairs.to(device))[0].cpu().numpy()
+    x = pairs.x[0, :, : core.sizes.decoder_outputs].numpy()
     # Centring moves the origin, so only then does the regression get a constant.
     constant = np.full((len(z), 1), float(data.preprocessor.offset is not None))
     design = np.hstack([z, constant])
+    if core.dependence is not None and pairs.parameters is not None:  # One block for each term.
+        mix = np.stack([core.dependence.basis(value) for value in pairs.parameters[0].numpy()])
+        design = np.hstack([design, *(design * column[:, None] for column in mix.T)])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
     model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
     extremes = np.r_[z.argmin(0), z.argmax(0), np.argsort((z**2).sum(1))[[0, -1]]]
     model.visited = torch.from_numpy(z[np.r_[extremes[:64], : len(z) : 1 + len(z) // VISITED]])
-    if model.method != "nonlinear":
+    if model.method != "nonlinear" and core.dependence is None:
         trained = model.method == "lran"
         model.evidence = weigh(core, data.train, model.readout[:-1].numpy(), trained, device)
     if len(data.val.of_length(2)):

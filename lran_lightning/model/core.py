@@ -1,9 +1,15 @@
 """Encoder, operator and decoder, acting on preprocessed windows."""
 
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import chain
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from ..data.windows import Batch
 from ..errors import LRANError
@@ -12,29 +18,84 @@ from ..networks.small import SnapshotDecoder
 from ..operators.base import Operator
 from ..precision import full_precision
 from ..sizes import Sizes
+from .dependence import Dependence
 
 
 def _precision(module: nn.Module) -> torch.dtype | None:
     return next((t.dtype for t in chain(module.parameters(), module.buffers())), None)
 
 
+class Call(nn.Module):
+    """Lets `functional_call` exchange the core's weights around any function of it."""
+
+    def __init__(self, core: "Core") -> None:
+        super().__init__()
+        self.core = core
+
+    def forward(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
+
+
 class Core(nn.Module):
     """x -> z -> z K^t -> x: what every method learns, and what training differentiates.
 
-    Each part is fed in its own precision; `settle` must follow any change of that.
+    Each part is fed in its own precision; `settle` must follow any change of that. With a
+    `dependence`, the methods that take rows act at the middle of the parameters' range.
     """
 
-    def __init__(self, encoder: Encoder, operator: Operator, decoder: Decoder, sizes: Sizes):
+    def __init__(
+        self,
+        encoder: Encoder,
+        operator: Operator,
+        decoder: Decoder,
+        sizes: Sizes,
+        dependence: Dependence | None = None,
+    ):
         super().__init__()
         for part, kind in (encoder, Encoder), (operator, Operator), (decoder, Decoder):
             if not isinstance(part, kind):
                 raise LRANError(f"Expected a lran.{kind.__name__}, received {part!r}.")
         self.encoder, self.operator, self.decoder, self.sizes = encoder, operator, decoder, sizes
+        self.dependence = dependence
 
     def build(self) -> "Core":
         for part in self.encoder, self.operator, self.decoder:
             part.build(self.sizes)
+        if self.dependence is not None:
+            self.dependence.build(self.own_weights(), self.sizes.parameters)
         return self.settle()
+
+    def own_weights(self) -> dict[str, Tensor]:
+        """Those of the encoder, operator and decoder."""
+        parts = "encoder.", "operator.", "decoder."
+        return {name: p for name, p in self.named_parameters() if name.startswith(parts)}
+
+    @torch.no_grad()
+    def at(self, value: np.ndarray) -> "Core":
+        """A plain copy, for these scaled parameters."""
+        assert self.dependence is not None
+        member = copy.deepcopy(self, {id(self.dependence): None})
+        member.sizes = replace(self.sizes, parameters=0)
+        for name, weight in self.dependence.weights_at(self, value[None])[0].items():
+            member.get_parameter(name).copy_(weight)
+        return member
+
+    def across(self, function: Callable[[Batch], Any], batch: Batch) -> list[tuple[Tensor, Any]]:
+        """`function` of the windows at each parameter value, while the core has its weights."""
+        assert self.dependence is not None
+        (values, groups), call = batch.by_value(), Call(self)
+        plain, results = replace(batch, parameters=None), []
+        for index, weights in zip(groups, self.dependence.weights_at(self, values), strict=True):
+            named = {f"core.{name}": weight for name, weight in weights.items()}
+            results.append((index, functional_call(call, named, (function, plain.select(index)))))
+        return results
+
+    def for_each(self, function: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        """`function(batch)`, `(time, batch, ...)`, with each window at its own parameters."""
+        if self.dependence is None or batch.parameters is None:
+            return function(batch)
+        places, results = zip(*self.across(function, batch), strict=True)
+        return torch.cat(results, 1)[:, torch.cat(places).argsort()]
 
     def settle(self) -> "Core":
         self.encoder_dtype = _precision(self.encoder) or torch.float64
@@ -109,9 +170,15 @@ class Core(nn.Module):
         """Whether the decoder rebuilds all that the encoder needs."""
         return self.sizes.delays == 1 or not isinstance(self.decoder, SnapshotDecoder)
 
+    @property
+    def decodes_by_regression(self) -> bool:
+        """Whether the output is linear in all that the decoder learns, and has many channels."""
+        plain = type(self.decoder) is SnapshotDecoder and not self.decoder.width
+        return plain and self.operator.D is None and self.sizes.features > 3
+
     def forward(self, batch: Batch) -> Tensor:
         """Forecast each window from its first snapshot, which is reconstructed too."""
-        return self.decode(self.follow(self.encode(batch.x[0]), batch))
+        return self.for_each(lambda b: self.decode(self.follow(self.encode(b.x[0]), b)), batch)
 
     def run(
         self, x: Tensor, steps: int, inputs: Tensor | None, elapsed: Tensor | None = None

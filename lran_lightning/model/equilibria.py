@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..data.preprocessor import Preprocessor
 from ..errors import LRANError
+from ..operators.normal_form import NormalFormOperator
 from .core import Core
 from .history import to_tensor
 from .spectrum import Spectrum
@@ -103,23 +104,35 @@ class Landscape:
         is_linear, visited = self.core.operator.is_linear, self.visited
         z = torch.cat([visited[:1] * 0, visited, (visited + visited.roll(7, 0)) / 2])
         z, eye = z[:1] if is_linear else z, torch.eye(z.shape[1]).to(z)
+        if isinstance(operator := self.core.operator, NormalFormOperator) and operator.pairs:
+            z[:, : 2 * operator.pairs] = 0  # A mode that turns cannot rest anywhere else.
+            z = z.unique(dim=0)
+        settled = z[:0]
         for _ in range(2 if is_linear else NEWTON_STEPS):
             after, K, _ = self.linearised(z)
             inverse = torch.linalg.pinv((eye - K).nan_to_num(0, 0, 0), atol=1e-12)
             move = ((after - z)[:, None] @ inverse)[:, 0]
             far = (move / self.size).abs().amax(1, keepdim=True) * (not is_linear)
-            z = z + move / (4 * far).clamp(min=1)
+            z, done = z + move / (4 * far).clamp(min=1), (far[:, 0] < 1e-12) & (not is_linear)
+            z, settled = z[~done], torch.cat([settled, z[done]])
+            if not len(z):
+                break
+        z = torch.cat([settled, z])
         rests = ((self.linearised(z)[0] - z) / (self.size + is_linear)).abs().amax(1) < 1e-9
         within = (z - z.clamp(self.low, self.high)).abs() <= MARGIN * self.size
         within |= (z.abs().amax(1, keepdim=True) < 1e-9) & self.core.operator.continuous
         found = z[:0]
-        for point in z[rests & (within.all(1) | is_linear)]:
-            if not (((found - point) / self.size).abs().amax(1) < DISTINCT).any():
-                found = torch.cat([found, point[None]])
+        z = z[rests & (within.all(1) | is_linear)]
+        while len(z):
+            found, z = torch.cat([found, z[:1]]), z[self.distance(z, z[:1])[:, 0] >= DISTINCT]
         if len(found) < 2:
             return found
         nearest = torch.cdist(visited / self.size, found / self.size).argmin(1)
         return found[nearest.bincount(minlength=len(found)).argsort(descending=True, stable=True)]
+
+    def distance(self, first: Tensor, second: Tensor) -> Tensor:
+        """Between all pairs of rows, as a share of the data's range."""
+        return torch.cdist(first / self.size, second / self.size, p=torch.inf)
 
     def main_point(self) -> Tensor:
         """`(1, d)`: the equilibrium nearest most of the data; without any, the data's mean."""

@@ -85,6 +85,7 @@ def export_onnx(
     float64: bool = False,
 ) -> str:
     """Write the graph, and return its inputs and output in words."""
+    model._single()
     every = model._interval(reencode_every)
     at_least(1, steps=steps, reencode_every=every)
     _check(model, float64)

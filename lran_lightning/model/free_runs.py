@@ -9,14 +9,15 @@ from torch import Tensor
 
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
-from ..data.records import continues, first_rows
-from ..data.windows import Series
+from ..data.records import awake, by_value, continues, first_rows
+from ..data.windows import Series, grouped
 from ..team import ALONE, Team
 from .core import Core
 
 SAMPLES = 1024  # Pairs of successive times at which a long run is compared with its record.
 MOST_STEPS = 30_000  # For a model that has to take each step.
 MOST_VALUES = 2**24
+MOST_MEMBERS = 16  # Parameter values, which are run one after another.
 TRUSTED_ERROR = 0.1
 FOLLOWS, BLOWN_UP = 0.5, 3.0  # Errors over the signal's spread.
 GAINS = 1.4, 2.0
@@ -139,6 +140,19 @@ def _forecasts(
         yield torch.cat([core.decode(piece)[..., -sizes.features :] for piece in path.split(64)])
 
 
+def _at_own_values(
+    core: Core, series: Series, now: np.ndarray, rows: np.ndarray, every: int | None, team: Team
+) -> Tensor:
+    if core.dependence is None or series.parameters is None:
+        return torch.cat(list(_forecasts(core, series, now, rows, every, team)), 1)
+    values, groups = grouped(series.parameters[now])
+    found = [
+        _at_own_values(core.at(value), series, now[group], rows[:, group], every, team)
+        for value, group in zip(values, groups, strict=True)
+    ]
+    return torch.cat(found, 1)[:, np.concatenate(groups).argsort()]
+
+
 @torch.no_grad()
 def free_runs(
     core: Core | None,
@@ -163,7 +177,9 @@ def free_runs(
         )
     leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, samples)))
     count = int(np.clip(MOST_VALUES // 64 // len(leads) // features, 8, 2048))
-    records = usable[np.unique(np.linspace(0, len(usable) - 1, count).astype(int))]
+    many = series.parameters is not None and len(by_value(series)[0]) > MOST_MEMBERS
+    chosen = np.linspace(0, len(usable) - 1, min(count, MOST_MEMBERS) if many else count)
+    records = usable[np.unique(chosen.astype(int))]
     shares = np.array(starts[: max(1, count // len(records))])[:, None]
     skipped = (shares * (series.lengths[records] - delays)).astype(int)
     now = (first_rows(series)[records] + delays - 1 + skipped).ravel()
@@ -173,8 +189,8 @@ def free_runs(
     forecast = np.zeros_like(truth) if core else np.broadcast_to(series.features[now], truth.shape)
     if core is not None:
         if len(now[team.own]):
-            own = _forecasts(core, series, now[team.own], rows[:, team.own], every, team)
-            forecast[:, team.own] = torch.cat(list(own), 1).cpu().numpy()
+            own = _at_own_values(core, series, now[team.own], rows[:, team.own], every, team)
+            forecast[:, team.own] = own.cpu().numpy()
         forecast = team.total(torch.from_numpy(forecast)).cpu().numpy()
     weights = np.diff(rows, axis=0, prepend=now[None]).astype(float)
     outside = np.zeros_like(weights) if series.outside is None else series.outside[rows]
@@ -192,7 +208,7 @@ def judge(core: Core, data: PreparedData, every: int | None = None, team: Team =
     """
     starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
     parts = [data.val.series, *[data.known] * continues(data.val.series)]
-    found = [free_runs(core, part, core.sizes.delays, every, starts, team) for part in parts]
+    found = [free_runs(core, awake(part), core.sizes.delays, every, starts, team) for part in parts]
     usable = [runs for runs in found if runs is not None]
     squares = [runs.mean_square() for runs in usable] or [np.inf]
     features = data.train.series.features

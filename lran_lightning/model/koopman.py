@@ -1,7 +1,7 @@
 """The fitted model that every method returns."""
 
 import builtins
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -14,11 +14,13 @@ from ..data.preprocessor import Preprocessor
 from ..errors import LRANError, at_least, builtin
 from ..networks.dense import LinearDecoder
 from ..operators.equations import equations_of
+from . import family
 from .backbone import Backbone, backbone_of
+from .bifurcations import Diagram, diagram_of
 from .core import Core
 from .equilibria import Equilibrium, Landscape, check_bounded
 from .history import History, like, to_tensor
-from .packing import pack, write
+from .packing import FINDINGS, pack, write
 from .spectrum import Spectrum
 from .state_space import StateSpace, state_space_of
 from .subspace import InvariantSubspace
@@ -100,7 +102,50 @@ class KoopmanModel(nn.Module):
     def state_shape(self) -> tuple[int, ...]:
         return tuple(self.preprocessor.layout.state_shape)
 
+    @property
+    def parameter_names(self) -> list[str]:
+        """Those of a family of models; otherwise none."""
+        return list(self.preprocessor.layout.parameter_names or ())
+
+    def at(self, value: Any) -> "KoopmanModel":
+        """The ordinary model at these parameters: a number, one for each, or a dict by name."""
+        return family.member(self, family.checked(self, value))
+
+    def _central(self) -> "KoopmanModel":
+        """Itself, or a family's member at the middle of its range."""
+        return family.member(self, family.middle(self)) if self.parameter_names else self
+
+    def _single(self) -> Core:
+        if names := self.parameter_names:
+            raise LRANError(
+                f"This model depends on {', '.join(names)}. Choose a value first: model.at(value)."
+            )
+        return self.core
+
+    def bifurcations(
+        self,
+        low: builtins.float | None = None,
+        high: builtins.float | None = None,
+        *,
+        parameter: int | str = 0,
+        others: Mapping[str, builtins.float] | None = None,
+        inputs: Any = None,
+        channel: int | str = 0,
+    ) -> Diagram:
+        """Equilibria and limit cycles along one parameter, and where they change.
+
+        Args:
+            low: With `high`, the range to follow; by default that of the training data.
+            parameter: Which one, by name or position.
+            others: The remaining ones by name; by default at the middle of their ranges.
+            inputs: Held constant, as in `equilibria`.
+            channel: Whose amplitude a limit cycle has, as in `backbone`.
+        """
+        name, ends, member = family.line(self, parameter, low, high, others or {})
+        return diagram_of(lambda value: member(value)._landscape(inputs), name, *ends, channel)
+
     def _history(self, history: Any, inputs: Any, steps: int) -> History:
+        self._single()
         return History(self.preprocessor, history, inputs, steps, self.anchor.device)
 
     def _states(self, embedded: Tensor, offset: bool = True) -> Tensor:
@@ -199,6 +244,7 @@ class KoopmanModel(nn.Module):
 
     def decode(self, z: Any) -> Any:
         """States `(..., *state)` from latent states `(..., latent_dim)`."""
+        self._single()
         latent = to_tensor(z, "z").to(self.anchor.device)
         if latent.shape[-1:] != (self.latent_dim,) or latent.is_complex():
             raise LRANError(
@@ -212,7 +258,7 @@ class KoopmanModel(nn.Module):
 
         A nonlinear model is linearised at its main equilibrium.
         """
-        operator = self.core.operator
+        operator = self._single().operator
         held_out, evidence = (
             None if part is None else part.cpu().numpy() for part in (self.held_out, self.evidence)
         )
@@ -223,7 +269,7 @@ class KoopmanModel(nn.Module):
         return Spectrum.of(matrix, self.dt, operator.continuous, held_out, evidence)
 
     def _landscape(self, inputs: Any = None) -> Landscape:
-        return Landscape(self.core, self.preprocessor, self.visited, self._states, inputs)
+        return Landscape(self._single(), self.preprocessor, self.visited, self._states, inputs)
 
     def equilibria(self, inputs: Any = None) -> list[Equilibrium]:
         """Each equilibrium in the training data's range, the one nearest most of them first.
@@ -248,7 +294,7 @@ class KoopmanModel(nn.Module):
 
     def equations(self) -> str:
         """The latent dynamics, to be printed."""
-        return equations_of(self.core.operator, self.dt)
+        return equations_of(self._single().operator, self.dt)
 
     def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
         """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""
@@ -257,6 +303,7 @@ class KoopmanModel(nn.Module):
         return given.result(z.to(vectors.dtype) @ vectors)
 
     def _regression(self) -> Tensor:
+        self._single()
         if self.readout is None:
             raise LRANError("This model was never fitted to data, so it has no modes.")
         return self.readout
@@ -282,10 +329,20 @@ class KoopmanModel(nn.Module):
         decoder.to(readout).assign(readout[:-1], readout[-1])
         parts = Core(core.encoder, core.operator, decoder, core.sizes)
         model = KoopmanModel(self.method, self.preprocessor, parts).to(readout.device)
-        model.readout, model.held_out, model.settings = readout, self.held_out, self.settings
-        model.visited = self.visited
-        model.hankel_singular_values, model.evidence = self.hankel_singular_values, self.evidence
+        model._take_findings(self)
+        model.reencode_every, model.reencodes = None, False
         return model
+
+    def _take_findings(self, other: "KoopmanModel") -> None:
+        """What was measured and chosen on the other model's data."""
+        for name in (
+            *FINDINGS,
+            "settings",
+            "reencode_every",
+            "reencodes",
+            "hankel_singular_values",
+        ):
+            setattr(self, name, getattr(other, name))
 
     def subspace(self, indices: int | Sequence[int]) -> InvariantSubspace:
         """The invariant manifold of these eigenvalues; for one pair, a nonlinear normal mode."""
@@ -295,7 +352,7 @@ class KoopmanModel(nn.Module):
         """The latent matrices of one step, in the column convention of control design."""
         if not self.core.operator.is_linear:
             raise LRANError("This model is nonlinear. See equilibria() for its linearisations.")
-        return state_space_of(self.core.operator, self.preprocessor)
+        return state_space_of(self._single().operator, self.preprocessor)
 
     def save(self, path: str | Path) -> None:
         """Write a file that `lran.load` opens without the data."""
@@ -304,5 +361,7 @@ class KoopmanModel(nn.Module):
     def __repr__(self) -> str:
         return (
             f"KoopmanModel({self.method}, state_shape={self.state_shape}, "
-            f"latent_dim={self.latent_dim}, delays={self.delays}, dt={self.dt})"
+            f"latent_dim={self.latent_dim}, delays={self.delays}, dt={self.dt}"
+            + f", parameters={self.parameter_names}" * bool(self.parameter_names)
+            + ")"
         )

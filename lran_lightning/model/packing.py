@@ -12,10 +12,17 @@ from ..component import describe
 from ..data.preprocessor import Preprocessor
 from ..networks.dense import Decoder, Encoder
 from ..operators.base import Operator
+from .dependence import Dependence
 
 FORMAT_VERSION = 2
 KEY = "lran_model"
 KINDS = {"encoder": Encoder, "operator": Operator, "decoder": Decoder}
+FINDINGS = "readout", "held_out", "evidence", "visited"
+EXTRAS = {"dependence": Dependence}  # Parts that most models lack.
+
+
+def parts_of(core: Any) -> dict[str, Any]:
+    return {name: part for name in KINDS | EXTRAS if (part := getattr(core, name)) is not None}
 
 
 def pack_preprocessor(preprocessor: Preprocessor) -> dict[str, Any]:
@@ -28,7 +35,7 @@ def pack_preprocessor(preprocessor: Preprocessor) -> dict[str, Any]:
 def pack(model: Any) -> dict[str, Any]:
     """The content of a KoopmanModel's file."""
     core, hankel = model.core, model.hankel_singular_values
-    parts = {name: getattr(core, name) for name in KINDS}
+    parts = parts_of(core)
     content = {
         "format_version": FORMAT_VERSION,
         "method": model.method,
@@ -39,10 +46,7 @@ def pack(model: Any) -> dict[str, Any]:
             name: {key: value.cpu() for key, value in part.state_dict().items()}
             for name, part in parts.items()
         },
-        "readout": None if model.readout is None else model.readout.cpu(),
-        "held_out": None if model.held_out is None else model.held_out.cpu(),
-        "evidence": None if model.evidence is None else model.evidence.cpu(),
-        "visited": None if model.visited is None else model.visited.cpu(),
+        **{name: None if (t := getattr(model, name)) is None else t.cpu() for name in FINDINGS},
         "reencodes": model.reencodes,
         "reencode_every": model.reencode_every,
         "hankel_singular_values": describe(hankel),

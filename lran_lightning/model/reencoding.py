@@ -1,5 +1,7 @@
 """Choosing how often a forecast is decoded and encoded again."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ def reencoded(core: Core, every: int | None, exact_start: bool = False) -> Forec
         start = core.target(x, path.shape[2]) if exact_start else core.decode(core.encode(x))
         return torch.cat([start[None].to(path), path])[:: batch.stride]
 
-    return forecaster
+    return partial(core.for_each, forecaster)
 
 
 def choose_reencoding(

@@ -15,7 +15,7 @@ from ..errors import LRANError, check_version
 from ..sizes import Sizes
 from .core import Core
 from .koopman import KoopmanModel
-from .packing import FORMAT_VERSION, KEY, KINDS
+from .packing import EXTRAS, FINDINGS, FORMAT_VERSION, KEY, KINDS
 
 
 def unpack_preprocessor(content: dict[str, Any]) -> Preprocessor:
@@ -26,11 +26,11 @@ def unpack_preprocessor(content: dict[str, Any]) -> Preprocessor:
 
 def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
     preprocessor = unpack_preprocessor(content)
-    parts: list[Any] = [rebuild(content["parts"][name], KINDS[name], allow) for name in KINDS]
+    kinds: dict[str, Any] = KINDS | EXTRAS
+    parts = {name: rebuild(part, kinds[name], allow) for name, part in content["parts"].items()}
     with torch.random.fork_rng(devices=[]):
-        core = Core(parts[0], parts[1], parts[2], Sizes.of(preprocessor, content["latent_dim"]))
-        core.build()
-    for name, part in zip(KINDS, parts, strict=True):
+        core = Core(**parts, sizes=Sizes.of(preprocessor, content["latent_dim"])).build()
+    for name, part in parts.items():
         part.load_state_dict(content["weights"][name], assign=True)
     return unpack_findings(KoopmanModel(content["method"], preprocessor, core), content)
 
@@ -42,8 +42,8 @@ def trusted(content: dict[str, Any]) -> KoopmanModel:
 
 def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanModel:
     """Give the model what was measured and chosen on its data."""
-    model.readout, model.held_out = content["readout"], content["held_out"]
-    model.evidence, model.visited = content.get("evidence"), content.get("visited")
+    for name in FINDINGS:
+        setattr(model, name, content.get(name))
     model.reencodes = content.get("reencodes", False)
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:

@@ -81,11 +81,14 @@ class Correction(nn.Module):
             self.inner.div_(torch.where(spread > 0, spread, 1)[:, None].to(self.inner))
             self.shift.sub_(rows.mean(0).to(self.inner) @ self.inner)
 
+    def products(self, x: Tensor) -> list[Tensor]:
+        """The monomials, if there are any."""
+        return [self.monomials((x / self.reach).clamp(-LIMIT, LIMIT))] if self.degree > 1 else []
+
     def forward(self, x: Tensor, linear: Tensor) -> Tensor:
         """`linear`, corrected."""
-        if self.degree > 1:
-            held = (x / self.reach).clamp(-LIMIT, LIMIT)
-            linear = linear + self.monomials(held) @ self.polynomial
+        for monomials in self.products(x):
+            linear = linear + monomials @ self.polynomial
         if self.width:
             linear = linear + torch.tanh(x @ self.inner + self.shift) @ self.outer
         return linear

@@ -1,5 +1,7 @@
 """Encoders and decoders with few enough weights for Gauss-Newton: linear, and a correction."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -75,3 +77,12 @@ class SnapshotDecoder(Decoder):
 
     def forward(self, z: Tensor) -> Tensor:
         return self.correction(z, self.path(z))
+
+    def regressors(self, z: Tensor) -> Tensor:
+        """[z, 1, monomials]. Without tanh units, the output is these times `coefficients`."""
+        return torch.cat([z, torch.ones_like(z[:, :1]), *self.correction.products(z)], 1)
+
+    def coefficients(self, read: Callable[[Tensor], Tensor] = lambda weight: weight) -> Tensor:
+        """`(regressors, features)`: the weights, or what `read` gives in the shape of each."""
+        layer, curved = self.path.layer, [self.correction.polynomial] if self.degree > 1 else []
+        return torch.cat([read(layer.weight).T, read(layer.bias)[None], *map(read, curved)])

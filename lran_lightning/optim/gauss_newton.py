@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -24,13 +23,20 @@ OUTLIER = 0.75  # The quantile of the windows' errors above which they count les
 
 @dataclass
 class Problem:
-    """Windows of this rank, with the weights `(time, batch)` of their squared errors."""
+    """Windows of this rank, with the weights `(time, batch)` of their squared errors.
 
+    They have one value of any parameters. `run` has the model there, whose weights are `mix` times
+    the rows of the unknowns.
+    """
+
+    run: FreeRun
+    mix: Tensor
     batch: Batch
     weights: Tensor
-    path: Tensor
-    errors: Tensor
     limit: float
+
+    def __post_init__(self) -> None:
+        self.path, self.errors = self.run.errors(self.batch)
 
     def window_errors(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's mean squared error, and its weight."""
@@ -51,6 +57,13 @@ def _pieces(problem: Problem, count: int, length: int) -> tuple[Batch, Tensor]:
         pieces.inputs, pieces.final = inputs[:-1], inputs[-1:]
     pieces.mask = (problem.weights[rows] > 0).flatten(1, 2).to(problem.weights)
     return pieces, pieces.mask
+
+
+def _unknowns(core: Core, names: list[str]) -> list[Tensor]:
+    """These weights, then the first term of each one's dependence, then the second, and so on."""
+    own, terms = core.own_weights(), core.dependence.terms_of() if core.dependence else {}
+    columns = [[own[name], *terms.get(name, ())] for name in names]
+    return [weight for row in zip(*columns, strict=True) for weight in row]
 
 
 class GaussNewton(torch.optim.Optimizer):
@@ -98,11 +111,20 @@ class GaussNewton(torch.optim.Optimizer):
 
     def pose(self, core: Core, batch: Batch, weights: Tensor, team: Team, snapshots: int) -> Tensor:
         """Add a batch to the next step, and return its error. The data have `snapshots` in all."""
-        trained = [p for group in self.param_groups for p in group["params"]]
-        self._run, self._team, self._snapshots = FreeRun(core, trained), team, snapshots
+        trained = {id(p) for group in self.param_groups for p in group["params"]}
+        names = [name for name, p in core.own_weights().items() if id(p) in trained]
+        self._core, self._team, self._snapshots = core, team, snapshots
         limit = DIVERGED * max(team.gather(float(batch.x.nan_to_num(0, 0, 0).square().max())))
-        self.problems.append(problem := Problem(batch, weights, *self._run.errors(batch), limit))
-        means, shares = problem.window_errors(problem.errors)
+        one, posed = batch.x.new_ones(1, dtype=torch.float64), []
+        if core.dependence is None:
+            posed.append(Problem(FreeRun(core, names), one, batch, weights, limit))
+        for value, index in zip(*batch.by_value(), strict=True) if core.dependence else ():
+            mix = torch.cat([one, one.new_tensor(core.dependence.basis(value))])  # type: ignore[union-attr]
+            run = FreeRun(core.at(value), names)
+            posed.append(Problem(run, mix, batch.select(index), weights[:, index], limit))
+        self.problems += posed
+        found = (problem.window_errors(problem.errors) for problem in posed)
+        means, shares = map(torch.cat, zip(*found, strict=True))
         return means @ shares / shares.sum().clamp(min=1e-300)
 
     def _per_weight(self, order: list[Tensor], value: Callable[[dict], float]) -> Tensor:
@@ -116,34 +138,36 @@ class GaussNewton(torch.optim.Optimizer):
         problems, self.problems = self.problems, []
         if not problems:
             raise LRANError("GaussNewton needs the windows from LRANModule's own training_step.")
-        run, settings, batch = self._run, self.param_groups[0], problems[0].batch
+        run, settings, batch = problems[0].run, self.param_groups[0], problems[0].batch
         windows = sum(self._team.gather(sum(int(p.weights.any(0).sum()) for p in problems)))
         length = min(max(2 * run.core.sizes.delays, PIECE), len(batch.x) // 2)
         # A few long windows cannot pin the encoder down, and it would absorb their drift.
-        few = windows * run.core.sizes.latent < 2 * run.encoder_size and length >= PIECE
+        few = (
+            windows * run.core.sizes.latent < 2 * run.encoder_size * len(problems[0].mix)
+            and length >= PIECE
+        )
         apart = few and batch.elapsed is None and batch.stride == 1
-        waiting = settings["step"] < settings["linear_steps"] and run.core.operator.is_untried()
-        free = self._per_weight(run.weights, lambda group: not waiting or group is settings) > 0
+        waiting = settings["step"] < settings["linear_steps"] and self._core.operator.is_untried()
+        own = _unknowns(self._core, run.names)[: len(run.names)]
+        free = self._per_weight(own, lambda group: not waiting or group is settings) > 0
         free[: run.encoder_size] &= not apart
-        self._improve(run, problems, free, "damping")
+        self._improve(problems, free, "damping")
         if apart:
-            run = FreeRun(
-                run.core,
-                [w for w in run.weights if any(w is p for p in run.core.encoder.parameters())],
-            )
-            limit = problems[0].limit
-            short = [_pieces(problem, -(-PIECES // windows), length) for problem in problems]
-            problems = [Problem(part, weights, *run.errors(part), limit) for part, weights in short]
+            names = [name for name in run.names if name.startswith("encoder.")]
+            count = -(-PIECES // windows)
+            short = [
+                Problem(FreeRun(p.run.core, names), p.mix, *_pieces(p, count, length), p.limit)
+                for p in problems
+            ]
             settings.setdefault("encoder_damping", 1e-3)
-            self._improve(
-                run, problems, torch.ones_like(free[: run.encoder_size]), "encoder_damping"
-            )
+            self._improve(short, torch.ones_like(free[: run.encoder_size]), "encoder_damping")
         self.param_groups[0]["step"] += 1
         return loss
 
-    def _improve(self, run: FreeRun, problems: list[Problem], free: Tensor, damping: str) -> None:
+    def _improve(self, problems: list[Problem], free: Tensor, damping: str) -> None:
         """Move the `free` weights, with the damping that is kept under this name."""
-        settings, team = self.param_groups[0], self._team
+        settings, team, terms = self.param_groups[0], self._team, len(problems[0].mix)
+        unknowns, free = _unknowns(self._core, problems[0].run.names), free.repeat(terms)
         found = [problem.window_errors(problem.errors) for problem in problems]
         everyone = torch.cat(team.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
         floor = (
@@ -157,31 +181,39 @@ class GaussNewton(torch.optim.Optimizer):
             total, share = team.total(sums).tolist()  # type: ignore[arg-type]
             return floor * total / share
 
-        systems = []
+        system = problems[0].mix.new_zeros(len(free), len(free) + 1)
         for problem, (means, _) in zip(problems, found, strict=True):
             usable, weights = means < problem.limit, problem.weights / (1 + means / floor)
-            batch = problem.batch.mapped(
-                partial(torch.index_select, dim=1, index=usable.nonzero()[:, 0])
-            )
             chosen = (tensor[:, usable] for tensor in (problem.path, problem.errors, weights))
-            systems.append(run.normal_equations(batch, *chosen))
-        share = team.total(torch.cat([shares for _, shares in found]).sum())
-        system = team.total(torch.stack(systems).sum(0)) / share
+            own = problem.run.normal_equations(
+                problem.batch.select(usable.nonzero()[:, 0]), *chosen
+            )
+            blocks = system[:, :-1].unflatten(0, (terms, -1)).unflatten(2, (terms, -1))
+            blocks.addcmul_(problem.mix.outer(problem.mix)[:, None, :, None], own[:, None, :-1])
+            system[:, -1] += problem.mix.outer(own[:, -1]).flatten()
+        system = team.total(system) / team.total(torch.cat([shares for _, shares in found]).sum())
         before = cost(found)
-        start = torch.cat([p.flatten() for p in run.weights]).double()
-        prior = self._per_weight(run.weights, lambda group: group["weight_decay"])
+        start = torch.cat([p.flatten() for p in unknowns]).double()
+        prior = self._per_weight(unknowns, lambda group: group["weight_decay"])
         prior *= before / self._snapshots
 
+        def move_to(values: Tensor) -> None:
+            _assign(unknowns, values)
+            for problem in problems if terms > 1 else ():
+                _assign(problem.run.weights, problem.mix @ values.view(terms, -1))
+
         def total(values: Tensor) -> float:
-            _assign(run.weights, values)
-            errors = [p.window_errors(run.errors(p.batch)[1]) for p in problems]
+            move_to(values)
+            errors = [p.window_errors(p.run.errors(p.batch)[1]) for p in problems]
             return cost(errors) + float(prior @ values.square())
 
-        matrix = (system[:, :-1] + prior.diag())[free][:, free]
+        matrix = system[:, :-1] if free.all() else system[free][:, :-1][:, free]
+        diagonal = matrix.diag() + prior[free]
         gradient, lowest = (system[:, -1] + prior * start)[free], before + prior @ start.square()
-        scale = (matrix.diag() + 1e-3 * matrix.diag().median() + 1e-14 * matrix.diag().max()).diag()
-        for _ in range(TRIALS if system.isfinite().all() else 0):
-            factor, failed = torch.linalg.cholesky_ex(matrix + settings[damping] * scale)
+        scale = diagonal + 1e-3 * diagonal.median() + 1e-14 * diagonal.max()
+        for _ in range(TRIALS if system.sum().isfinite() else 0):
+            matrix.diagonal().copy_(diagonal + settings[damping] * scale)
+            factor, failed = torch.linalg.cholesky_ex(matrix)
             if not failed:
                 trial = start.clone()
                 trial[free] -= (
@@ -191,7 +223,7 @@ class GaussNewton(torch.optim.Optimizer):
                     settings[damping] = max(settings[damping] / 4, 1e-10)
                     return
             settings[damping] = min(settings[damping] * 6, 1e3)
-        _assign(run.weights, start)
+        move_to(start)
 
 
 def _assign(weights: list[Tensor], values: Tensor) -> None:

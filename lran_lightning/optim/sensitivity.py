@@ -4,37 +4,24 @@ Every step's own Jacobians come from `torch.func`, many at once. The chain rule 
 in time, in pieces, so memory does not depend on the windows' length.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.func import functional_call, jacrev, vmap
+from torch import Tensor
+from torch.func import functional_call, jacfwd, jacrev, vmap
 
 from ..data.windows import Batch
-from ..model.core import Core
+from ..model.core import Call, Core
 
 PIECE_VALUES, FEWEST_ROWS = 2**20, 800
-
-
-class _Call(nn.Module):
-    """Lets `functional_call` exchange the core's weights around any function of it."""
-
-    def __init__(self, core: Core) -> None:
-        super().__init__()
-        self.core = core
-
-    def forward(self, function: Callable[..., Tensor], *rows: Any) -> Tensor:
-        return function(*(None if row is None else row[None] for row in rows))[0]
 
 
 @dataclass
 class _Stage:
     """A function of rows, and the trained weights that it depends on."""
 
-    call: _Call
+    call: Call
     function: Callable[..., Tensor]
     weights: dict[str, Tensor]
 
@@ -46,7 +33,8 @@ class _Stage:
         """By the first argument and by the weights, for arguments `(time, batch, ...)`."""
 
         def single(weights: dict[str, Tensor], *row: Tensor | None) -> Tensor:
-            return functional_call(self.call, weights, (self.function, *row))
+            batched = (None if each is None else each[None] for each in row)
+            return functional_call(self.call, weights, (self.function, *batched))[0]
 
         axes = (None, *(None if row is None else 0 for row in rows))
         flat = [None if row is None else row.flatten(0, 1) for row in rows]
@@ -60,28 +48,29 @@ class _Stage:
 
 
 class FreeRun:
-    """Runs windows through a model, and differentiates their errors by `weights`.
+    """Runs windows through a model, and differentiates their errors by the weights `names`.
 
     Attributes:
-        weights: As given, but in the order of the Jacobian's columns.
+        names: As given, but in the order of the Jacobian's columns; so are the `weights`.
         encoder_size: How many of the first columns are the encoder's.
     """
 
-    def __init__(self, core: Core, weights: Sequence[Tensor]) -> None:
-        self.core, call, trained = core, _Call(core), {id(weight) for weight in weights}
-        named: dict[str, Tensor] = {
-            name: p for name, p in call.named_parameters() if id(p) in trained
-        }
+    def __init__(self, core: Core, names: Collection[str]) -> None:
+        self.core, call = core, Call(core)
+        named = {f"core.{name}": p for name, p in core.own_weights().items() if name in names}
         late = ("core.decoder.", "core.operator.D")
         first = {n: p for n, p in named.items() if n.startswith("core.encoder.")}
         last = {n: p for n, p in named.items() if n.startswith(late[0]) or n == late[1]}
         middle = {n: p for n, p in named.items() if n not in first and n not in last}
         self.weights = [*first.values(), *middle.values(), *last.values()]
+        self.names = [name.removeprefix("core.") for name in (*first, *middle, *last)]
         self._reach = 0
         self._start = _Stage(call, core.encode, first)
         self.encoder_size = self._start.size
         self._step = _Stage(call, self._advance, middle)
         self._output = _Stage(call, lambda z, u: core.decode(core.seen(z, u)), last)
+        whole = len(last) == len(list(core.decoder.parameters()))
+        self._regresses = core.decodes_by_regression and whole
 
     def _advance(self, z: Tensor, u: Tensor | None, interval: Tensor | None) -> Tensor:
         if interval is None:
@@ -106,11 +95,11 @@ class FreeRun:
         """[J^T W J, J^T W r] side by side, for the `weights` `(time, batch)` of squared errors."""
         count = sum(weight.numel() for weight in self.weights)
         total = torch.zeros(count, count + 1, dtype=torch.float64, device=path.device)
-        each = (path.shape[2] + errors.shape[2]) * count
-        rows = max(PIECE_VALUES // each, FEWEST_ROWS)
+        each = (path.shape[2] + errors.shape[2]) * (count - self._output.size * self._regresses)
+        rows = max(PIECE_VALUES // max(each, 1), FEWEST_ROWS)
         for index in torch.arange(path.shape[1], device=path.device).split(rows):
             if len(index):
-                part = batch.mapped(partial(torch.index_select, dim=1, index=index))
+                part = batch.select(index)
                 chosen = (tensor[:, index] for tensor in (path, errors, weights.sqrt()))
                 self._add(total, max(1, rows // len(index)), part, *chosen)
         return total
@@ -121,7 +110,7 @@ class FreeRun:
         intervals = None if batch.elapsed is None else batch.elapsed.diff(dim=0).to(path)
         self._reach = 0 if intervals is None else int(intervals.max()) + 1
         first, count = self._start.size, len(total)
-        dynamic = first + self._step.size
+        dynamic, half = first + self._step.size, count // 2
         state = path.new_zeros(*path.shape[1:], dynamic)
         if first:
             state[..., :first] = self._start.jacobians(batch.x[:1], by_row=False)[1][0]
@@ -140,6 +129,10 @@ class FreeRun:
                 for matrix, before, after in zip(by_state.unbind(), each, each[1:], strict=False):
                     after.baddbmm_(matrix, before)
                 state = states[-1]
+            if self._regresses:
+                flat = (each[now].flatten(0, 1) for each in (path, errors, roots))
+                self._add_regression(total, states[: len(path[now])].flatten(0, 1), *flat)
+                continue
             by_state, by_weights = self._output.jacobians(
                 path[now], None if acting is None else acting[now]
             )
@@ -148,7 +141,29 @@ class FreeRun:
             rows = rows.double().mul_(roots[now, :, None, None]).flatten(0, 2)
             # Past a record's end, a forecast may have overflowed; those rows have no weight.
             rows = rows if batch.mask is None else rows.nan_to_num_(0, 0, 0)
-            half = count // 2  # By symmetry, the lower left block need not be multiplied.
+            # By symmetry, the lower left block need not be multiplied.
             total[:half].addmm_(rows[:, :half].T, rows)
             total[half:, half:].addmm_(rows[:, half:count].T, rows[:, half:])
         total[half:, :half] = total[:half, half:count].T
+
+    def _add_regression(self, total: Tensor, states: Tensor, z: Tensor, *rest: Tensor) -> None:
+        """The same sums for an output `regressors @ coefficients`, whose channels share most work."""
+        decoder: Any = self.core.decoder
+        kept, dynamic = rest[1] > 0, states.shape[2]
+        states, z, errors, roots = (each[kept].double() for each in (states, z, *rest))
+        slopes = vmap(jacfwd(lambda row: decoder.regressors(row[None])[0]))(z)
+        by_state = torch.einsum("rmd,mf,r->rfd", slopes, decoder.coefficients().double(), roots)
+        basis, errors = decoder.regressors(z) * roots[:, None], errors * roots[:, None]
+        sizes = [weight.numel() for weight in self._output.weights.values()]
+        numbers = torch.arange(dynamic, len(total), device=z.device).split(sizes)
+        places = dict(zip(self._output.weights.values(), numbers, strict=True))
+        order = decoder.coefficients(lambda w: places[w].view_as(w)).flatten().argsort()
+        flat, through = states.flatten(0, 1), by_state @ states
+        total[:dynamic, :dynamic] += flat.T @ (by_state.mT @ by_state @ states).flatten(0, 1)
+        total[:dynamic, -1] += errors.flatten() @ through.flatten(0, 1)
+        mixed = (basis.T @ through.flatten(1)).view(len(order), dynamic)[order]
+        total[dynamic:, :dynamic] += mixed
+        total[:dynamic, dynamic:-1] += mixed.T
+        own = torch.kron(basis.T @ basis, torch.eye(errors.shape[1]).to(z))
+        total[dynamic:, dynamic:-1] += own[order][:, order]
+        total[dynamic:, -1] += (basis.T @ errors).flatten()[order]

@@ -15,6 +15,9 @@ class FileOptions:
             pattern such as `run_*/x` gives one trajectory per match.
         columns: The columns that hold the state, by name or by position from 0.
         inputs: The columns or variables that hold control inputs.
+        parameters: The columns, variables or coordinates that hold each record's parameters.
+        parameter_values: The parameters of each file instead, by its name or in the files' order.
+            Then `parameters` only names them.
         time: The column or variable that holds the times, or `none`.
         time_axis: The axis of the variable along which time runs, from 0; -1 is the last.
         dt: The time between snapshots. It wins over the file's time stamps.
@@ -39,6 +42,8 @@ class FileOptions:
     variable: str | list[str] | None = None
     columns: str | int | list[str | int] | None = None
     inputs: str | int | list[str | int] | None = None
+    parameters: str | int | list[str | int] | None = None
+    parameter_values: dict[str, float | list[float]] | list[float | list[float]] | None = None
     time: str | int | None = None
     time_axis: int | None = None
     dt: float | None = None

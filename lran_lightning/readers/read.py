@@ -14,6 +14,7 @@ from .arrays.stored import Variables
 from .files import expand
 from .names import some
 from .options import FileOptions, is_none
+from .parameters import hint, listed_for
 from .reader import blamed_on, load
 from .recording import Expected, Part, Recording
 from .source import Source
@@ -77,6 +78,8 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
             trajectory.times = None
     if found.dt is None and like is None:
         notes.append("No times are given, so time counts snapshots; set --data.dt for real units.")
+    if like is None:
+        notes += hint(trajectories, first.channels.names)
     if options.missing_value is None:
         notes += _sentinel_note(first)
     return Recording(
@@ -106,14 +109,17 @@ class _Files:
 
     def parts(self, pattern: str, options: FileOptions, time_hint: object = None) -> list[Part]:
         paths = expand(pattern)
+        values = listed_for(options, paths, pattern == options.path or self._first is None)
         if len(paths) > 1:
             self.notes.append(f"Reading {len(paths)} files: {some((p.name for p in paths), 3)}.")
         if self.like and isinstance(time_hint, str | int):
             self.like = replace(self.like, options=replace(self.like.options, time=time_hint))
         parts = []
-        for path in paths:
+        for path, own in zip(paths, values, strict=True):
             with blamed_on(path):
                 parts.append(self._part(path, options, IN_MEMORY_BYTES / len(paths)))
+            for trajectory in parts[-1].trajectories if own else ():
+                trajectory.parameters = own
         return parts
 
     def _part(self, path: Path, options: FileOptions, room: float) -> Part:

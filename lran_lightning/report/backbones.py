@@ -46,32 +46,41 @@ def read_off(signals: Sequence[np.ndarray], frequency: float, dt: float) -> np.n
     return table[np.abs(np.log(table[:, 1] / frequency)) < 0.6]
 
 
+def _values(model: KoopmanModel, features: np.ndarray) -> np.ndarray:
+    """Each channel, or its real part."""
+    values = model.preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()
+    return values[:, :: 1 + model.preprocessor.layout.is_complex]
+
+
+def channel_values(model: KoopmanModel, features: np.ndarray, channel: int) -> np.ndarray:
+    step = max(1, 2**22 // model.preprocessor.layout.values)
+    pieces = (features[k : k + step] for k in range(0, len(features), step))
+    return np.concatenate([_values(model, piece)[:, channel].copy() for piece in pieces])
+
+
+def liveliest_channel(model: KoopmanModel, data: PreparedData) -> int:
+    """Of a few channels the first that moves; of many, the one that moves most."""
+    count, features = model.preprocessor.layout.values, model.preprocessor.features
+    before, after = data.train.pairs(max(8, 2**22 // count)).x[..., :features].numpy()
+    change = np.nan_to_num((_values(model, after) - _values(model, before)).std(0))
+    return int(np.argmax(change >= 0.05 * change.max()) if count <= 12 else change.argmax())
+
+
+def channel_name(model: KoopmanModel, channel: int) -> str:
+    layout = model.preprocessor.layout
+    names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
+    return names[channel] if names else f"point {channel}"
+
+
 def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     """The channel that swings most, and its cycles in the training data."""
-    if not has_backbone(model):
+    if model.parameter_names or not has_backbone(model):
         return {}
-    preprocessor, layout, series = model.preprocessor, model.preprocessor.layout, data.known
-    width = 2 if layout.is_complex else 1
-
-    def values(features: np.ndarray) -> np.ndarray:
-        return preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()[:, ::width]
-
-    pairs = data.train.pairs(max(8, 2**22 // layout.values)).x[..., : preprocessor.features].numpy()
-    change = np.nan_to_num((values(pairs[1]) - values(pairs[0])).std(0))
-    channel = int(
-        np.argmax(change >= 0.05 * change.max()) if layout.values <= 12 else change.argmax()
-    )
-    signals, step = [], max(1, 2**22 // layout.values)
-    for index in range(min(RECORDS, len(series.lengths)) * (series.times is None)):
-        features = record_of(series, index).features[:ROWS]
-        signals.append(
-            np.concatenate(
-                [
-                    values(features[k : k + step])[:, channel].copy()
-                    for k in range(0, len(features), step)
-                ]
-            )
-        )
+    series, channel = data.known, liveliest_channel(model, data)
+    signals = [
+        channel_values(model, record_of(series, index).features[:ROWS], channel)
+        for index in range(min(RECORDS, len(series.lengths)) * (series.times is None))
+    ]
     frequency = float(np.median(model.backbone(0, channel).frequencies))
     return {
         "backbone.channel": channel,
@@ -82,11 +91,7 @@ def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
 @legible
 def draw_backbone(model: KoopmanModel, points: np.ndarray, mode: int, channel: int) -> Figure:
     curve, layout = model.backbone(mode, channel), model.preprocessor.layout
-    names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
-    name, per = (
-        names[channel] if names else f"point {channel}",
-        plain(per_time(model.dt, layout.time_unit)),
-    )
+    name, per = channel_name(model, channel), plain(per_time(model.dt, layout.time_unit))
     figure, axes = canvas.panels(2, 2, 0.85, legend_rows=1)
     handles: dict[str, Any] = {}
     quantities = (

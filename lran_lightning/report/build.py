@@ -7,18 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from ..data.prepared import PreparedData
+from ..data.records import by_value
 from ..errors import LRANError
+from ..model.family import member
 from ..model.koopman import KoopmanModel
 from ..run_folder import write_text
 from . import examples, run_files
 from .backbones import pack_backbone
+from .bifurcations import pack_steady
 from .events import add_png
 from .sections import Report, reason
 from .whole_records import pack_runs
 
 REPORT = "report.html"
 ON_BOARD = (
-    *("free_run", "whole_run", "backbone", "equilibria", "frequency_response"),
+    *("free_run", "whole_run", "bifurcations", "backbone", "equilibria", "frequency_response"),
     *("errors", "spectrum", "forecast", "eigenfunctions", "modes"),
 )
 
@@ -41,8 +44,13 @@ def write_report(
         stored, draw_state = examples.pack_drawing(datamodule), datamodule.draw_state
     best = models.get("best", models["lran"])
     longest = max(best.delays, data.train.delays)
-    packers = partial(examples.pack_examples, data, longest), partial(pack_runs, best, data)
-    for pack in (*packers, partial(pack_backbone, best, data)):
+    shown, own = best, data
+    if best.parameter_names:  # Most figures are of one member, at a held-out value.
+        value = by_value(data.held_out.series)[0][-1]
+        stored["parameters"] = best.preprocessor.layout.unscale_parameters(value)
+        shown, own = member(best, stored["parameters"]), data.held_out_at(value)
+    packers = partial(examples.pack_examples, own, longest), partial(pack_runs, shown, own)
+    for pack in (*packers, partial(pack_backbone, best, data), partial(pack_steady, best, data)):
         try:
             stored |= pack()
         except Exception as error:  # The data's file may be gone by now.

@@ -3,18 +3,21 @@
 import io
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from ..errors import LRANError
+from ..model.family import member, middle, place_of
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..operators.nonlinear import NonlinearOperator
 from ..operators.normal_form import NormalFormOperator
 from . import page, tables
 from .backbones import draw_backbone
+from .bifurcations import draw_diagram, points_table, widened
 from .curves import plot_errors, plot_hankel, plot_training
 from .examples import unpack_examples
 from .forecasts import plot_forecast
@@ -30,6 +33,10 @@ CAPTIONS = {
     "no further look at the data.",
     "whole_run": "The longest record, forecast from its first snapshots to its end. Only the "
     "shaded part was held out; the model has learned from the rest.",
+    "bifurcations": "Where the model rests and how far it swings, as the first parameter changes "
+    "with any others at the middle of their ranges. The crosses are the ends of those records that "
+    "have settled. Below are the slowest eigenvalues at rest. Outside the shaded range, the model "
+    "extrapolates.",
     "backbone": "The slowest oscillating mode alone, over the amplitudes of the training data. "
     "The dots are read off those data cycle by cycle, so other modes and noise scatter them.",
     "equilibria": "Where the model rests, within the range of the training data.",
@@ -74,6 +81,13 @@ class Report:
     draw_state: DrawState | None
     notes: list[str]
     pictures: dict[str, bytes] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.family = self.best if self.best.parameter_names else None
+        if self.family is not None:
+            value = self.stored.get("parameters", middle(self.family))
+            self.models = {name: member(model, value) for name, model in self.models.items()}
+            self.notes.append(f"Forecasts and spectra are shown{place_of(self.best)}.")
 
     @property
     def best(self) -> KoopmanModel:
@@ -129,6 +143,18 @@ class Report:
             for name in names
         ]
 
+    def _bifurcations(self) -> str:
+        if (family := self.family) is None:
+            return ""
+        channel = self.stored.get("steady.channel", 0)
+        steady = self.stored.get("steady.points", np.empty((0, 3)))
+        diagram = cache(partial(widened, family, channel))
+        figure = self._figure(
+            "bifurcations", lambda: draw_diagram(family, diagram(), steady, channel)
+        )
+        table = points_table(family, diagram()) if "bifurcations" in self.pictures else ""
+        return page.section("Bifurcations", figure, table)
+
     def _dynamics(self) -> list[str]:
         """What a nonlinear or a driven model has to show."""
         model, html = self.best, []
@@ -170,6 +196,7 @@ class Report:
             *(page.paragraph(f"Warning: {text}", "warning") for text in metrics["warnings"]),
             *(page.paragraph(note, "note") for note in self.notes),
             page.section("Comparison over whole records", tables.candidates(metrics)),
+            self._bifurcations(),
             *self._dynamics(),
             page.section("Forecast error", errors, tables.errors(metrics)),
             page.section("Spectrum", *self._spectrum(named)),

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.parameters import in_words
 from ..data.prepared import PreparedData
+from ..data.records import by_value
 from ..model.free_runs import TRUSTED_ERROR
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 
@@ -18,7 +20,8 @@ def label(name: str, metrics: dict[str, Any]) -> str:
         return METHOD_NAMES[metrics.get("method", name)]
     method, _, variant = (name, "", "") if name in METHOD_NAMES else name.partition("_")
     if method == "dmd":
-        return f"DMD of rank {metrics['latent_dims'][name]}"
+        kind = "interpolated DMD" if "parameters" in metrics else "DMD"
+        return f"{kind} of rank {metrics['latent_dims'][name]}"
     shown = METHOD_NAMES.get(method, method)
     return f"{shown} with linear output" if variant == "linear" else f"{shown} {variant}".strip()
 
@@ -129,9 +132,33 @@ def _whole_records(metrics: dict[str, Any]) -> list[str]:
     return [*sentences, *_reach(runs, metrics)]
 
 
+def parameters_held_out(data: PreparedData) -> dict[str, Any]:
+    """For `metrics.json`: the values that are scored, and whether training saw none of them."""
+    layout = data.preprocessor.layout
+    if not layout.parameter_names:
+        return {}
+    held, known = (by_value(part.series)[0] for part in (data.held_out, data.train))
+    values = layout.unscale_parameters(held).tolist()
+    unseen = not {*map(tuple, held)} & {*map(tuple, known)}
+    return {"parameters": {"names": layout.parameter_names, "values": values, "unseen": unseen}}
+
+
+def _interpolation(metrics: dict[str, Any]) -> list[str]:
+    if not (found := metrics.get("parameters")):
+        return []
+    if not found["unseen"]:
+        return [
+            f"The {metrics['split']} data have parameter values that were trained on, so these "
+            "errors do not tell how well the model interpolates. Give runs at more values."
+        ]
+    shown = "; ".join(in_words(found["names"], values) for values in found["values"][:4])
+    more = "; ..." * (len(found["values"]) > 4)
+    return [f"The {metrics['split']} data are at {shown}{more}, which training did not see."]
+
+
 def verdict(metrics: dict[str, Any]) -> list[str]:
     """How the model fares over whole records, how long it can be trusted, and how it compares."""
-    return [*_whole_records(metrics), *_comparison(metrics)]
+    return [*_interpolation(metrics), *_whole_records(metrics), *_comparison(metrics)]
 
 
 def _outside_share(data: PreparedData) -> float:

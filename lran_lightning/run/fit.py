@@ -12,6 +12,7 @@ from ..data.arrays import as_splits
 from ..data.settings import Scaling
 from ..data.symmetry import Symmetry
 from ..errors import Interrupted, LRANError, at_least, builtin
+from ..model.dependence import Dependence
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
@@ -31,6 +32,7 @@ def fit(
     dt: float | None = None,
     times: Any = None,
     inputs: Any = None,
+    parameters: Any = None,
     validation: Any = None,
     test: Any = None,
     val_fraction: float = 0.15,
@@ -50,6 +52,7 @@ def fit(
     loss: Loss | None = None,
     optimizer: Callable[[Iterable], Optimizer] | None = None,
     windows: GrowingWindows | None = None,
+    dependence: Dependence | None = None,
     pretrained: str | Path | KoopmanModel | None = None,
     max_steps: int | None = None,
     batch_size: int = ArrayDataModule.batch_size,
@@ -70,8 +73,10 @@ def fit(
             `(time, *state)`.
         times: Sample times, laid out alike. Irregular ones give a continuous-time model.
         inputs: Control inputs, laid out alike; row k acts between snapshots k and k+1.
+        parameters: What was constant in each record: `(record,)`, `(record, parameter)`, a dict of
+            such columns, or names of a table's columns. The model is then a family; see its `at`.
         validation: Trajectories to use instead of holding back `val_fraction`. Wrap each in a
-            `Trajectory` to give it times or inputs.
+            `Trajectory` to give it times, inputs or parameters.
         test: Trajectories on which the final errors, `model.metrics`, are measured.
         dynamics: "linear" for the LRAN, "normal_form", "nonlinear", or "auto" for the best of
             these and the classical models over whole records.
@@ -87,7 +92,7 @@ def fit(
     if resume and out is None:
         raise LRANError("resume needs the run's folder. Give out.")
     datamodule = ArrayDataModule(
-        data=as_splits(trajectories, times, inputs, validation, test),
+        data=as_splits(trajectories, times, inputs, validation, test, parameters),
         dt=dt,
         horizon=horizon,
         delays=delays,
@@ -113,6 +118,7 @@ def fit(
         pretrained=pretrained,
         dynamics=dynamics,
         windows=windows,
+        dependence=dependence,
     )
 
     callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]

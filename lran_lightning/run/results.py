@@ -15,6 +15,7 @@ from ..classical.subspace import subspace_baseline
 from ..errors import Interrupted
 from ..metrics import score
 from ..model import packing, storage
+from ..model.family import place_of
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..report import verdict
@@ -46,8 +47,8 @@ def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) 
         ]
     lines += [
         "",
-        f"Eigenvalues of the {METHOD_NAMES[model.method]}",
-        model.spectrum()._table(8),
+        f"Eigenvalues of the {METHOD_NAMES[model.method]}{place_of(member := model._central())}",
+        member.spectrum()._table(8),
         "",
         *metrics["verdict"],
     ]
@@ -154,9 +155,10 @@ class Results(Callback):
             },
             "reencode_every": model.reencode_every,
             "notes": data.notes,
+            **verdict.parameters_held_out(data),
         }
         metrics["verdict"] = verdict.verdict(metrics)
-        metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model, data)]
+        metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model._central(), data)]
         best = module.outcome.model or model
         best.metrics = metrics
         if module.folder is not None:
@@ -172,7 +174,8 @@ def _classical(module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
     rivals = {"dmd": DMD()._fit(data, [latent])}
     if rivals["dmd"].latent_dim > latent:
         rivals["dmd_small"] = DMD(latent)._fit(data)
-    if data.train.series.inputs is not None and data.train.series.times is None:
+    series = data.train.series
+    if series.inputs is not None and series.times is None and series.parameters is None:
         wishes = module.wishes(datamodule)
         delays = wishes.delays or min(most_delays(data, wishes), wishes.max_delays or 50)
         with suppress(np.linalg.LinAlgError):

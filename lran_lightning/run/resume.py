@@ -41,8 +41,7 @@ def run_settings(
     optimizer = probe(module.make_optimizer)
     parts = {name: part for name, part in module.parts.items() if name != "optimizer"}
     parts |= {"loss": module.loss, "schedule": parts["schedule"] or CosineSchedule()}
-    if "operator" not in module._given:
-        parts["operator"] = None
+    parts |= {name: None for name in ("operator", "dependence") if name not in module._given}
     shared = {field.name for field in fields(TrajectoryDataModule)}
     own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
     callbacks = trainer.callbacks  # type: ignore[attr-defined]

@@ -20,7 +20,7 @@ Pick = Callable[[PreparedData], Windows]
 
 
 def _cores(name: str, model: KoopmanModel | None) -> dict[str, Any]:
-    if model is None or model.method not in ("lran", "kdmd", "edmd"):
+    if model is None or model.method not in ("lran", "kdmd", "edmd") or model.parameter_names:
         return {name: model and model.core}
     return {name: model.core, f"{name}_linear": model.linear().core}
 

@@ -160,7 +160,7 @@ class Search:
     def decide(self, models: dict[str, KoopmanModel]) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner among these and its own, and a table. `models` gains those that it lacks."""
         data = self.race.data
-        if "kdmd" not in models:
+        if "kdmd" not in models and data.train.series.parameters is None:
             with suppress(LRANError, np.linalg.LinAlgError):
                 models["kdmd"] = Balanced(latent_dim=models["lran"].latent_dim)._fit(data)
                 choose_reencoding(models["kdmd"], data, trials=32)

@@ -110,7 +110,8 @@ class Race:
         self.say(trial)
 
     def _pilot(self, plan: Plan) -> Trial:
-        self.train(trial := Trial(plan), PILOT_STEPS, last=plan.pilot_span)
+        family = self.data.train.series.parameters is not None  # It starts further from its goal.
+        self.train(trial := Trial(plan), PILOT_STEPS + 10 * family, last=plan.pilot_span)
         return trial
 
     def pilots(self, plans: list[Plan], rival: float) -> list[Trial]:

@@ -9,8 +9,11 @@ from ..classical.modal import modal
 from ..component import changed
 from ..data import defaults
 from ..data.prepared import PreparedData
+from ..data.records import by_value
 from ..errors import LRANError
 from ..model.core import Core
+from ..model.dependence import Dependence, usual_degree
+from ..model.packing import EXTRAS
 from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
 from ..networks.dense import MLPDecoder, MLPEncoder
 from ..networks.perceptron import check_dense
@@ -41,7 +44,18 @@ def completed(parts: Parts, data: PreparedData) -> Parts:
     """With the default for each part that was not given."""
     operator = DenseOperator(continuous=data.train.series.times is not None)
     usual = {"encoder": MLPEncoder(), "decoder": MLPDecoder(), "operator": operator}
-    return parts | {name: part for name, part in usual.items() if parts[name] is None}
+    parts = parts | {name: part for name, part in usual.items() if parts[name] is None}
+    return parts | {"dependence": dependence_for(parts["dependence"], data)}
+
+
+def dependence_for(given: Dependence | None, data: PreparedData) -> Dependence | None:
+    if data.train.series.parameters is None:
+        if given is not None:
+            raise LRANError("A dependence needs parameters, and the records have none.")
+        return None
+    if given is not None and given.degree is not None:
+        return given
+    return changed(given or Dependence(), degree=usual_degree(by_value(data.train.series)[0]))
 
 
 def with_resonances(operator: Any, latent: int, data: PreparedData) -> Any:
@@ -67,7 +81,8 @@ def assemble(parts: Parts, start: str, sizes: Sizes) -> Core:
         decoder = decoder if isinstance(decoder, SnapshotDecoder) else ShortcutDecoder(decoder)
     if observables is not None:
         encoder = AppendedEncoder(observables, encoder)
-    return Core(encoder, operator, decoder, sizes)
+    extras = {name: copy.deepcopy(parts.get(name)) for name in EXTRAS}
+    return Core(encoder, operator, decoder, sizes, **extras)
 
 
 def default_latent_dim(parts: Parts, data: PreparedData) -> int:

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..component import Component
 from ..data.preprocessor import embed
-from ..data.records import first_rows, main_period
+from ..data.records import awake, by_value, first_rows, main_period
 from ..data.windows import Batch, Series
 from ..errors import LRANError, at_least
 from .loaders import TrainingBatches
 
 PRODUCTS = 4e9  # In J^T J, which is most of a large step.
-FEWEST = 3  # Windows in a batch, however long they are.
+FEWEST = 3  # Windows in a batch, and for each parameter value, however long they are.
+MEMBERS = 12  # Parameter values in a batch.
 
 
 class GrowingWindows(Component):
@@ -36,7 +37,8 @@ class GrowingWindows(Component):
     ) -> None:
         """
         Args:
-            first: The span at the start, in steps; by default a period of the data.
+            first: The span at the start, in steps; by default a period of the data, or with
+                parameters a quarter of one.
             last: The span at the end; by default the longest record.
             growth: The share of the training steps over which it grows.
             samples: Snapshots in a window of an operator that leaps; by default 12 to 24.
@@ -61,23 +63,32 @@ class GrowingBatches(TrainingBatches):
 
     def grow(self, plan: GrowingWindows, leaps: bool, total: int, weights: int) -> "GrowingBatches":
         """`weights` is how many Gauss-Newton has to solve for; 0 with another optimizer."""
-        series = self.windows.series
+        self.windows = replace(self.windows, series=(series := awake(self.windows.series)))
         self.plan, self.total, self.block = plan, total, 1
         self.sparse, self.period = leaps and series.inputs is None, main_period(series)
+        if series.parameters is not None:  # Its start is right at no value, so phases part sooner.
+            self.period /= 4
         self.room = series.lengths - self.windows.delays  # Steps that each record has to offer.
+        self.groups = [np.arange(len(self.room))]
+        if series.parameters is not None:
+            self.groups = [group for group in by_value(series)[1] if self.room[group].max() > 0]
         values = series.features.shape[1]
         self.samples = plan.samples or (24 if values <= 4 else 12)
         usual = (2400 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.7
+        usual = max(usual, 600 * min(len(self.groups), MEMBERS) * (len(self.groups) > 1))
         usual = min(usual, max(150, PRODUCTS / values / (weights**2 + 1)))
         self.snapshots = plan.snapshots or int(min(usual, max(1024, 4 * len(series.features))))
         return self
 
     def _starts(self, rng: np.random.Generator, count: int, span: int) -> tuple[Any, Any]:
         """The row of each window's first snapshot, and the last row of its record."""
-        series, room = self.windows.series, self.room.clip(0)
-        records = np.searchsorted(
-            np.cumsum(room), (np.arange(count) + rng.random()) * room.sum() / count, "right"
-        )
+        series, room, groups = self.windows.series, self.room.clip(0), self.groups
+        if len(groups) > MEMBERS:  # Spread over the range, as one step solves for all of it.
+            places = (np.arange(MEMBERS) + rng.random(MEMBERS)) * len(groups) / MEMBERS
+            groups = [groups[int(place)] for place in places]
+        order = np.concatenate(groups)
+        marks = (np.arange(count) + rng.random()) * room[order].sum() / count
+        records = order[np.searchsorted(np.cumsum(room[order]), marks, "right")]
         # A window may run past its record's end, but not by most of its length.
         latest = (
             room[records] - np.minimum(span, room[records]) * (0.25 if self.sparse else 0.75)
@@ -100,7 +111,7 @@ class GrowingBatches(TrainingBatches):
         span = self.plan.span(step, self.total, self.period, int(self.room.max()))
         sparse = self.sparse and span >= self.samples
         length = self.samples if sparse else span + 1
-        count = max(FEWEST, self.snapshots // length)
+        count = max(FEWEST * min(len(self.groups), MEMBERS), self.snapshots // length)
         now, ends = self._starts(rng, count, span)
         offsets: Any = np.arange(length)[:, None]
         if sparse:
@@ -140,6 +151,8 @@ class GrowingBatches(TrainingBatches):
             batch = Batch(embed(features, inputs, delays))
         if inputs is not None:
             batch.inputs, batch.final = inputs[delays - 1 : -1], inputs[-1:]
+        if series.parameters is not None:
+            batch.parameters = torch.from_numpy(series.parameters[rows[:1]]).to(self.dtype)
         if sparse or series.times is not None:
             times = rows if series.times is None else series.times[rows]
             batch.elapsed = torch.from_numpy(times - times[0]).to(self.dtype)

@@ -92,7 +92,10 @@ class ModelHolder(LightningModule):
 
     @property
     def solved_weights(self) -> int:
-        return sum(p.numel() for p in self.core.parameters()) * self.solves
+        """Those in each row of Gauss-Newton's Jacobian."""
+        spared = "decoder." if self.core.decodes_by_regression else "none"
+        weights = self.core.own_weights().items()
+        return sum(p.numel() for name, p in weights if not name.startswith(spared)) * self.solves
 
     @property
     def kept(self) -> Core:
@@ -107,6 +110,9 @@ class ModelHolder(LightningModule):
         self.loss = self._first_loss[0] = copy.deepcopy(self.parts["loss"]) or LRANLoss()
         self.loss.to(core.operator_dtype)
         core.operator.requires_grad_(self.loss.trains_operator)
+        for name, terms in core.dependence.terms_of().items() if core.dependence else ():
+            for term in terms:
+                term.requires_grad_(core.get_parameter(name).requires_grad)
         self.core = core.train()
         self._copy_layers()
 
@@ -138,7 +144,7 @@ class ModelHolder(LightningModule):
                 "Leave dynamics out: it is fine-tuned as what it is."
             )
         core = detached_copy(model.core).cpu().requires_grad_()
-        self.parts |= {name: copy.deepcopy(getattr(core, name)) for name in packing.KINDS}
+        self.parts |= copy.deepcopy(packing.parts_of(core))
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
         if isinstance(core.decoder, SnapshotDecoder):
             usual = presets.shared_parts(GrowingWindows())

@@ -17,6 +17,7 @@ from ..errors import LRANError
 from ..team import Team
 
 BLOCK_VALUES = 2**19
+MEMBERS = 3  # Parameter values in a batch, as each costs a pass through the model.
 
 
 def ends_step(trainer: Trainer, batch_idx: int) -> bool:
@@ -83,7 +84,12 @@ class TrainingBatches:
         rng, windows = np.random.default_rng((self.seed, block)), self.windows
         shape, own = (self.block, self.size), slice(rank, None, ranks)
         index = rng.integers(len(windows), size=shape)
-        index = (index if self.focus is None else self.focus.redraw(index, rng))[:, own]
+        index = index if self.focus is None else self.focus.redraw(index, rng)
+        if windows.series.parameters is not None:
+            index[:, MEMBERS:] = windows.alike(
+                index[:, np.arange(MEMBERS, self.size) % MEMBERS], rng
+            )
+        index = index[:, own]
         augment = self._augment(rng, shape, own)
         whole = windows.gather(index.ravel(), self.dtype, augment, scored=False)
         whole.weight = index.shape[1] * ranks / self.size

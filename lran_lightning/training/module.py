@@ -1,6 +1,7 @@
 """The LRAN as a LightningModule."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -11,6 +12,7 @@ from torch.optim import Optimizer
 from ..data.windows import Batch
 from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
+from ..model.dependence import Dependence
 from ..model.free_runs import fragility, judge
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
@@ -64,6 +66,7 @@ class LRANModule(Restorable):
         dynamics: Dynamics = "linear",
         windows: GrowingWindows | None = None,
         chosen_sizes: dict[str, int] | None = None,
+        dependence: Dependence | None = None,
     ) -> None:
         """
         Args:
@@ -89,11 +92,12 @@ class LRANModule(Restorable):
             windows: Trains on long windows, and validates by free runs over whole records.
             chosen_sizes: The `latent_dim` and `delays` that a run's config.yaml filled in itself.
                 While they keep these values, a preset or a comparison may choose others.
+            dependence: How the weights change with the records' parameters, if they have any.
         """
         latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
         parts |= {"observables": observables, "loss": loss, "optimizer": optimizer}
-        parts |= {"schedule": schedule, "windows": windows}
+        parts |= {"schedule": schedule, "windows": windows, "dependence": dependence}
         super().__init__(latent_dim, parts, start, average, pretrained, dynamics)
         if dynamics not in get_args(Dynamics):
             raise LRANError(f"dynamics is {dynamics!r}. Choose {', '.join(get_args(Dynamics))}.")
@@ -134,6 +138,8 @@ class LRANModule(Restorable):
         linear = [m for m in self.core.modules() if isinstance(m, LinearEncoder | LinearDecoder)]
         exempt = {p for part in (self.core.operator, *linear) for p in part.parameters()}
         exempt -= set(self.core.operator.nonlinear_parameters())
+        for name, terms in self.core.dependence.terms_of().items() if self.core.dependence else ():
+            exempt |= set(terms) if self.core.get_parameter(name) in exempt else set()  # type: ignore[arg-type]
         decayed, kept = ([p for p in parameters if (p in exempt) == side] for side in (False, True))
         if (optimizer.defaults.get("weight_decay") or isinstance(optimizer, GaussNewton)) and kept:
             groups: list[Any] = [{"params": kept, "weight_decay": 0.0}, {"params": decayed}]
@@ -157,7 +163,14 @@ class LRANModule(Restorable):
                 return {"loss": optimizer.pose(self.core, batch, weights, team, snapshots)}
         if self.use_compile and self._compiled is None:
             self._compiled = torch.compile(self.loss.forward)
-        return (self._compiled or self.loss)(self.core, batch)
+        loss = partial(self._compiled or self.loss, self.core)
+        if self.core.dependence is None:
+            return loss(batch)
+        found, size = self.core.across(loss, batch), batch.x.shape[1]
+        return {
+            name: torch.stack([terms[name] * len(index) / size for index, terms in found]).sum()
+            for name in found[0][1]
+        }
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         terms, trainer = self._terms(batch), self.trainer

@@ -55,7 +55,9 @@ class Restorable(ModelHolder):
         for name, description in stored.items():
             if repr(description) != repr(described[name]):
                 self.parts[name] = checkpoints.rebuild_part(name, description)
-        same = all(own[name] is self.parts[name] for name in (*packing.KINDS, "loss"))
+        same = all(
+            own[name] is self.parts[name] for name in (*packing.KINDS, *packing.EXTRAS, "loss")
+        )
         if (
             hasattr(self, "core")
             and same
@@ -65,10 +67,9 @@ class Restorable(ModelHolder):
                 self._fitted = preprocessor, entry["horizon"]
             return
         self.start = entry["start"]
-        if getattr(self.parts["operator"], "resonances", ()) is None:  # The data settled them.
-            self.parts["operator"] = checkpoints.rebuild_part(
-                "operator", entry["parts"]["operator"]
-            )
+        for name, option in ("operator", "resonances"), ("dependence", "degree"):
+            if getattr(self.parts[name], option, ()) is None:  # The data settled it.
+                self.parts[name] = checkpoints.rebuild_part(name, entry["parts"][name])
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             core = assembly.assemble(self.parts, self.start, sizes).build().to(dtype).settle()
         self._install(core, preprocessor, entry["horizon"])

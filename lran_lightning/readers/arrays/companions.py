@@ -13,6 +13,7 @@ from ...errors import LRANError
 from ..dates import decode_times
 from ..names import leaf, some
 from ..options import FileOptions
+from ..parameters import constant
 from ..recording import Coordinates, Labels
 from . import variables as choose
 from .axes import Axes
@@ -109,6 +110,23 @@ def inputs_of(
         padding = ((0, 0), (0, length - block.shape[1]), (0, 0))
         rows += list(np.pad(block, padding, constant_values=np.nan))
     return rows
+
+
+def parameters_of(found: Variables, name: str, states: list[State]) -> list[float]:
+    """One parameter of every trajectory."""
+    if is_position(found, name):
+        return [constant(name, rows) for rows in columns_of(states, [name], "parameters")]
+    variable, count = choose.require(found, name, "parameters"), sum(s.shape[0] for s in states)
+    parts = [variable.load(k) for k in range(len(variable.parts))]
+    if count == 1 or parts[0].size == len(parts) == 1:
+        return [constant(name, parts[0])] * count
+    rows = parts if len(parts) > 1 else list(parts[0].squeeze())
+    if len(rows) != count:
+        raise LRANError(
+            f"The parameter {name!r} {variable} does not match the {count} trajectories. Give one "
+            "value for each, and check --data.trajectory."
+        )
+    return [constant(name, np.asarray(row)) for row in rows]
 
 
 def unit_of(variable: Variable | None) -> str:

@@ -2,14 +2,16 @@
 
 from dataclasses import astuple, replace
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ...data.sampling import is_uniform, regridded, sampling
 from ...data.trajectories import Snapshots, Trajectory
 from ...errors import LRANError
-from ..names import some
+from ..names import leaf, some
 from ..options import FileOptions, is_none, listed
+from ..parameters import names_in_file
 from ..recording import Expected, Labels, Part
 from . import variables as choose
 from .axes import Axes, find_axes, given_axis
@@ -19,6 +21,7 @@ from .companions import (
     coordinates_of,
     inputs_of,
     is_position,
+    parameters_of,
     positions,
     times_of,
     unit_of,
@@ -37,19 +40,23 @@ def from_arrays(
     input_names = listed(options.inputs, list(found))
     time_name = None if options.time is None or is_none(options.time) else str(options.time)
     names = listed(options.variable, list(found))
+    constants = listed(names_in_file(options), list(found))
     if not names:
         shape = tuple(like.state_shape) if like else None
-        held_out = listed(options.val_variable) + listed(options.test_variable)
+        held_out = listed(options.val_variable) + listed(options.test_variable) + constants
         names = [choose.state_variable(found, [time_name or "", *input_names, *held_out], shape)]
         if len(found) > 1:
             notes.append(f"The state is variable {names[0]!r}, of {choose.catalogue(found)}.")
     fields = [choose.require(found, name, "variable") for name in names]
     # Time, inputs and channels may also be columns of one matrix, given by position.
-    by_position = [e for e in [time_name or "", *input_names] if is_position(found, e)]
+    by_position = [e for e in [time_name or "", *input_names, *constants] if is_position(found, e)]
     whole = len(fields) == 1 and options.columns is None and not by_position
     layout = like if whole else None  # The model's shape settles the axes of a whole state only.
     if like and not whole and options.time_axis is None:
         options = replace(options, time_axis=like.options.time_axis)
+    along = [d for name in constants for d in getattr(choose.lookup(found, name), "dims", ())]
+    if options.trajectory is None and len(along) == 1 and along[0] in fields[0].dims:
+        options = replace(options, trajectory=along[0])
     time_name, axes = _time_and_axes(found, names[0], fields[0], options, like, layout, notes)
 
     states = _joined(names, fields, axes, options.missing_value)
@@ -60,6 +67,7 @@ def from_arrays(
     elif time_name:
         times, unit, origin = times_of(found, time_name, states, notes)
     inputs = [inputs_of(found, name, states, axes, options) for name in input_names]
+    values = {leaf(name): parameters_of(found, name, states) for name in constants}
     channels = channels_of(found, names, states[0])
     if options.columns is not None or by_position:
         dropped = positions(states[0], by_position, "inputs")
@@ -78,6 +86,7 @@ def from_arrays(
             entry,
             times[k] if times else None,
             np.hstack([rows[k] for rows in inputs]) if inputs else None,
+            parameters={name: each[k] for name, each in values.items()} or None,
         )
         for k, entry in enumerate(snapshots)
     ]
@@ -128,9 +137,10 @@ def _with_hints(found: Variables, options: FileOptions, like: Expected | None) -
     for names in (listed(hints.variable), like.channel_names):
         if options.variable is None and names and all(choose.lookup(found, n) for n in names):
             options = replace(options, variable=names)
-    inputs = listed(hints.inputs)
-    if options.inputs is None and inputs and all(choose.lookup(found, name) for name in inputs):
-        options = replace(options, inputs=list(inputs))
+    for option in "inputs", "parameters":
+        own: Any = listed(getattr(hints, option))
+        if getattr(options, option) is None and own and all(choose.lookup(found, n) for n in own):
+            options = replace(options, **{option: own})
     # Positions count in the training file's wider matrix, not in an array of states alone.
     names = listed(options.variable)
     state = choose.lookup(found, names[0]) if names else None

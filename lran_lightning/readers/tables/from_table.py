@@ -10,6 +10,7 @@ from ...errors import LRANError
 from ..arrays.stored import blank_out
 from ..names import names_counter, some, split_unit
 from ..options import FileOptions, listed
+from ..parameters import constant, names_in_file
 from ..recording import Expected, Labels, Part
 from . import groups as grouping
 from . import roles
@@ -26,6 +27,9 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
     inputs = table.select(options.inputs, "inputs")
     time = table.select(options.time, "time")
     ids = table.select(options.trajectory, "trajectory")
+    constants = table.select(names_in_file(options), "parameters")
+    if like and options.parameters is None:
+        constants = _all_present(table, listed(like.options.parameters))
     held_out = [
         column
         for name in ("val_variable", "test_variable", "val_inputs", "test_inputs")
@@ -45,12 +49,16 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             ids = _all_present(table, listed(hints.trajectory))
 
     def free() -> list[Column]:
-        taken = {*state, *inputs, *time, *ids, *held_out}
+        taken = {*state, *inputs, *time, *ids, *constants, *held_out}
         return [column for column in table.columns if column not in taken]
 
     rows = np.arange(len(table.lines))
     if options.trajectory is None and not ids:
         ids = grouping.id_columns(free())
+    for column in constants:
+        if column.kind != "number" or 2 * grouping.distinct(column) > len(rows) > 1:
+            constant(column.name, column.loose)
+    ids += [column for column in constants if column not in ids]  # A new value is a new record.
     if options.time is None and not time and not bare:
         first = next((column for column in table.columns if column not in ids), None)
         spare = len(free() + state) > 1  # A column is time only if it leaves a state.
@@ -71,6 +79,8 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             # Scattered along one clock, `id` is a measurement, such as a motor's current.
             ids = ids if grouping.is_orderly([g for g in groups if len(g) > 1]) else []
     groups = grouping.trajectory_rows(ids, rows, stamps.values if stamps else None, notes)
+    values = [{c.name: constant(c.name, c.loose[group]) for c in constants} for group in groups]
+    ids = [column for column in ids if column not in constants]
     if time and options.time is None and not table.time:
         notes.append(f"Time is column {' + '.join(repr(column.name) for column in time)}.")
     if ids and options.trajectory is None:
@@ -108,8 +118,9 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             states[group],
             stamps.values[group] if stamps else None,
             None if controls is None else controls[group],
+            parameters=own or None,
         )
-        for group in groups
+        for group, own in zip(groups, values, strict=True)
     ]
     resolved = FileOptions(
         # Hundreds of names would bury the rest of a config, and are found the same way again.

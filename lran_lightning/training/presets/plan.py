@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ...data.defaults import noise_floor
 from ...data.prepared import PreparedData
 from ...data.records import continues, main_period, usual_length
 from ...optim.gauss_newton import GaussNewton
@@ -104,6 +105,8 @@ def histories_for(data: PreparedData, wishes: Wishes, latent: int) -> list[int]:
         return [wishes.delays]
     most, series = most_delays(data, wishes), data.train.series
     period, whole = main_period(series), series.features.shape[1] >= latent
+    if series.features.shape[1] >= max(16, 4 * latent) and noise_floor(series) < 0.01:
+        return [1]  # A clean field shows all that its past would.
     wanted = [1] * whole + [period / 2 if whole else period, 2.5 * period]
     counts = sorted(
         {int(np.clip(round(n), 1 if n == 1 else min(most, 2 * latent), most)) for n in wanted}

@@ -1,0 +1,180 @@
+"""Equilibria and limit cycles along a parameter, and the values at which they change."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from ..errors import LRANError
+from .backbone import LimitCycle, backbone_of, place_of_channel
+from .equilibria import Equilibrium, Landscape
+
+VALUES, HALVINGS = 41, 11
+NEAR = 0.2  # Of the data's range. Equilibria that are born this near a third make a pitchfork.
+EDGE = 1e-3  # Growth in a step, as a share of the fastest rate, below which a mode is neutral.
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """A change in the long-term behaviour.
+
+    Attributes:
+        kind: "hopf", "fold", "pitchfork", "flip", "cycle_fold", or "transcritical" where a real
+            eigenvalue changes sign and no equilibrium is born.
+        state: The equilibrium there, in the user's units; None for a fold of limit cycles.
+        frequency: Of the oscillation that is born, in cycles per unit of time; otherwise 0.
+    """
+
+    value: float
+    kind: str
+    state: np.ndarray | None
+    frequency: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"Bifurcation({self.kind} at {self.value:.5g})"
+
+
+@dataclass(frozen=True, eq=False)
+class Diagram:
+    """A model's long-term behaviour along the parameter `name`.
+
+    Attributes:
+        points: The bifurcations, by rising value: each has `value`, `kind`, `state`, `frequency`.
+        values: An even grid over the range.
+        equilibria: For each of these, those in the range of the training data.
+        limit_cycles: Likewise: each has `amplitude`, `frequency` and `stable`.
+    """
+
+    name: str
+    points: list[Bifurcation]
+    values: np.ndarray
+    equilibria: list[list[Equilibrium]]
+    limit_cycles: list[list[LimitCycle]]
+
+    def __repr__(self) -> str:
+        found = ", ".join(f"{point.kind} at {point.value:.5g}" for point in self.points)
+        span = f"{self.name} from {self.values[0]:g} to {self.values[-1]:g}"
+        return f"Diagram({span}: {found or 'no bifurcation'})"
+
+
+@dataclass
+class _Section:
+    """The model at one value."""
+
+    value: float
+    landscape: Landscape
+    channel: int | str
+
+    @cached_property
+    def equilibria(self) -> list[Equilibrium]:
+        return self.landscape.equilibria()
+
+    @cached_property
+    def growing(self) -> list[int]:
+        """How many modes grow at each equilibrium. A fixed eigenvalue of modulus 1 does not."""
+        return [int((np.abs(e.spectrum.discrete) > 1 + 1e-10).sum()) for e in self.equilibria]
+
+    @cached_property
+    def cycles(self) -> list[LimitCycle]:
+        if self.landscape.core.operator.is_linear or not self.equilibria:
+            return []
+        # The least damped oscillation is the one that a Hopf point sets going.
+        rates = self.equilibria[0].spectrum.continuous
+        rates = rates[(rates.imag > 0) & (rates.imag > -4 * rates.real)]
+        mode = int(rates[np.argsort(rates.imag)].real.argmax()) if len(rates) else 0
+        try:
+            return backbone_of(self.landscape, mode, self.channel).limit_cycles
+        except LRANError:  # Nothing swings.
+            return []
+
+
+def _narrowed(
+    at: Callable[[float], _Section], low: _Section, high: _Section, halvings: int
+) -> Iterator[tuple[_Section, _Section]]:
+    """Close pairs of sections between which the equilibria change in number or stability."""
+    if sorted(low.growing) == sorted(high.growing):
+        return
+    if not halvings:
+        yield low, high
+        return
+    between = at((low.value + high.value) / 2)
+    yield from _narrowed(at, low, between, halvings - 1)
+    yield from _narrowed(at, between, high, halvings - 1)
+
+
+def _classified(low: _Section, high: _Section) -> Iterator[Bifurcation]:
+    few, many = sorted((low, high), key=lambda section: len(section.growing))
+    value, points = float(low.value + high.value) / 2, many.landscape.points
+    distances = many.landscape.distance(few.landscape.points, points)
+    kept = distances.argmin(1).tolist() if len(points) else []
+    born = [k for k in range(len(points)) if k not in kept]
+    for k in born:
+        rates = np.log(many.equilibria[k].spectrum.discrete + 1e-300)
+        # Otherwise it has only come into the data's range, and nothing happens to it.
+        if np.abs(rates).min() < max(0.1 * np.abs(rates).max(), EDGE):
+            near = bool(len(kept)) and float(distances[:, k].min()) < NEAR
+            centre = few.equilibria[int(distances[:, k].argmin())] if near else many.equilibria[k]
+            yield Bifurcation(value, "pitchfork" if near else "fold", centre.state)
+            return
+    for before, after in enumerate(kept):
+        if few.growing[before] != many.growing[after]:
+            found = many.equilibria[after]
+            index = np.abs(np.abs(found.spectrum.discrete) - 1).argmin()
+            mu, frequency = found.spectrum.discrete[index], found.spectrum.frequencies[index]
+            kind = "hopf" if mu.imag else "transcritical" if mu.real > 0 else "flip"
+            yield Bifurcation(value, kind, found.state, abs(float(frequency)))
+
+
+def _merged(points: list[Bifurcation], width: float) -> list[Bifurcation]:
+    """One pitchfork for the changes that make it up.
+
+    Its branches count as distinct only a little after their parent has lost its stability.
+    """
+    kept: list[Bifurcation] = []
+    for point in points:
+        last = kept[-1] if kept and point.value - kept[-1].value < width else None
+        if last and {last.kind, point.kind} <= {"pitchfork", "transcritical", "fold"}:
+            first = last if last.kind == "transcritical" else point
+            kind = "pitchfork" if "pitchfork" in (last.kind, point.kind) else point.kind
+            kept[-1] = Bifurcation(first.value, kind, first.state)
+        else:
+            kept.append(point)
+    return kept
+
+
+def _cycle_folds(
+    at: Callable[[float], _Section], low: _Section, high: _Section
+) -> Iterator[Bifurcation]:
+    """Where a stable and an unstable limit cycle meet."""
+    if abs(len(low.cycles) - len(high.cycles)) != 2:
+        return
+    few, many = sorted((low, high), key=lambda section: len(section.cycles))
+    for _ in range(HALVINGS // 2):
+        between = at((few.value + many.value) / 2)
+        few, many = (few, between) if len(between.cycles) == len(many.cycles) else (between, many)
+    sizes = np.array([cycle.amplitude for cycle in many.cycles])
+    if (gaps := np.diff(sizes) / sizes[1:]).min() < 0.35:
+        frequency = many.cycles[int(gaps.argmin())].frequency
+        yield Bifurcation(float(few.value + many.value) / 2, "cycle_fold", None, frequency)
+
+
+@torch.no_grad()
+def diagram_of(
+    landscape: Callable[[float], Landscape], name: str, low: float, high: float, channel: int | str
+) -> Diagram:
+    def at(value: float) -> _Section:
+        return _Section(value, landscape(value), channel)
+
+    values = np.linspace(low, high, VALUES)
+    sections = [at(value) for value in values]
+    place_of_channel(sections[0].landscape, channel)
+    points: list[Bifurcation] = []
+    for before, after in zip(sections, sections[1:], strict=False):
+        for pair in _narrowed(at, before, after, HALVINGS):
+            points += _classified(*pair)
+        points += _cycle_folds(at, before, after)
+    points = _merged(sorted(points, key=lambda point: point.value), 0.01 * (high - low))
+    equilibria, cycles = [s.equilibria for s in sections], [s.cycles for s in sections]
+    return Diagram(name, points, values, equilibria, cycles)

@@ -1,0 +1,79 @@
+"""Weights that change with a record's parameters."""
+
+from collections.abc import Sequence
+from math import comb
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..component import Component
+from ..errors import at_least
+from ..networks.correction import products
+
+HIGHEST_DEGREE = 3
+
+
+class Dependence(Component):
+    """w(p) = w + sum_k phi_k(p) w_k, for every weight w of the encoder, operator and decoder.
+
+    The phi_k are the monomials of the parameters p, which are scaled to run from -1 to 1 over the
+    training data. So at each p the model is an ordinary one of its kind.
+    """
+
+    def __init__(self, degree: int | None = None) -> None:
+        """
+        Args:
+            degree: Of the monomials. By default the highest, up to 3, that the training values
+                determine.
+        """
+        super().__init__()
+        at_least(1, degree=degree)
+        self.degree = degree
+
+    def basis(self, value: np.ndarray) -> np.ndarray:
+        """phi_k at the scaled parameters."""
+        return np.array([value[list(k)].prod() for k in products(len(value), 1, self.degree or 1)])
+
+    def build(self, weights: dict[str, Tensor], parameters: int) -> None:
+        self.names, self.count = list(weights), len(self.basis(np.zeros(parameters)))
+        self.terms = nn.ParameterList(
+            torch.zeros_like(weight) for weight in weights.values() for _ in range(self.count)
+        )
+
+    def terms_of(self) -> dict[str, list[Tensor]]:
+        """The w_k of each weight, by its name in the core."""
+        terms, n = list(self.terms), self.count
+        return {name: terms[k * n : (k + 1) * n] for k, name in enumerate(self.names)}
+
+    def weights_at(self, core: nn.Module, values: np.ndarray) -> list[dict[str, Tensor]]:
+        """The core's weights at each row of `values`."""
+        mix = torch.from_numpy(np.stack([self.basis(value) for value in values]))
+        found = {}
+        for name, terms in self.terms_of().items():
+            with torch.autocast(terms[0].device.type, enabled=False):
+                change = torch.tensordot(mix.to(terms[0]), torch.stack(terms), 1)
+            found[name] = (core.get_parameter(name) + change).unbind()
+        return [{name: each[k] for name, each in found.items()} for k in range(len(values))]
+
+
+class Interpolation(Dependence):
+    """Weights that are given at the `nodes`, and linear between neighbouring ones."""
+
+    def __init__(self, nodes: Sequence[Sequence[float]]) -> None:
+        from scipy.interpolate import RBFInterpolator  # Slow to import, and seldom needed.
+
+        super().__init__()
+        # Along one parameter, sums of |p - node| are exactly the broken lines.
+        self._shares = RBFInterpolator(nodes, np.eye(len(nodes)), kernel="linear")
+
+    def basis(self, value: np.ndarray) -> np.ndarray:
+        return self._shares(value[None])[0, 1:]
+
+
+def usual_degree(values: np.ndarray) -> int:
+    """For these distinct rows of parameters. From four on, one is spare to check the rest."""
+    count, width = values.shape
+    most = min(HIGHEST_DEGREE, *(len(np.unique(column)) - 1 for column in values.T))
+    fitting = [d for d in range(1, most + 1) if comb(width + d, d) <= count - (count > 3)]
+    return max(fitting, default=1)

@@ -1,0 +1,78 @@
+"""From a model with parameters to its members. The models here are KoopmanModels."""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..data.parameters import in_words, named_values
+from ..errors import LRANError, builtin
+
+
+def _names(model: Any) -> list[str]:
+    if not model.parameter_names:
+        raise LRANError(
+            "This model has no parameters. Fit runs at several values with parameters=."
+        )
+    return model.parameter_names
+
+
+def checked(model: Any, value: Any) -> np.ndarray:
+    """A caller's parameters in the model's order, with a warning if they leave its range."""
+    names = _names(model)
+    if value is None:
+        raise LRANError(f"This model depends on {', '.join(names)}. Give a value.")
+    values = named_values(value, names)
+    for name, low, high in zip(names, *model.preprocessor.layout.parameter_range, strict=True):
+        if not low <= values[name] <= high:
+            warnings.warn(
+                f"{name} = {values[name]:g} is outside the training range, {low:g} to {high:g}. "
+                "The model extrapolates there.",
+                stacklevel=3,
+            )
+    return np.array(list(values.values()))
+
+
+def middle(model: Any) -> np.ndarray:
+    return np.mean(model.preprocessor.layout.parameter_range, 0)
+
+
+def member(model: Any, values: np.ndarray) -> Any:
+    preprocessor, layout = copy.copy(model.preprocessor), model.preprocessor.layout
+    preprocessor.layout = replace(layout, parameter_names=None, parameter_range=None)
+    scaled = layout.scale_parameters(values)
+    result = type(model)(model.method, preprocessor, model.core.at(scaled))
+    result._take_findings(model)
+    result.settings = model.settings | {"parameters": named_values(values, layout.parameter_names)}
+    if model.readout is not None:
+        mix = model.readout.new_tensor([1, *model.core.dependence.basis(scaled)])
+        result.readout = torch.tensordot(mix, model.readout.unflatten(0, (len(mix), -1)), 1)
+    return result.to(model.anchor.device)
+
+
+def place_of(member: Any) -> str:
+    """Such as " at Re = 60"; nothing for a model that is no member of a family."""
+    values = member.settings.get("parameters")
+    return f" at {in_words(list(values), list(values.values()))}" if values else ""
+
+
+def line(
+    model: Any, parameter: int | str, low: Any, high: Any, others: Mapping[str, float]
+) -> tuple[str, tuple[float, float], Callable[[float], Any]]:
+    """One parameter's name, the ends of its range, and the member at each value of it."""
+    names, parameter = _names(model), builtin(parameter)
+    if parameter not in (*names, *range(len(names))):
+        raise LRANError(f"parameter is {parameter!r}. Choose one of {', '.join(names)}.")
+    name = parameter if isinstance(parameter, str) else names[parameter]
+    usual = np.array(model.preprocessor.layout.parameter_range)[:, names.index(name)]
+    ends = [usual[k] if end is None else end for k, end in enumerate((low, high))]
+    held = named_values(middle(model), names) | dict(others)
+    first, last = (checked(model, held | {name: end}) for end in ends)
+    if not ends[0] < ends[1]:
+        raise LRANError(f"low is {ends[0]:g} and high {ends[1]:g}. Give the lower one first.")
+    moving = first != last
+    return name, (ends[0], ends[1]), lambda value: member(model, np.where(moving, value, first))
