@@ -9,6 +9,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 
 from lran_lightning import Balanced, LRANError
 from lran_lightning.metrics import pooled_error
+from lran_lightning.model.bands import bands_of
 from lran_lightning.model.reencoding import choose_reencoding
 from lran_lightning.training.datamodule import TEST_WINDOWS
 
@@ -41,6 +42,7 @@ class KDMDBaseline(Callback):
         try:
             model = method._fit(data)
             choose_reencoding(model, data, trials=32)
+            model.bands = bands_of(model.core, data)
             module.baselines["kdmd"] = model
             if folder is not None:
                 model.save(folder / "kdmd.ckpt")

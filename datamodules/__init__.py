@@ -7,6 +7,7 @@ from .forced_duffing import ForcedDuffing
 from .hopf import Hopf
 from .kuramoto_sivashinsky import KuramotoSivashinsky
 from .lusch import DiscreteSpectrum
+from .motor import Motor
 from .pendulum import Pendulum
 from .simulated import Simulated
 
@@ -19,6 +20,7 @@ __all__ = [
     "ForcedDuffing",
     "Hopf",
     "KuramotoSivashinsky",
+    "Motor",
     "Pendulum",
     "Simulated",
 ]

@@ -18,6 +18,7 @@ if (_checkout / "setup.cfg").is_file():
 _HOMES = {
     "classical.balanced": ["Balanced"],
     "classical.methods": ["DMD", "EDMD", "KDMD"],
+    "control.mpc": ["MPC"],
     "data.symmetry": ["Reflection", "Shift", "Symmetry"],
     "data.trajectories": ["Splits", "Trajectory"],
     "errors": ["LRANError"],
@@ -27,6 +28,7 @@ _HOMES = {
     "model.dependence": ["Dependence"],
     "model.equilibria": ["Equilibrium"],
     "model.koopman": ["KoopmanModel"],
+    "model.linear_system": ["LinearSystem"],
     "model.spectrum": ["Spectrum"],
     "model.storage": ["load"],
     "networks.composite": ["StateDecoder"],
@@ -56,14 +58,16 @@ _HOMES = {
     "run.results": ["Results"],
     "run.signals": ["StopOnSignal"],
     "sizes": ["Sizes"],
+    "training.adversarial": ["AdversarialLoss"],
     "training.datamodule": ["TrajectoryDataModule"],
     "training.growing": ["GrowingWindows"],
-    "training.losses": ["DictionaryLoss", "FreeRunLoss", "LRANLoss", "Loss"],
+    "training.losses": ["DictionaryLoss", "FreeRunLoss", "LRANLoss", "LikelihoodLoss", "Loss"],
     "training.module": ["LRANModule"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
 __all__ = [
+    "AdversarialLoss",
     "Backbone",
     "Balanced",
     "BestModel",
@@ -92,10 +96,13 @@ __all__ = [
     "LRANError",
     "LRANLoss",
     "LRANModule",
+    "LikelihoodLoss",
     "LinearDecoder",
+    "LinearSystem",
     "Loss",
     "MLPDecoder",
     "MLPEncoder",
+    "MPC",
     "NonlinearOperator",
     "NormalFormOperator",
     "Operator",
@@ -127,6 +134,7 @@ __all__ = [
 if TYPE_CHECKING:
     from .classical.balanced import Balanced
     from .classical.methods import DMD, EDMD, KDMD
+    from .control.mpc import MPC
     from .data.symmetry import Reflection, Shift, Symmetry
     from .data.trajectories import Splits, Trajectory
     from .errors import LRANError
@@ -136,6 +144,7 @@ if TYPE_CHECKING:
     from .model.dependence import Dependence
     from .model.equilibria import Equilibrium
     from .model.koopman import KoopmanModel
+    from .model.linear_system import LinearSystem
     from .model.spectrum import Spectrum
     from .model.storage import load
     from .networks.composite import StateDecoder
@@ -165,9 +174,10 @@ if TYPE_CHECKING:
     from .run.results import Results
     from .run.signals import StopOnSignal
     from .sizes import Sizes
+    from .training.adversarial import AdversarialLoss
     from .training.datamodule import TrajectoryDataModule
     from .training.growing import GrowingWindows
-    from .training.losses import DictionaryLoss, FreeRunLoss, Loss, LRANLoss
+    from .training.losses import DictionaryLoss, FreeRunLoss, LikelihoodLoss, Loss, LRANLoss
     from .training.module import LRANModule
 
 

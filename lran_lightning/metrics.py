@@ -62,6 +62,8 @@ class Tally:
         if batch.x.shape[1]:  # There may be fewer windows than ranks.
             forecast = forecaster(batch)[..., : self.end][..., -self.width :]
             truth = batch.x[..., self.end - forecast.shape[2] : self.end]
+            if batch.observed is not None and batch.observed.shape == truth.shape:
+                forecast, truth = forecast * batch.observed, truth * batch.observed
             self.metric.update(forecast, truth, batch.outside)
         else:
             self.metric.update(batch.x, batch.x)

@@ -19,7 +19,17 @@ LAYERS = [
         "readers",
         "metrics",
     ),
-    *("sizes", "precision", "networks", "operators", "model", "classical", "report", "plots"),
+    *(
+        "sizes",
+        "precision",
+        "networks",
+        "operators",
+        "model",
+        "classical",
+        "control",
+        "report",
+        "plots",
+    ),
     *("optim", "training", "run", "cli"),
 ]
 PLUGINS = ["datamodules", "callbacks"]

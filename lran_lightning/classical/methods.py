@@ -13,6 +13,7 @@ from ..data.scaling import FEW_CHANNELS
 from ..data.settings import DataSettings, Scaling
 from ..errors import LRANError, at_least, builtin, warn
 from ..metrics import pooled_error
+from ..model.bands import bands_of
 from ..model.calibration import calibrate
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
@@ -130,6 +131,7 @@ class Method:
         model = self._fit(data)
         self._report(model, data)
         choose_reencoding(model, data)
+        model.bands = bands_of(model.core, data)
         return model
 
 

@@ -1,11 +1,12 @@
 """`lran predict`: forecast each trajectory of a file."""
 
 import argparse
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 
+from ..data.filling import nodes_of, on_grid
 from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
 from ..data.trajectories import Trajectory
@@ -19,6 +20,8 @@ from ..readers.write import check_forecast_path, write_forecast
 from ..run_folder import BEST
 from .inspect import add_file_options, file_options
 from .options import add_parameters, add_reencoding, member_at, model_parser
+
+FILTERED = 2000  # The most snapshots of a file that a stochastic model filters.
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,6 +41,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ROWS",
         help="start after this many rows; later rows supply only control inputs. By default, "
         "after the last row that has a state",
+    )
+    parser.add_argument(
+        "--level",
+        type=float,
+        metavar="SHARE",
+        help="also write the ends, low and high, of bands that hold this share, such as 0.9",
     )
     add_parameters(parser)
     add_reencoding(parser)
@@ -73,10 +82,19 @@ def _history_rows(trajectory: Trajectory) -> int:
 
 def _forecast(
     model: KoopmanModel, recording: Recording, trajectory: Trajectory, arguments: argparse.Namespace
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
+    """The states, their times, and the ends of any band."""
     model = member_at(model, arguments.parameters, trajectory.parameters)
-    stride, rows = _stride(model, recording), arguments.history or _history_rows(trajectory)
-    needed = (model.delays - 1) * stride + 1
+    rows, count = arguments.history or _history_rows(trajectory), model.delays
+    if model.stochastic and recording.irregular and model.dt and rows <= len(trajectory):
+        assert trajectory.times is not None
+        origin, even = trajectory.times[rows - 1], model.dt / model.preprocessor.layout.subsample
+        rows = int(nodes_of(trajectory.times, even, origin)[rows - 1]) + 1
+        trajectory = on_grid(trajectory, even, origin)
+        recording = replace(recording, dt=even, irregular=False)
+    stride = _stride(model, recording)
+    count = min((rows - 1) // stride + 1, max(count, FILTERED)) if model.stochastic else count
+    needed = (count - 1) * stride + 1
     if not needed <= rows <= len(trajectory):
         raise LRANError(
             f"The model needs a history of at least {needed} rows; this one has {rows} of the "
@@ -89,7 +107,7 @@ def _forecast(
     if model.core.sizes.inputs and recent.inputs is not None:
         if times:
             raise LRANError("With control inputs, the file's rows set the times. Give --steps.")
-        known = np.isfinite(recent.inputs[model.delays - 1 :]).all(1).cumprod().sum()
+        known = np.isfinite(recent.inputs[count - 1 :]).all(1).cumprod().sum()
         if recording.irregular and recent.times is not None:
             known = min(known, len(recent) - 1)
             steps, times = None, list(recent.times[1 : arguments.steps + 1] - recent.times[0])
@@ -98,24 +116,24 @@ def _forecast(
                 f"The file has control inputs for {known} steps after its history. Ask for no more "
                 "--steps, add rows that hold inputs alone, or start earlier with --history."
             )
-    states = model.predict(
-        last_snapshots(past, stride, model.delays, smooth),
-        steps,
-        inputs=recent.inputs,
-        times=times,
-        reencode_every=arguments.reencode_every,
-    )
+    history, ends = last_snapshots(past, stride, count, smooth), []
+    every = arguments.reencode_every
+    states = model.predict(history, steps, inputs=recent.inputs, times=times, reencode_every=every)
+    if arguments.level is not None:
+        if steps is None or model._interval(every) != model._interval(None):
+            raise LRANError("Bands are for plain --steps: leave out --times and --reencode_every.")
+        ends = list(model.interval(history, steps, arguments.level, inputs=recent.inputs))
     step = model.dt or stride * (recording.dt or 1.0)
     now = (rows - 1) * step / stride if trajectory.times is None else trajectory.times[rows - 1]
-    return states, now + np.asarray(times or step * np.arange(1, len(states) + 1))
+    return states, now + np.asarray(times or step * np.arange(1, len(states) + 1)), *ends
 
 
 def _best_forecasts(
     own: KoopmanModel, recording: Recording, arguments: argparse.Namespace
-) -> tuple[KoopmanModel, list[tuple[np.ndarray, np.ndarray]]]:
+) -> tuple[KoopmanModel, list[tuple[np.ndarray, ...]]]:
     """By the winner of a run's comparison, if there is one and it can serve this call."""
 
-    def forecasts(model: KoopmanModel) -> list[tuple[np.ndarray, np.ndarray]]:
+    def forecasts(model: KoopmanModel) -> list[tuple[np.ndarray, ...]]:
         return [_forecast(model, recording, t, arguments) for t in recording.splits.train]
 
     if (path := Path(arguments.run).expanduser() / BEST).exists():
@@ -153,7 +171,9 @@ def main(argv: list[str]) -> None:
     for note in recording.notes:
         print(note)
     model, forecasts = _best_forecasts(model, recording, arguments)
-    states, times = map(np.stack, zip(*forecasts, strict=True)) if forecasts[1:] else forecasts[0]
+    states, times, *ends = (
+        map(np.stack, zip(*forecasts, strict=True)) if forecasts[1:] else forecasts[0]
+    )
     channel_names = recording.channel_names or layout.channel_names
     written = write_forecast(
         arguments.output,
@@ -162,6 +182,7 @@ def main(argv: list[str]) -> None:
         channel_names,
         recording.time_origin,
         recording.channel_units,
+        dict(zip(("low", "high"), ends, strict=False)),
     )
     print(f"Wrote a forecast of shape {states.shape} to {' and '.join(map(str, written))}.")
     modelled = np.isfinite(

@@ -56,9 +56,12 @@ def expand(argv: list[str]) -> tuple[list[str], str]:
     for word in argv:
         name, equals, value = word.partition("=")
         name = "--config" if name == "-c" else name
-        word = word.replace("--", "--model.", 1) if name == "--dynamics" else word
+        word = word.replace("--", "--model.", 1) if name in ("--dynamics", "--stochastic") else word
         split = name in ("--config", "--out", "--data", "--data.path")
         arguments += [name, *[value] * bool(equals)] if split else [word]
+    for index, following in enumerate([*arguments[1:], "-"][: len(arguments)]):
+        if arguments[index] == "--model.stochastic" and following.startswith("-"):
+            arguments[index] += "=true"
     if arguments and not arguments[0].startswith("-"):
         if arguments[0].endswith((".yaml", ".yml")):
             raise LRANError(f"{arguments[0]} looks like a config. Put --config before it.")

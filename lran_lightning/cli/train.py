@@ -39,6 +39,7 @@ SMALL |= {"loss": "FreeRunLoss", "optimizer": "GaussNewton", "windows": "Growing
 PRESET_PARTS = {
     "normal_form": SMALL | {"operator": "NormalFormOperator"},
     "nonlinear": SMALL | {"operator": "NonlinearOperator"},
+    "stochastic": SMALL | {"loss": "LikelihoodLoss", "optimizer": "SOAP"},
 }
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
@@ -111,7 +112,9 @@ def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
         if name in data:
             data[name] = describe(value)
     model = config["model"]
-    if module.dynamics != "linear":  # Named in the config, these would bind a search.
+    if (
+        module.dynamics != "linear" or module.stochastic
+    ):  # Named in the config, these would bind a search.
         given = module.wishes(trainer.datamodule)
         sizes = {"latent_dim": module.latent_dim, "delays": data.get("delays")}
         model["chosen_sizes"] = {k: v for k, v in sizes.items() if v and getattr(given, k) is None}
@@ -151,7 +154,9 @@ def _lightning_refusals() -> Iterator[None]:
 def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
-    dynamics = dynamics_of(*(model_option(arguments, key) for key in ("dynamics", "pretrained")))
+    dynamics = dynamics_of(
+        *(model_option(arguments, key) for key in ("dynamics", "pretrained", "stochastic"))
+    )
     parts = DEFAULT_PARTS
     if dynamics in PRESET_PARTS:
         named = {word.split(".")[1] for word in arguments if re.match(r"--model\.\w+\.", word)}

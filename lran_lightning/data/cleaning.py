@@ -1,19 +1,21 @@
 """Checking trajectories, and cutting them into unbroken pieces."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from ..errors import LRANError
 from .arrays import as_trajectories, check_alike
+from .filling import LONGEST_GAP, grid_step, on_grid
 from .gaps import always_missing, split_at_gaps
 from .labels import adopt
 from .parameters import settle_parameters
 from .pod import check_rank_early
 from .preprocessor import Layout, Preprocessor
 from .sampling import sampling, split_at_holes, split_at_pauses
-from .trajectories import Splits, Trajectory
+from .trajectories import Splits, Trajectory, chunks, parts_of
 
 LONGEST_PAUSE = 20  # In median steps, between irregular samples of one trajectory.
 
@@ -47,6 +49,24 @@ def _settle_sampling(
     return cut, stamps.irregular
 
 
+def _on_a_grid(
+    splits: Splits, everything: list[Trajectory], layout: Layout, step: Any, notes: list[str]
+) -> Splits:
+    """Times that are irregular, or have holes, become even ones with missing samples."""
+    stamps = sampling(everything)
+    if stamps.dt is None or any(record.times is None for record in everything):
+        return splits
+    if not stamps.irregular and len(split_at_holes(everything, stamps.dt)) == len(everything):
+        return splits
+    if stamps.irregular:
+        layout.dt = layout.stamp_step = step = step or grid_step(everything, stamps.dt)
+        notes.append(f"The samples are irregular, and are moved to a grid of step {step:.6g}.")
+    step = step if stamps.irregular else stamps.dt
+    return each_split(
+        splits, lambda part: [on_grid(t, step) for t in split_at_pauses(part, LONGEST_GAP * step)]
+    )
+
+
 def _left_out(fitted: Preprocessor, layout: Layout) -> np.ndarray:
     known = fitted.layout
     if (layout.state_shape, layout.inputs) != (tuple(known.state_shape), known.inputs):
@@ -68,23 +88,28 @@ def clean(
     notes: list[str],
     pod_rank: int | None = None,
     fitted: Preprocessor | None = None,
+    keep_gaps: bool = False,
 ) -> tuple[Splits, Preprocessor, bool]:
     """Settle the layout and the sampling, and cut the trajectories at missing values.
 
     With a `fitted` preprocessor, the points that it leaves out are the ones that may be missing.
+    With `keep_gaps`, missing values stay, and irregular samples are put on a grid that has gaps.
     """
     splits = adopt(each_split(splits, as_trajectories), layout, notes)
     check_rank_early(pod_rank, splits.train)
     if not (splits.train or (fitted and (splits.val or splits.test))):
         raise LRANError("There are no trajectories. Give at least one array (time, *state).")
-    extra = [t for part in splits.extra_tests.values() for t in part]
-    everything = [*splits.train, *splits.val, *splits.test, *splits.long_val, *extra]
+    everything = [record for part in parts_of(splits) for record in part]
     check_alike(everything)
     settle_parameters(splits, layout, None if fitted is None else fitted.layout)
     first = everything[0]
     layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
     layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
+    if keep_gaps:
+        known = fitted and fitted.layout.dt and fitted.layout.dt / fitted.layout.subsample
+        splits = _on_a_grid(splits, everything, layout, layout.dt or known, notes)
+        everything = [record for part in parts_of(splits) for record in part]
     splits, irregular = _settle_sampling(splits, everything, layout, notes)
 
     mask = always_missing(splits.train) if fitted is None else _left_out(fitted, layout)
@@ -95,8 +120,15 @@ def clean(
         notes.append(f"{mask.sum()} of {mask.size} points are always missing, and are left out.")
 
     def without_gaps(part: Sequence[Trajectory]) -> list[Trajectory]:
-        pieces, note = split_at_gaps(part, mask, layout.channel_names)
+        pieces, note = split_at_gaps(part, mask, layout.channel_names, keep_gaps)
         notes.extend([note] if note else [])
         return pieces
 
-    return each_split(splits, without_gaps), preprocessor, irregular
+    splits = each_split(splits, without_gaps)
+    for part in filter(None, parts_of(splits)) if keep_gaps else ():
+        gaps = sum(int((~np.isfinite(chunk) & ~mask).sum()) for chunk in chunks(part))
+        if gaps and not layout.has_gaps:
+            share = gaps / sum(map(len, part)) / (~mask).sum()
+            notes.append(f"{share:.1%} of the values are missing, and count as not observed.")
+            layout.has_gaps = True
+    return splits, preprocessor, irregular

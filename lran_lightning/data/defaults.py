@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import warn
 from .linear import MANY, MOST_COLUMNS, LinearSystem, is_nonlinear, linear_system
 from .pod import modes_for, pod
+from .records import at_one_value
 from .windows import Series, Windows
 
 MOST_DELAYS = 12
@@ -108,6 +109,8 @@ def identified(series: Series, counts: list[int]) -> LinearSystem | None:
 
 def delays(series: Series, room: int, limit: int | None = None) -> int:
     """Those of the linear system behind the data, up to `limit`; if there is none, a few."""
+    if series.parameters is not None:  # Over all values, delays would help by betraying those.
+        return _regression_delays(at_one_value(series), room)
     width = series.features.shape[1] + (0 if series.inputs is None else series.inputs.shape[1])
     usual = int(np.median(np.repeat(series.lengths, series.lengths)))
     limit = room // 3 if limit is None else min(limit, max(MOST_DELAYS, room // 2))
@@ -167,6 +170,8 @@ def latent_dim(windows: Windows) -> int:
 def doubts(windows: Windows, notes: list[str]) -> None:
     """Warn of training data from which no setting gives the right answer."""
     series = windows.series
+    if series.times is not None and series.features.shape[1] == 1:
+        notes.append("One irregular sensor has no history to tell its state: try stochastic=True.")
     if series.times is not None or not len(windows):
         return
     if series.inputs is not None:

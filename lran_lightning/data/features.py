@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from ..errors import LRANError, check_memory
+from .filling import filled
 from .pod import check_rank, modes_for, pod
 from .preprocessor import Preprocessor
 from .scaling import moments, scales
@@ -20,9 +21,22 @@ from .windows import Series
 IN_MEMORY_VALUES = 2**25
 
 
-def _values(part: Sequence[Trajectory], preprocessor: Preprocessor) -> Iterator[torch.Tensor]:
-    layout = preprocessor.layout
+def completed(part: Sequence[Trajectory], preprocessor: Preprocessor) -> Sequence[Trajectory]:
+    """With a guess for any missing sample."""
+    if not (preprocessor.layout.has_gaps and part):
+        return part
+    total, count = 0, 0
     for piece in chunks(part):
+        total += np.where(np.isfinite(piece), piece, 0).sum(0)
+        count += np.isfinite(piece).sum(0)
+    return [filled(record, total / np.maximum(count, 1)) for record in part]
+
+
+def _values(
+    part: Sequence[Trajectory], preprocessor: Preprocessor, raw: bool = False
+) -> Iterator[torch.Tensor]:
+    layout = preprocessor.layout
+    for piece in chunks(part if raw else completed(part, preprocessor)):
         piece = piece.astype(np.complex128 if layout.is_complex else np.float64, copy=False)
         yield preprocessor.values(torch.from_numpy(piece.reshape(-1, *layout.state_shape)))
 
@@ -68,7 +82,10 @@ def fit_pod(
     modes, energy = pod(
         lambda: (preprocessor.scaled(v).numpy() for v in _values(train, preprocessor)), width, most
     )
-    rank = rank or modes_for(energy, 1 - 1e-6 * moving)
+    # Between parameter values, no model is right to the finest modes, and each costs much there.
+    rank = rank or modes_for(
+        energy, 1 - (2e-4 if preprocessor.layout.parameter_names else 1e-6) * moving
+    )
     # Scaled so that features stay of order one, however many points the field has.
     if preprocessor.scale is not None:
         preprocessor.scale *= (width / min(rank, 8)) ** 0.5
@@ -102,6 +119,9 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
             dropped = scaled.norm(dim=1) ** 2 - features.norm(dim=1) ** 2
             series.outside[row : row + len(values)] = dropped.clamp(min=0).numpy()
         row += len(values)
+    if preprocessor.layout.has_gaps:
+        known = (preprocessor(values).isfinite() for values in _values(part, preprocessor, True))
+        series.observed = torch.cat(list(known)).numpy()
     if preprocessor.layout.inputs:
         inputs = np.concatenate([t.inputs for t in part if t.inputs is not None])
         series.inputs = preprocessor.scale_inputs(torch.from_numpy(inputs)).numpy()

@@ -6,6 +6,7 @@ from math import prod
 import numpy as np
 
 from ..errors import LRANError
+from .filling import LONGEST_GAP
 from .trajectories import Trajectory, chunks
 
 
@@ -20,7 +21,10 @@ def always_missing(trajectories: Sequence[Trajectory]) -> np.ndarray:
 
 
 def split_at_gaps(
-    trajectories: Sequence[Trajectory], mask: np.ndarray, names: Sequence[str] | None = None
+    trajectories: Sequence[Trajectory],
+    mask: np.ndarray,
+    names: Sequence[str] | None = None,
+    keep: bool = False,
 ) -> tuple[list[Trajectory], str | None]:
     """Cut out snapshots with non-finite values outside `mask`, and cut after non-finite inputs.
 
@@ -28,6 +32,7 @@ def split_at_gaps(
         trajectories: What to cut. Single snapshots left between two gaps are dropped.
         mask: Flat mask of the state values to ignore.
         names: Channel names, for messages.
+        keep: Cut out only long stretches in which all is missing.
 
     Returns:
         The unbroken pieces, and a note if anything was cut.
@@ -40,10 +45,13 @@ def split_at_gaps(
     flags = []
     for chunk in chunks(trajectories):
         bad = ~(np.isfinite(chunk) | mask)
-        flags.append(bad.any(axis=1))
-        if flags[-1].any():
+        flags.append((bad | mask).all(axis=1) if keep else bad.any(axis=1))
+        if bad.any():
             counts += bad.sum(axis=0)
     missing = np.concatenate(flags)
+    if keep:
+        for a, b in np.flatnonzero(np.diff(np.r_[False, missing, False])).reshape(-1, 2):
+            missing[a:b] = b - a > LONGEST_GAP
     ends = np.cumsum([len(trajectory) for trajectory in trajectories])
     no_input = np.zeros_like(missing)
     inputs = [trajectory.inputs for trajectory in trajectories if trajectory.inputs is not None]
@@ -72,7 +80,7 @@ def split_at_gaps(
     if not pieces:
         raise LRANError(
             f"No two consecutive snapshots are complete: {cause} snapshots. "
-            "Leave it out (--data.columns) or fill it in."
+            "Leave it out (--data.columns), fill it in, or fit a stochastic model."
         )
     dropped = ends[-1] - sum(len(piece) for piece in pieces)
     return pieces, (

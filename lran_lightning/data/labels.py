@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import LRANError, warn
 from .preprocessor import Layout
-from .trajectories import Labels, Mapped, Splits, Trajectory
+from .trajectories import Labels, Mapped, Splits, Trajectory, parts_of
 
 _SHARED = (
     *("channel_names", "channel_units", "input_names", "input_units"),
@@ -127,7 +127,7 @@ def _unbroken(record: Trajectory, rows: np.ndarray | None, notes: list[str]) -> 
 
 def adopt(splits: Splits, layout: Layout, notes: list[str]) -> Splits:
     """Fill `layout` from the first record that has each label, and match all records to it."""
-    parts = [splits.train, splits.val, splits.test, splits.long_val, *splits.extra_tests.values()]
+    parts = parts_of(splits)
     labelled = [record for part in parts for record in part if record.labels is not None]
     if not labelled:
         return splits

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import LRANError
 from .labels import places
 from .preprocessor import Layout
-from .trajectories import Splits, Trajectory
+from .trajectories import Splits, Trajectory, parts_of
 from .values import as_array, is_a
 
 
@@ -84,8 +84,7 @@ def distinct_values(records: Sequence[Trajectory]) -> list[tuple[float, ...]]:
 
 def settle_parameters(splits: Splits, layout: Layout, known: Layout | None) -> None:
     """Make each record's parameters a tuple, in the order of the `known` model's or the first's."""
-    parts = [splits.train, splits.val, splits.test, splits.long_val, *splits.extra_tests.values()]
-    records = [record for part in parts for record in part]
+    records = [record for part in parts_of(splits) for record in part]
     given = [record.parameters for record in records if record.parameters is not None]
     if known is not None and given and not known.parameter_names:
         raise LRANError("The model was trained without parameters. Leave them out, or train anew.")

@@ -12,9 +12,9 @@ import numpy as np
 from ..errors import LRANError
 from . import defaults
 from .cleaning import clean, each_split
-from .features import fit_pod, fit_scaling, series_of
+from .features import completed, fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
-from .records import at_one_value, by_value, joined, records_of, with_history
+from .records import by_value, joined, records_of, with_history
 from .settings import DataSettings
 from .split import hold_back, subsampled
 from .trajectories import Splits, Trajectory, chunks
@@ -152,10 +152,15 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     """Run the whole preparation. `layout` brings dt and the names."""
     settings._check_settings()
     notes: list[str] = []
-    whole, preprocessor, irregular = clean(given, replace(layout), notes, settings.pod_rank)
+    whole, preprocessor, irregular = clean(
+        given, replace(layout), notes, settings.pod_rank, keep_gaps=settings._keeps_gaps
+    )
     blank, layout = layout, preprocessor.layout
     if irregular and (settings.delays or 1) > 1:
-        raise LRANError("Delays need evenly spaced samples, and these are not. Set delays to 1.")
+        raise LRANError(
+            "Delays need evenly spaced samples, and these are not. Set delays to 1, or fit a "
+            "stochastic model, which takes any times."
+        )
     splits, note = held_back(whole, settings)
     notes.extend([note] if note else [])
     lengths, checksum = lengths_of(splits), checksum_of(splits)
@@ -167,18 +172,17 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     train = series_of(splits.train, preprocessor, irregular)
     room = min(max(part) for part in lengths if part)
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
-    step = layout.subsample = settings.subsample or defaults.subsample(train, room, span)
+    step = layout.subsample = settings.subsample or (
+        1 if layout.has_gaps else defaults.subsample(train, room, span)
+    )
     if step > 1:
-        smooth = layout.smoothed = not irregular
+        smooth = layout.smoothed = not (irregular or layout.has_gaps)
         splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
         layout.dt, room = layout.dt and layout.dt * step, -(-room // step)
         train = series_of(splits.train, preprocessor, irregular)
     limit = room - span + 1
     room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
-    # Over a whole family, delays would seem to help because they betray the parameters.
-    layout.delays = settings.delays or min(
-        limit, defaults.delays(at_one_value(train), room_for_delays, limit)
-    )
+    layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
     horizon = settings.horizon or defaults.horizon(train, most)
     if settings.horizon is None and horizon == most < 10:
@@ -231,7 +235,7 @@ def windowed(
         test=windows(splits.test),
         long_val=windows(splits.long_val) if splits.long_val else val,
         extra_tests={name: windows(part) for name, part in splits.extra_tests.items()},
-        raw_test=splits.test or splits.val,
+        raw_test=completed(splits.test or splits.val, preprocessor),
         checksum=checksum,
         notes=notes,
     )

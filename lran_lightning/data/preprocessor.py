@@ -35,6 +35,7 @@ class Layout:
         file_options: How the training file was read, as hints for reading others.
         parameter_names: Names of the records' parameters, if they have any.
         parameter_range: The lowest and the highest value of each in the training data.
+        has_gaps: Whether the records may hold missing samples.
     """
 
     state_shape: tuple[int, ...]
@@ -56,6 +57,7 @@ class Layout:
     smoothed: bool = False
     parameter_names: list[str] | None = None
     parameter_range: list[list[float]] | None = None
+    has_gaps: bool = False
 
     def scale_parameters(self, values: Any) -> np.ndarray:
         """To run from -1 to 1 over the training data."""

@@ -8,7 +8,7 @@ import numpy as np
 from .windows import Series, grouped
 
 MOST_VALUES = 2**25  # Larger data are not copied, and their records stay in pieces.
-COLUMNS = ("features", "inputs", "times", "outside", "parameters")
+COLUMNS = ("features", "inputs", "times", "outside", "parameters", "observed")
 Stretch = tuple[Series, int, int]
 
 

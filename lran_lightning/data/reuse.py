@@ -45,7 +45,12 @@ def prepare_like(
     """
     notes: list[str] = []
     known = fitted.layout
-    whole, found, irregular = clean(given, replace(layout), notes, fitted=fitted)
+    whole, found, irregular = clean(
+        given, replace(layout), notes, fitted=fitted, keep_gaps=settings._keeps_gaps
+    )
+    if found.layout.has_gaps != known.has_gaps:
+        fitted = copy.copy(fitted)
+        fitted.layout = replace(known, has_gaps=found.layout.has_gaps)
     _check_names(found.layout, known)
     if irregular and known.delays > 1:
         raise LRANError("The model has delays, which need evenly spaced samples. Resample them.")
@@ -63,6 +68,7 @@ def prepare_like(
         final.horizon = min(horizon, -(-room // step) - known.delays + 1)
     notes.extend([note] if note else [])
     checksum, smooth = checksum_of(splits), known.smoothed or known.subsample == 1
+    smooth = smooth and not found.layout.has_gaps
     splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
     train = series_of(splits.train, fitted, irregular)
     return windowed(splits, train, fitted, final, checksum, notes)

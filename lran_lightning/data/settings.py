@@ -40,6 +40,9 @@ class DataSettings:
     score_delays: bool = False
     holdout_stride: int = 1
 
+    _keeps_gaps = False
+    """Whether missing samples stay in their records. A stochastic module sets it."""
+
     def _check_settings(self) -> None:
         vars(self).update({f.name: builtin(getattr(self, f.name)) for f in fields(self)})
         at_least(2, horizon=self.horizon)

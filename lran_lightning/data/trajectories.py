@@ -154,6 +154,10 @@ class Splits:
     long_val: Any = ()
 
 
+def parts_of(splits: Splits) -> list[Any]:
+    return [splits.train, splits.val, splits.test, splits.long_val, *splits.extra_tests.values()]
+
+
 def chunks(trajectories: Sequence[Trajectory]) -> Iterator[np.ndarray]:
     """Yield all snapshots in order, flattened to `(rows, values)`, in pieces of bounded size."""
     width = prod(trajectories[0].states.shape[1:])

@@ -31,6 +31,7 @@ class Batch:
         mask: `(time, batch)`, 0 where a window runs past the end of its record; None if none does.
         reach: A bound on `elapsed` that is known on the host; 0 if there is none.
         parameters: Each window's scaled parameters, `(1, batch, parameters)`, if there are any.
+        observed: `(time, batch, features)`: 0 where the newest snapshot is only a guess, or None.
     """
 
     x: Tensor
@@ -43,6 +44,7 @@ class Batch:
     mask: Tensor | None = None
     reach: int = 0
     parameters: Tensor | None = None
+    observed: Tensor | None = None
 
     def to(
         self,
@@ -86,6 +88,7 @@ class Series:
     Attributes:
         origins: For each, a number that names the record it was cut from, and its first row there.
         parameters: Scaled, and repeated in every row.
+        observed: False where `features` holds a guess for a missing sample.
     """
 
     features: np.ndarray
@@ -95,6 +98,7 @@ class Series:
     outside: np.ndarray | None = None
     origins: list[tuple[int, int]] | None = None
     parameters: np.ndarray | None = None
+    observed: np.ndarray | None = None
 
 
 @dataclass
@@ -178,6 +182,8 @@ class Windows:
             batch.reach = int((times[-1] - times[0]).max(initial=0)) + 1
         if series.parameters is not None:
             batch.parameters = torch.from_numpy(series.parameters[rows[:1]]).to(dtype)
+        if series.observed is not None:
+            batch.observed = take(series.observed)[present :: self.stride]
         if scored and series.outside is not None:
             lags = embed(take(series.outside)[..., None], None, self.delays)[:: self.stride]
             batch.outside = lags.sum(-1) if self.score_delays else lags[..., -1]

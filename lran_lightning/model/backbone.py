@@ -76,7 +76,7 @@ def cycles(signal: np.ndarray, times: np.ndarray, level: float) -> Backbone:
 
 
 def place_of_channel(landscape: Landscape, channel: int | str) -> int:
-    layout = landscape.preprocessor.layout
+    layout, channel = landscape.preprocessor.layout, builtin(channel)
     names, count = layout.channel_names or [], int(np.prod(layout.state_shape))
     if isinstance(channel, str) and channel in names and len(layout.state_shape) == 1:
         return names.index(channel)
@@ -175,7 +175,7 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
 def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
     operator, mode = landscape.core.operator, builtin(mode)
     place, dt = (
-        place_of_channel(landscape, builtin(channel)),
+        place_of_channel(landscape, channel),
         landscape.preprocessor.layout.dt or 1.0,
     )
     if np.isnan(_values(landscape, landscape.visited[:1, None], place)).any():

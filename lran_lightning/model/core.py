@@ -19,6 +19,7 @@ from ..operators.base import Operator
 from ..precision import full_precision
 from ..sizes import Sizes
 from .dependence import Dependence
+from .noise import Noise
 
 
 def _precision(module: nn.Module) -> torch.dtype | None:
@@ -50,17 +51,20 @@ class Core(nn.Module):
         decoder: Decoder,
         sizes: Sizes,
         dependence: Dependence | None = None,
+        noise: Noise | None = None,
     ):
         super().__init__()
         for part, kind in (encoder, Encoder), (operator, Operator), (decoder, Decoder):
             if not isinstance(part, kind):
                 raise LRANError(f"Expected a lran.{kind.__name__}, received {part!r}.")
         self.encoder, self.operator, self.decoder, self.sizes = encoder, operator, decoder, sizes
-        self.dependence = dependence
+        self.dependence, self.noise = dependence, noise
 
     def build(self) -> "Core":
         for part in self.encoder, self.operator, self.decoder:
             part.build(self.sizes)
+        if self.noise is not None:
+            self.noise.build(self.sizes)
         if self.dependence is not None:
             self.dependence.build(self.own_weights(), self.sizes.parameters)
         return self.settle()
@@ -168,7 +172,8 @@ class Core(nn.Module):
     @property
     def can_reencode(self) -> bool:
         """Whether the decoder rebuilds all that the encoder needs."""
-        return self.sizes.delays == 1 or not isinstance(self.decoder, SnapshotDecoder)
+        whole = self.sizes.delays == 1 or not isinstance(self.decoder, SnapshotDecoder)
+        return whole and self.noise is None
 
     @property
     def decodes_by_regression(self) -> bool:
@@ -181,10 +186,18 @@ class Core(nn.Module):
         return self.for_each(lambda b: self.decode(self.follow(self.encode(b.x[0]), b)), batch)
 
     def run(
-        self, x: Tensor, steps: int, inputs: Tensor | None, elapsed: Tensor | None = None
+        self,
+        x: Tensor,
+        steps: int,
+        inputs: Tensor | None,
+        elapsed: Tensor | None = None,
+        z: Tensor | None = None,
     ) -> Tensor:
-        """What the decoder is given at the rows x and their next `steps` snapshots."""
-        acting, z = self.acting(x, inputs, steps), self.encode(x)
+        """What the decoder is given at the rows x and their next `steps` snapshots.
+
+        A given `z` stands in for the encoder's.
+        """
+        acting, z = self.acting(x, inputs, steps), self.encode(x) if z is None else z
         reach = steps if elapsed is None else 0
         return self.seen(
             self.advance(z, reach, None if acting is None else acting[:-1], elapsed), acting

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +35,7 @@ class Equilibrium:
     state: np.ndarray
     spectrum: Spectrum
     inputs: np.ndarray | None
+    _latent: np.ndarray = field(repr=False)
 
     @property
     def stable(self) -> bool:
@@ -148,5 +149,5 @@ class Landscape:
         inputs = (
             None if self.u is None else self.preprocessor.unscale_inputs(self.u)[0].cpu().numpy()
         )
-        pairs = zip(self.states(self.points), matrices, strict=True)
-        return [Equilibrium(state, Spectrum.of(K, dt), inputs) for state, K in pairs]
+        found = zip(self.states(self.points), matrices, self.points.cpu().numpy(), strict=True)
+        return [Equilibrium(state, Spectrum.of(K, dt), inputs, z) for state, K, z in found]

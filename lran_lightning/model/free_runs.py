@@ -33,6 +33,7 @@ class FreeRuns:
         weights: `(lead, run)`: how many rows each stands for; 0 past the end of the record.
         outside: The squared norm of what the POD dropped from the truth.
         first: Whether a run starts at the start of its record.
+        reached: `(lead, run)`: whether the record has a true snapshot there.
     """
 
     leads: np.ndarray
@@ -41,6 +42,7 @@ class FreeRuns:
     weights: np.ndarray
     outside: np.ndarray
     first: np.ndarray
+    reached: np.ndarray
 
     def _squares(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -162,6 +164,7 @@ def free_runs(
     starts: Sequence[float] = (0.0,),
     team: Team = ALONE,
     samples: int = SAMPLES,
+    leads: np.ndarray | None = None,
 ) -> FreeRuns | None:
     """Run from these shares of each record to its end; None if no record is long enough.
 
@@ -175,8 +178,10 @@ def free_runs(
         longest = min(
             longest, MOST_STEPS, MOST_VALUES // core.sizes.decoder_outputs if every else longest
         )
-    leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, samples)))
-    count = int(np.clip(MOST_VALUES // 64 // len(leads) // features, 8, 2048))
+    room = MOST_VALUES // (64 if leads is None else 8)
+    if leads is None:
+        leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, samples)))
+    count = int(np.clip(room // len(leads) // features, 8, 2048))
     many = series.parameters is not None and len(by_value(series)[0]) > MOST_MEMBERS
     chosen = np.linspace(0, len(usable) - 1, min(count, MOST_MEMBERS) if many else count)
     records = usable[np.unique(chosen.astype(int))]
@@ -194,20 +199,26 @@ def free_runs(
         forecast = team.total(torch.from_numpy(forecast)).cpu().numpy()
     weights = np.diff(rows, axis=0, prepend=now[None]).astype(float)
     outside = np.zeros_like(weights) if series.outside is None else series.outside[rows]
-    return FreeRuns(leads, forecast, truth, weights, outside, (skipped == 0).ravel())
+    reached = now + leads[:, None] <= ends
+    if series.observed is not None:
+        reached &= (seen := series.observed[rows].any(2))
+        weights *= np.where(seen, 1, 1e-9)  # Not 0, which marks the end of a record.
+    return FreeRuns(leads, forecast, truth, weights, outside, (skipped == 0).ravel(), reached)
 
 
 def judge(core: Core, data: PreparedData, every: int | None = None, team: Team = ALONE) -> float:
     """The root mean squared error of free runs on validation data, over the training data's spread.
 
     Where those data are only the ends of the training records, they may be dead or too short to
-    show a drift. Runs over the whole records then count for half.
+    show a drift, and one parameter value says little of the others. Runs over all known records
+    then count for half.
 
     In chaos and noise the dullest forecast is nearest at the end. So an error between `FOLLOWS` and
     `BLOWN_UP` is replaced by a number from `FOLLOWS` to 1 that says how soon the record is lost.
     """
     starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
-    parts = [data.val.series, *[data.known] * continues(data.val.series)]
+    partial = continues(data.val.series) or data.val.series.parameters is not None
+    parts = [data.val.series, *[data.known] * partial]
     found = [free_runs(core, awake(part), core.sizes.delays, every, starts, team) for part in parts]
     usable = [runs for runs in found if runs is not None]
     squares = [runs.mean_square() for runs in usable] or [np.inf]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import input_table, is_labelled
+from ..data.filling import interpolated
 from ..data.labels import matched_inputs
 from ..data.preprocessor import Preprocessor, embed
 from ..data.values import as_array
@@ -32,15 +33,27 @@ def like(result: Tensor, given: Any) -> Any:
 
 
 class History:
-    """The present embedded snapshot `x`, `(batch, encoder_inputs)`, and the `future` inputs."""
+    """The present embedded snapshot `x`, `(batch, encoder_inputs)`, and the `future` inputs.
+
+    For a filter, the `whole` history is kept, and may be short or have gaps.
+
+    Attributes:
+        features: `(time, batch, features)`, with guesses where they were not `observed`.
+    """
 
     def __init__(
-        self, preprocessor: Preprocessor, history: Any, inputs: Any, steps: int, device: Any
+        self,
+        preprocessor: Preprocessor,
+        history: Any,
+        inputs: Any,
+        steps: int,
+        device: Any,
+        whole: bool = False,
     ) -> None:
         layout = preprocessor.layout
         shape, delays = tuple(layout.state_shape), layout.delays
         if holds_tables(history):
-            tables = Tables(history, inputs, layout)
+            tables = Tables(history, inputs, layout, whole)
             history, inputs = tables.states, tables.inputs
         elif is_labelled(inputs):
             inputs = matched_inputs(*input_table(inputs, layout.input_names), layout, spare=True)
@@ -56,32 +69,54 @@ class History:
             )
         self._given, self._batched = history, leading == 2
         length = states.shape[leading - 1]
-        if length < delays:
+        if length < delays and not whole:
             raise LRANError(
                 f"The model has {delays} delays, so it needs a history of at least {delays} "
                 f"snapshots; received {length}."
             )
         if states.is_complex() and not layout.is_complex:
             raise LRANError("The history is complex, but the model was trained on real data.")
-        recent = states[:, -delays:].transpose(0, 1) if self._batched else states[-delays:, None]
+        kept = length if whole else delays
+        recent = states[:, -kept:].transpose(0, 1) if self._batched else states[-kept:, None]
         features = preprocessor(preprocessor.values(recent.to(device)))
+        self.observed = features.isfinite()
+        if whole and not self.observed.any(2).any(0).all():
+            raise LRANError("Every value of the history is missing. Give at least one.")
+        if whole and not self.observed.all():
+            guesses = torch.from_numpy(interpolated(features.detach().cpu().numpy())).to(device)
+            features = features.where(self.observed, guesses.nan_to_num(0, 0, 0))
         if not np.isfinite(features.sum().item()):
             raise LRANError(
                 f"The last {delays} snapshots of the history have missing or infinite values. "
-                "Fill them, or end the history earlier."
+                "Fill them, end the history earlier, or fit a stochastic model."
             )
-        self.future = past = None
-        if layout.inputs and (inputs is not None or steps or delays > 1):
+        self.future = self._acting = None
+        if layout.inputs and (inputs is not None or steps or kept > 1):
             acting = self._inputs(inputs, layout.inputs, length, steps, features.shape[1])
-            acting = preprocessor.scale_inputs(acting[length - delays :].to(device))
-            if len(acting) == delays + steps and not acting[-1].isfinite().all():
+            acting = preprocessor.scale_inputs(acting[length - kept :].to(device))
+            if len(acting) == kept + steps and not acting[-1].isfinite().all():
                 acting = acting[:-1]
             if not acting.isfinite().all():
                 raise LRANError("The inputs have missing or infinite values. Fill them.")
-            past, self.future = acting[: delays - 1], acting[delays - 1 :]
+            self._acting, self.future = acting, acting[kept - 1 :]
         elif inputs is not None:
             raise LRANError("The model was trained without control inputs. Leave inputs out.")
-        self.x = embed(features, past, delays)[0]
+        self.features, self._delays = features, delays
+        self.x = self.padded(max(0, delays - kept), max(0, kept - delays))[0][0]
+
+    def padded(self, rows: int, skipped: int = 0) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Embedded snapshots, whether each one's newest was observed, and the inputs from there.
+
+        Before the history stand so many `rows` like its first.
+        """
+
+        def longer(values: Tensor) -> Tensor:
+            values = values[skipped:]
+            return torch.cat([values[:1].expand(rows, -1, -1), values]) if rows else values
+
+        now, inputs = self._delays - 1, None if self._acting is None else longer(self._acting)
+        x, observed = embed(longer(self.features), inputs, self._delays), longer(self.observed)
+        return x, observed[now:], None if inputs is None else inputs[now:]
 
     def _inputs(self, inputs: Any, width: int, length: int, steps: int, batch: int) -> Tensor:
         rows = length - 1 + steps
@@ -100,6 +135,6 @@ class History:
             raise LRANError(f"Expected {need}; received {tuple(given.shape)}.")
         return acting[:, : rows + 1].transpose(0, 1)  # A feed-through uses one more, if given.
 
-    def result(self, batched: Tensor) -> Any:
-        """A result with the batch first, in the form in which the history came."""
-        return like(batched if self._batched else batched[0], self._given)
+    def result(self, batched: Tensor, axis: int = 0) -> Any:
+        """A result with the batch along this axis, in the form in which the history came."""
+        return like(batched if self._batched else batched.select(axis, 0), self._given)

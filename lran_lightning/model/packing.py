@@ -13,12 +13,13 @@ from ..data.preprocessor import Preprocessor
 from ..networks.dense import Decoder, Encoder
 from ..operators.base import Operator
 from .dependence import Dependence
+from .noise import Noise
 
 FORMAT_VERSION = 2
 KEY = "lran_model"
 KINDS = {"encoder": Encoder, "operator": Operator, "decoder": Decoder}
-FINDINGS = "readout", "held_out", "evidence", "visited"
-EXTRAS = {"dependence": Dependence}  # Parts that most models lack.
+FINDINGS = "readout", "held_out", "evidence", "visited", "doubt", "ranges"
+EXTRAS = {"dependence": Dependence, "noise": Noise}  # Parts that most models lack.
 
 
 def parts_of(core: Any) -> dict[str, Any]:
@@ -47,6 +48,7 @@ def pack(model: Any) -> dict[str, Any]:
             for name, part in parts.items()
         },
         **{name: None if (t := getattr(model, name)) is None else t.cpu() for name in FINDINGS},
+        "bands": None if model.bands is None else vars(model.bands),
         "reencodes": model.reencodes,
         "reencode_every": model.reencode_every,
         "hankel_singular_values": describe(hankel),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.arrays import input_table, is_labelled
+from ..data.filling import between, nodes_of, on_grid
 from ..data.labels import matched, matched_inputs
 from ..data.preprocessor import Layout
 from ..data.smoothing import last_snapshots, margin
@@ -39,13 +40,15 @@ class Recent:
     """The end of one labelled record, at the model's step and in its order of channels.
 
     Attributes:
-        states: The last `delays` snapshots.
+        states: The last `delays` snapshots. The `whole` record's, for a filter, may have gaps.
         inputs: The inputs from the first of these on, if there are any.
         stamps: The table's index up to the present, if it has one.
         step: One step of the model, in the stamps' unit; None where they only count rows.
     """
 
-    def __init__(self, record: Trajectory, inputs: Any, layout: Layout) -> None:
+    def __init__(
+        self, record: Trajectory, inputs: Any, layout: Layout, whole: bool = False
+    ) -> None:
         labels = record.labels or Labels()
         record, length = matched(record, layout, spare=True), len(record)
         if record.inputs is not None:  # Later rows without a state bring the future inputs.
@@ -56,6 +59,12 @@ class Recent:
         self.stamps = None if labels.stamps is None else labels.stamps[:length]
         self.step, stride = _model_step(record, labels, layout), 1
         clock = labels.rows if record.times is None else record.times
+        self._places = None
+        if whole and clock is not None and length > 1:
+            record, length = self._evened(record, clock, length, layout)
+            if self._places is not None and inputs is not None:
+                raise LRANError("The history's times are uneven. Give the inputs as its columns.")
+            clock = clock if self._places is None else record.times
         if clock is not None and length > 1:
             steps = np.diff(clock[:length])
             own = float(np.median(steps[-max(layout.delays, 5) :]))
@@ -71,7 +80,12 @@ class Recent:
                     "Resample it."
                 )
             self.step = self.step or (None if record.times is None else own)
-        first = length - 1 - min(layout.delays - 1, (length - 1) // stride) * stride
+        first = (
+            length
+            - 1
+            - min((length if whole else layout.delays) - 1, (length - 1) // stride) * stride
+        )
+        self._rows = slice(first, length, stride)
         past = np.asarray(record.states[max(0, first - margin(stride)) : length])
         self.states = last_snapshots(
             past, stride, (length - 1 - first) // stride + 1, layout.smoothed
@@ -81,6 +95,20 @@ class Recent:
             stride = self._take(inputs, layout, first, length, stride, record.times is not None)
         if self.inputs is not None and stride > 1:
             self.inputs = subsampled(Trajectory(self.inputs, None, self.inputs), stride).inputs
+
+    def _evened(
+        self, record: Trajectory, clock: np.ndarray, length: int, layout: Layout
+    ) -> tuple[Trajectory, int]:
+        """On an even grid with gaps, if it is not at the model's step; and its rows of history."""
+        steps, origin = np.diff(clock[:length]), clock[length - 1]
+        own = steps.min() if record.times is None else np.median(steps)
+        step = self.step / layout.subsample if self.step else float(own)
+        if (steps <= 0).any() or (np.ptp(steps) <= SLACK * step and steps[0] < 1.5 * step):
+            return record, length
+        self._places = (clock[:length] - origin) / step / layout.subsample
+        even = on_grid(Trajectory(record.states, clock * 1.0, record.inputs), step, origin)
+        even.times = None if record.times is None else even.times
+        return even, int(nodes_of(clock, step, origin)[length - 1]) + 1
 
     def _take(
         self, inputs: Any, layout: Layout, first: int, length: int, stride: int, timed: bool
@@ -113,6 +141,16 @@ class Recent:
         values = values[: uneven[0] + 1] if len(uneven) else values
         self.inputs = np.concatenate([own[:start], values])
         return stride
+
+    def past(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Values for the rows of `states`, at the table's own rows, and the index of those."""
+        import pandas as pd
+
+        if self._places is not None:
+            return between(values, self._places + len(values) - 1), self.stamps
+        return values, pd.RangeIndex(len(values)) if self.stamps is None else self.stamps[
+            self._rows
+        ]
 
     def future(self, steps: int, layout: Layout) -> Any:
         """The index of the next snapshots."""

@@ -25,6 +25,8 @@ class Spectrum:
             Modes overlap, so these need not add up to 1.
         unlisted: K's other eigenvalues, which the data do not obey and which carry next to
             nothing. Their eigenfunctions and modes come after those of the listed ones.
+        growth_rate_errors: Standard errors, of a stochastic model; otherwise None.
+        frequency_errors: Likewise.
     """
 
     discrete: np.ndarray
@@ -34,6 +36,8 @@ class Spectrum:
     _vectors: np.ndarray
     shares: np.ndarray | None = None
     unlisted: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=complex))
+    growth_rate_errors: np.ndarray | None = None
+    frequency_errors: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -43,11 +47,13 @@ class Spectrum:
         generator: bool = False,
         held_out: np.ndarray | None = None,
         evidence: np.ndarray | None = None,
+        doubt: np.ndarray | None = None,
     ) -> "Spectrum":
         """The spectrum of K, or of exp(`matrix`) for a generator.
 
         `held_out` stacks the triangular factors of held-out latent states and of their
         one-step errors. `evidence` is what `weigh` found, and counts only for the same matrix.
+        `doubt` is what `doubt_of` found.
         """
         if not np.isfinite(matrix).all():
             raise LRANError("K is not finite, so it has no spectrum. Fit the model again.")
@@ -73,7 +79,14 @@ class Spectrum:
             size, error = np.linalg.norm(held_out @ vectors[:, :count], axis=1)
             residuals = np.divide(error, size, out=np.full(len(size), np.inf), where=size > 0)
         kept, rest = order[:count], order[count:]
-        return cls(values[kept], dt, residuals, exponents[kept], vectors, shares, values[rest])
+        errors = []
+        if doubt is not None:
+            changes = np.einsum("ki,rij,jk->rk", np.linalg.pinv(vectors), doubt, vectors)[:, :count]
+            changes = changes / (dt or 1.0) / (1 if generator else values[kept] + 1e-300)
+            errors = [np.linalg.norm(x, axis=0) for x in (changes.real, changes.imag / 2 / np.pi)]
+        return cls(
+            values[kept], dt, residuals, exponents[kept], vectors, shares, values[rest], *errors
+        )
 
     def __len__(self) -> int:
         return len(self.discrete)
@@ -131,6 +144,8 @@ class Spectrum:
     def _table(self, most: int) -> str:
         unit = "continuous" if self.dt else "per step"
         lines = [f"{'discrete':>20} {unit:>24} {'frequency':>10} {'residual':>9} {'share':>8}"]
+        errors = self.growth_rate_errors, self.frequency_errors
+        lines[0] += f" {'s.e. growth':>12} {'s.e. freq.':>11}" * (errors[0] is not None)
         for index in self.distinct[:most]:
             mu, rate = self.discrete[index], self.continuous[index]
             paired = self._is_paired(index)
@@ -143,6 +158,8 @@ class Spectrum:
                 f"{cells[0]:>20} {cells[1]:>24} {self.frequencies[index]:>10.4g} {residual:>9} "
                 f"{share:>8}"
             )
+            if errors[0] is not None and errors[1] is not None:
+                lines[-1] += f" {errors[0][index]:>12.2g} {errors[1][index]:>11.2g}"
         if len(self.distinct) > most:
             lines.append(f"{f'and {len(self.distinct) - most} more':>20}")
         if len(self.unlisted):

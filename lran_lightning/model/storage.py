@@ -13,6 +13,7 @@ from ..component import rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
 from ..sizes import Sizes
+from .bands import Bands
 from .core import Core
 from .koopman import KoopmanModel
 from .packing import EXTRAS, FINDINGS, FORMAT_VERSION, KEY, KINDS
@@ -44,6 +45,7 @@ def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanMode
     """Give the model what was measured and chosen on its data."""
     for name in FINDINGS:
         setattr(model, name, content.get(name))
+    model.bands = Bands(**content["bands"]) if content.get("bands") else None
     model.reencodes = content.get("reencodes", False)
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]
     if content["hankel_singular_values"] is not None:

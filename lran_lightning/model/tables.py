@@ -22,7 +22,7 @@ def holds_tables(history: Any) -> bool:
 class Tables:
     """A labelled history as the arrays that `predict` takes, and the way back."""
 
-    def __init__(self, history: Any, inputs: Any, layout: Layout) -> None:
+    def __init__(self, history: Any, inputs: Any, layout: Layout, whole: bool = False) -> None:
         self._given, self._layout = history, layout
         listed = isinstance(history, list | tuple)
         groups = [self._records(item) for item in (history if listed else [history])]
@@ -37,7 +37,9 @@ class Tables:
                 each = list(inputs)
         if len(each) != len(records):
             raise LRANError(f"Expected inputs for {len(records)} histories, got {len(each)}.")
-        self._recent = [Recent(r, u, layout) for r, u in zip(records, each, strict=True)]
+        self._recent = [Recent(r, u, layout, whole) for r, u in zip(records, each, strict=True)]
+        if len({len(recent.states) for recent in self._recent}) > 1 and whole:
+            raise LRANError("The histories differ in length. Give them one by one.")
         self.states = self._joined([recent.states for recent in self._recent])
         self.inputs = self._joined([recent.inputs for recent in self._recent])
 
@@ -60,17 +62,20 @@ class Tables:
         rows = min(map(len, parts))
         return as_array([p[:rows] for p in parts], "history") if self._batched else parts[0]
 
-    def labelled(self, forecast: np.ndarray) -> Any:
-        """The forecast as the kind of object that the history was."""
-        given, pieces = self._given, forecast if self._batched else forecast[None]
-        pairs = list(zip(pieces, self._recent, strict=True))
+    def labelled(self, values: np.ndarray, future: bool = True) -> Any:
+        """A forecast, or else the history's own rows, as the kind of object that was given."""
+        given, pieces = self._given, values if self._batched else values[None]
+        pairs = [
+            (piece, recent.future(len(piece), self._layout)) if future else recent.past(piece)
+            for piece, recent in zip(pieces, self._recent, strict=True)
+        ]
         if not isinstance(given, list | tuple):
             return self._like(given, pairs)
         if len(given) != len(pairs):
             raise LRANError("Each table of a list must hold one record. Forecast them one by one.")
         return [self._like(table, [pair]) for table, pair in zip(given, pairs, strict=True)]
 
-    def _like(self, table: Any, pairs: list[tuple[np.ndarray, Recent]]) -> Any:
+    def _like(self, table: Any, pairs: list[tuple[np.ndarray, Any]]) -> Any:
         import pandas as pd
 
         layout = self._layout
@@ -81,7 +86,7 @@ class Tables:
         if names is None:
             names = self._records(table)[0].labels.channel_names  # type: ignore[union-attr]
         columns = names and [own.get(name, name) for name in names]
-        frames = [pd.DataFrame(v, recent.future(len(v), layout), columns) for v, recent in pairs]
+        frames = [pd.DataFrame(values, index, columns) for values, index in pairs]
         result = frames[0]
         if frame.index.nlevels > 1:
             name = result.index.name
@@ -92,7 +97,7 @@ class Tables:
             result.attrs["units"] = dict(zip(columns, layout.channel_units, strict=True))
         return result
 
-    def _array(self, data: Any, pairs: list[tuple[np.ndarray, Recent]]) -> Any:
+    def _array(self, data: Any, pairs: list[tuple[np.ndarray, Any]]) -> Any:
         import xarray as xr  # The caller gave one of its objects.
 
         layout = self._layout
@@ -106,7 +111,7 @@ class Tables:
         across = record_dimensions(list(source.dims), time, layout.coordinates)
         values = np.stack([piece for piece, _ in pairs])
         values = values.reshape(*(data.sizes[dim] for dim in across), *values.shape[1:])
-        index = pairs[0][1].future(len(pairs[0][0]), layout)
+        index = pairs[0][1]
         coords = {name: points for name, points in state.items() if points is not None}
         result = xr.DataArray(values, {**coords, time: index.rename(time)}, [*across, time, *state])
         if not others and "variable" not in source.dims and result.sizes.get("variable") == 1:

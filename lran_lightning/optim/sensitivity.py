@@ -6,6 +6,7 @@ in time, in pieces, so memory does not depend on the windows' length.
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -147,7 +148,7 @@ class FreeRun:
         total[half:, :half] = total[:half, half:count].T
 
     def _add_regression(self, total: Tensor, states: Tensor, z: Tensor, *rest: Tensor) -> None:
-        """The same sums for an output `regressors @ coefficients`, whose channels share most work."""
+        """The same sums for an output `regressors @ coefficients`, whose channels share work."""
         decoder: Any = self.core.decoder
         kept, dynamic = rest[1] > 0, states.shape[2]
         states, z, errors, roots = (each[kept].double() for each in (states, z, *rest))

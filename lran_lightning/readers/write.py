@@ -1,7 +1,7 @@
 """Forecasts as files that `read` understands."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ def write_forecast(
     channel_names: Sequence[str] | None = None,
     time_origin: str | None = None,
     channel_units: Sequence[str] | None = None,
+    ends: Mapping[str, np.ndarray] | None = None,
 ) -> list[Path]:
     """Write a forecast in the format of the suffix, and return the files written.
 
@@ -40,6 +41,7 @@ def write_forecast(
         channel_names: Names along the first state axis.
         time_origin: The ISO date-time of time 0, if the times are seconds from one.
         channel_units: Units along the first state axis; "" where one is unknown.
+        ends: Those of a band, by name, each shaped like `states`.
     """
     check_forecast_path(path)
     path, states, times = Path(path), np.asarray(states), np.asarray(times, dtype=np.float64)
@@ -47,6 +49,7 @@ def write_forecast(
         raise LRANError(f"Expected a time per snapshot, but got {times.shape} for {states.shape}.")
     suffix = path.suffix.lower()
     arrays: dict[str, Any] = {"states": states, "time": times, "time_axis": times.ndim - 1}
+    arrays |= (ends := ends or {})
     if channel_names:
         arrays["channel_names"] = list(channel_names)
     if channel_units:
@@ -55,13 +58,19 @@ def write_forecast(
         arrays["time_origin"] = time_origin
     with atomic_path(path) as scratch:
         if suffix in TEXT_SUFFIXES:
-            _write_table(scratch, states, times, channel_names, channel_units, time_origin)
+            _write_table(scratch, states, times, channel_names, channel_units, time_origin, ends)
         elif suffix == ".npy":
             with scratch.open("wb") as file:
                 np.save(file, states)
             with atomic_path(times_beside(path)) as beside:
                 np.save(beside, _moments(times, time_origin) if time_origin else times)
-            return [path, times_beside(path)]
+            for name, values in ends.items():
+                with (
+                    atomic_path(path.with_suffix(f".{name}.npy")) as beside,
+                    beside.open("wb") as file,
+                ):
+                    np.save(file, values)
+            return [path, times_beside(path), *(path.with_suffix(f".{name}.npy") for name in ends)]
         elif suffix == ".npz":
             with scratch.open("wb") as file:
                 np.savez(file, **arrays)
@@ -94,12 +103,14 @@ def _write_table(
     channel_names: Sequence[str] | None,
     channel_units: Sequence[str] | None,
     time_origin: str | None,
+    ends: Mapping[str, np.ndarray],
 ) -> None:
     shape = states.shape[times.ndim :] or (1,)
     names = [
         "_".join([channel_names[first] if channel_names else f"x{first}", *map(str, rest)])
         for first, *rest in np.ndindex(shape)
     ]
+    more = [f"{end} {name}" for end in ends for name in names]
     taken = {name.lower() for name in names}
     for k, (first, *_) in enumerate(np.ndindex(shape) if channel_units else ()):
         if channel_units and channel_units[first] not in ("", split_unit(names[k])[1]):
@@ -110,12 +121,12 @@ def _write_table(
     with path.open("w", newline="", encoding="utf-8") as file:
         delimiter = "," if path.suffix.lower() == ".csv" else "\t"
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow([*leading[-times.ndim :], *map(escaped, names)])
+        writer.writerow([*leading[-times.ndim :], *map(escaped, names + more)])
         for index in np.ndindex(times.shape):
             time = float(times[index])
             # Fifteen digits drop the noise of 3 * 0.1 and nothing else.
             stamp = (start + timedelta(seconds=time)).isoformat() if start else _short(time)
-            values = states[index].ravel().tolist()
+            values = np.ravel([each[index] for each in (states, *ends.values())]).tolist()
             writer.writerow([*index[:-1], stamp, *(str(value).strip("()") for value in values)])
 
 

@@ -14,6 +14,7 @@ from ..model.koopman import KoopmanModel
 from ..run_folder import write_text
 from . import examples, run_files
 from .backbones import pack_backbone
+from .bands import pack_bands
 from .bifurcations import pack_steady
 from .events import add_png
 from .sections import Report, reason
@@ -22,7 +23,7 @@ from .whole_records import pack_runs
 REPORT = "report.html"
 ON_BOARD = (
     *("free_run", "whole_run", "bifurcations", "backbone", "equilibria", "frequency_response"),
-    *("errors", "spectrum", "forecast", "eigenfunctions", "modes"),
+    *("bands", "errors", "spectrum", "forecast", "eigenfunctions", "modes"),
 )
 
 
@@ -50,7 +51,8 @@ def write_report(
         stored["parameters"] = best.preprocessor.layout.unscale_parameters(value)
         shown, own = member(best, stored["parameters"]), data.held_out_at(value)
     packers = partial(examples.pack_examples, own, longest), partial(pack_runs, shown, own)
-    for pack in (*packers, partial(pack_backbone, best, data), partial(pack_steady, best, data)):
+    whole = (partial(pack, best, data) for pack in (pack_backbone, pack_steady))
+    for pack in (*packers, partial(pack_bands, shown, own), *whole):
         try:
             stored |= pack()
         except Exception as error:  # The data's file may be gone by now.

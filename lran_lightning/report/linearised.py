@@ -7,6 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from ..model.koopman import KoopmanModel
+from ..model.linear_system import slopes
 from . import canvas, page
 from .canvas import COLOURS, plain
 from .fonts import legible
@@ -66,21 +67,12 @@ def equilibria_table(model: KoopmanModel) -> str:
 
 def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """`(frequencies, inputs, outputs)` in the user's units, for these cycles per step."""
-    landscape, operator = model._landscape(), model.core.operator
-    z = landscape.main_point()
-    _, K, B = landscape.linearised(z)
-    assert B is not None
-    steps = 1e-3 * torch.diag(landscape.size.clamp(min=1e-3))
-    (above, names), below = _shown(model, z + steps), _shown(model, z - steps)[0]
-    output = (above - below) / (2 * steps.diag().numpy()[:, None])
+    landscape = model._landscape()
+    A, B, C, D = slopes(landscape, landscape.main_point())
+    (origin, names), units = (shown_values(model, np.eye(len(C)) * size) for size in (0, 1))
     turn = np.exp(2j * np.pi * cycles)[:, None, None]
-    latent = B[0].numpy() @ np.linalg.inv(turn * np.eye(K.shape[1]) - K[0].numpy())
-    latent = latent + (0 if operator.D is None else operator.D.numpy())
-    scale = model.preprocessor.input_scale
-    factors = turn ** -np.array(operator.lags or [0])[:, None] / (
-        1 if scale is None else scale.numpy()[:, None]
-    )
-    return latent @ output * factors, names
+    response = C @ np.linalg.solve(turn * np.eye(len(A)) - A, B[None]) + D
+    return response.transpose(0, 2, 1) @ (units[0] - origin), names
 
 
 @legible

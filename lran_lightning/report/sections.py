@@ -17,6 +17,7 @@ from ..operators.nonlinear import NonlinearOperator
 from ..operators.normal_form import NormalFormOperator
 from . import page, tables
 from .backbones import draw_backbone
+from .bands import plot_bands
 from .bifurcations import draw_diagram, points_table, widened
 from .curves import plot_errors, plot_hankel, plot_training
 from .examples import unpack_examples
@@ -45,9 +46,13 @@ CAPTIONS = {
     "errors": "Σ‖forecast − truth‖² / Σ‖truth‖² at each time ahead, in the model's scaled "
     "coordinates. All methods forecast the same windows. Persistence is the forecast that nothing "
     "changes; a linear output rebuilds the state from Koopman modes instead of the decoder.",
+    "bands": "A held-out forecast with its 90% band and, with test data, how often such bands hold "
+    "the record. A stochastic model's come from its samples, and any other's from its errors on "
+    "validation data.",
     "spectrum": "A mode inside the unit circle decays, and one outside grows. The residual, "
     "‖φ(next) − μ φ(now)‖ / ‖φ(now)‖ on held-out data, is the error of one step, noise "
-    "included. The share is the part of the signal's variance that a mode carries.",
+    "included. The share is the part of the signal's variance that a mode carries. A stochastic "
+    "model has bars for its 90% intervals, and ± for its standard errors.",
     "forecast": "Held-out data, chosen without regard to the error, and forecast from the first "
     "snapshots.",
     "eigenfunctions": "The slowest eigenfunctions over the range of the training data. They "
@@ -143,6 +148,10 @@ class Report:
             for name in names
         ]
 
+    def _bands(self) -> str:
+        plot = partial(plot_bands, self.best, self.stored, self.metrics.get("coverage"))
+        return self._figure("bands", plot) if "bands.lines" in self.stored else ""
+
     def _bifurcations(self) -> str:
         if (family := self.family) is None:
             return ""
@@ -199,6 +208,7 @@ class Report:
             self._bifurcations(),
             *self._dynamics(),
             page.section("Forecast error", errors, tables.errors(metrics)),
+            page.section("Uncertainty", self._bands()),
             page.section("Spectrum", *self._spectrum(named)),
             page.section("Example forecasts", self._forecast(named)),
             page.section("Eigenfunctions", eigenfunctions),

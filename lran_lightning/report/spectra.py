@@ -47,6 +47,11 @@ def plot_spectrum(
             style |= {"markerfacecolor": "none", "markersize": 9, "markeredgewidth": 1.3}
         (handles[name],) = circle.plot(spectrum.discrete.real, spectrum.discrete.imag, **style)
         rates.plot(spectrum.growth_rates, spectrum.frequencies, **style)
+        if spectrum.growth_rate_errors is not None and spectrum.frequency_errors is not None:
+            bars = 1.645 * spectrum.frequency_errors, 1.645 * spectrum.growth_rate_errors
+            rates.errorbar(
+                spectrum.growth_rates, spectrum.frequencies, *bars, "none", ecolor=colour, capsize=3
+            )
         reach = max(reach, spectrum.radius)
         units.add(plain(per_time(spectrum.dt, unit)))
     per = units.pop() if len(units) == 1 else "per unit time"

@@ -21,6 +21,10 @@ def _number(value: float | None, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}g}".replace("-", "−").replace("inf", "∞")
 
 
+def _error(errors: np.ndarray | None, index: int) -> str:
+    return f" ± {_number(errors[index], 2)}" if errors is not None and errors[index] > 1e-14 else ""
+
+
 def overview(model: KoopmanModel, metrics: dict[str, Any]) -> str:
     layout = model.preprocessor.layout
     step = "unknown" if model.dt is None else f"{model.dt:.6g} {layout.time_unit or ''}".strip()
@@ -107,9 +111,10 @@ def eigenvalues(model: KoopmanModel) -> str:
                 f"{index}, {index + 1}" if spectrum._is_paired(index) else str(index),
                 eigenvalue(spectrum, index, "±"),
                 f"{abs(spectrum.discrete[index]):.4f}",
-                _number(frequency, 4),
+                _number(frequency, 4) + _error(spectrum.frequency_errors, index),
                 _number(1 / frequency, 4) if frequency else "–",
-                _number(spectrum.growth_rates[index], 4),
+                _number(spectrum.growth_rates[index], 4)
+                + _error(spectrum.growth_rate_errors, index),
                 "–" if spectrum.residuals is None else _number(spectrum.residuals[index], 2),
                 "–" if spectrum.shares is None else _number(spectrum.shares[index], 2),
             ]

@@ -17,7 +17,10 @@ FEW_HORIZONS = 3
 def label(name: str, metrics: dict[str, Any]) -> str:
     """A key of `metrics["models"]`, as it is shown. A DMD may be larger than the LRAN."""
     if name == "lran":
-        return METHOD_NAMES[metrics.get("method", name)]
+        return (
+            "stochastic " * metrics.get("stochastic", False)
+            + METHOD_NAMES[metrics.get("method", name)]
+        )
     method, _, variant = (name, "", "") if name in METHOD_NAMES else name.partition("_")
     if method == "dmd":
         kind = "interpolated DMD" if "parameters" in metrics else "DMD"
@@ -80,6 +83,9 @@ def _percent(error: float) -> str:
 def _reach(runs: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
     trusted, tested = runs["trusted_steps"], runs["tested_steps"]
     below = f"Its squared error stays below {TRUSTED_ERROR:.0%}"
+    if metrics.get("stochastic") and trusted < tested:
+        lasts = f"{below} for {_steps(trusted, metrics)}. " * bool(trusted)
+        return [f"{lasts}Noise moves this system, so go by its bands, and not by one forecast."]
     if trusted == 0:
         return [f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."]
     if trusted == tested:
@@ -156,9 +162,24 @@ def _interpolation(metrics: dict[str, Any]) -> list[str]:
     return [f"The {metrics['split']} data are at {shown}{more}, which training did not see."]
 
 
+def _bands(metrics: dict[str, Any]) -> list[str]:
+    if not (found := metrics.get("coverage")):
+        return []
+    short = " That is too few: the test data are harder than those that set the bands."
+    return [
+        f"Its {found['level']:.0%} bands hold {found['share']:.0%} of the test values over "
+        f"{len(found['by_step'])} steps.{short * bool(found['share'] < found['level'] - 0.1)}"
+    ]
+
+
 def verdict(metrics: dict[str, Any]) -> list[str]:
     """How the model fares over whole records, how long it can be trusted, and how it compares."""
-    return [*_interpolation(metrics), *_whole_records(metrics), *_comparison(metrics)]
+    return [
+        *_interpolation(metrics),
+        *_whole_records(metrics),
+        *_bands(metrics),
+        *_comparison(metrics),
+    ]
 
 
 def _outside_share(data: PreparedData) -> float:
@@ -197,7 +218,8 @@ def _linear_faults(metrics: dict[str, Any], model: KoopmanModel, data: PreparedD
             f"{np.log(2) / np.log(radius):.0f} steps. For long forecasts, re-encode or train a "
             "StableOperator."
         )
-    if radius ** (horizon - 1) < 0.02 and radius < 0.9 and not model.core.sizes.inputs:
+    driven = model.core.sizes.inputs or model.stochastic
+    if radius ** (horizon - 1) < 0.02 and radius < 0.9 and not driven:
         found.append(
             f"All of K's modes die within the horizon (spectral radius {radius:.3f}), so forecasts "
             "fall to a constant. Unless the data do too, shorten the horizon or start from DMD."

@@ -25,7 +25,7 @@ from ..model.koopman import KoopmanModel
 from ..networks.small import SnapshotDecoder
 from ..training.datamodule import TrajectoryDataModule, planned_steps
 from ..training.module import LRANModule
-from ..training.presets import TRAINERS
+from ..training.presets import STOCHASTIC, TRAINERS
 from . import slurm
 from .folder import NothingToResume, RunFolder
 from .keeper import BestModel
@@ -83,17 +83,21 @@ def seeded(seed: int) -> Iterator[None]:
                 os.environ.update({} if value is None else {name: value})
 
 
-def dynamics_of(dynamics: str | None, pretrained: Any) -> str:
+def dynamics_of(dynamics: str | None, pretrained: Any, stochastic: Any) -> str:
     """The preset whose Trainer options apply. A saved model is fine-tuned as it was trained."""
-    if pretrained is not None and dynamics not in TRAINERS:
+    if str(stochastic).lower() in ("true", "yes", "on"):
+        return "stochastic"
+    if pretrained is not None:
         model = pretrained if isinstance(pretrained, KoopmanModel) else storage.load(pretrained)
-        if isinstance(model.core.decoder, SnapshotDecoder):
+        if model.stochastic:
+            return "stochastic"
+        if isinstance(model.core.decoder, SnapshotDecoder) and dynamics not in TRAINERS:
             return "normal_form" if model.method == "normal_form" else "nonlinear"
     return dynamics or "linear"
 
 
 def trainer_defaults(dynamics: str) -> dict[str, Any]:
-    return TRAINER_DEFAULTS | TRAINERS.get(dynamics, {})
+    return TRAINER_DEFAULTS | (TRAINERS | {"stochastic": STOCHASTIC}).get(dynamics, {})
 
 
 def is_first_rank() -> bool:

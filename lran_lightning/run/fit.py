@@ -37,6 +37,7 @@ def fit(
     test: Any = None,
     val_fraction: float = 0.15,
     dynamics: Dynamics = "linear",
+    stochastic: bool = False,
     latent_dim: int | None = None,
     horizon: int | None = None,
     delays: int | None = None,
@@ -80,6 +81,8 @@ def fit(
         test: Trajectories on which the final errors, `model.metrics`, are measured.
         dynamics: "linear" for the LRAN, "normal_form", "nonlinear", or "auto" for the best of
             these and the classical models over whole records.
+        stochastic: Learn the noise too, for `sample`, `smooth` and error bars. Missing samples
+            and irregular times are then taken as they are.
         max_steps: By default 4,000 for the LRAN, and a preset's own number. It bounds each round of
             a search too.
         seed: Decides the initial weights and the batches.
@@ -119,6 +122,7 @@ def fit(
         dynamics=dynamics,
         windows=windows,
         dependence=dependence,
+        stochastic=stochastic,
     )
 
     callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
@@ -131,7 +135,7 @@ def fit(
     with quiet_lightning(), seeded(seed):
         try:
             run(
-                trainer_defaults(dynamics_of(dynamics, pretrained)) | options,
+                trainer_defaults(dynamics_of(dynamics, pretrained, stochastic)) | options,
                 module,
                 datamodule,
                 folder,

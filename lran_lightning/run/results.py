@@ -15,10 +15,13 @@ from ..classical.subspace import subspace_baseline
 from ..errors import Interrupted
 from ..metrics import score
 from ..model import packing, storage
+from ..model.bands import bands_of
 from ..model.family import place_of
+from ..model.information import doubt_of
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..report import verdict
+from ..report.bands import coverage
 from ..report.build import write_report
 from ..run_folder import BEST, write_json
 from ..team import Team
@@ -28,6 +31,12 @@ from ..training.presets import most_delays
 from .keeper import BestModel
 from .scores import FEW_WINDOWS, Scores
 from .search import Search, race_for
+
+MONITORS = {
+    "val/pooled_error": "pooled",
+    "val/free_run_error": "free-run",
+    "val/step_error": "one-step",
+}
 
 
 def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
@@ -81,7 +90,7 @@ class Results(Callback):
         """Drops a hopeless LRAN from a comparison, unless a folder is to hold it."""
         alone = module.folder is None and trainer.world_size == 1 and self._search is None
         due = trainer.state.fn == "fit" and trainer.global_step >= planned_steps(trainer) / 5
-        if module.dynamics == "auto" and alone and due:
+        if module.compares and alone and due:
             with torch.inference_mode(False), torch.enable_grad():
                 trainer.should_stop |= self._searched(trainer, module).is_beyond(module.to_model())
 
@@ -90,8 +99,12 @@ class Results(Callback):
         keeper, team, data = (keepers or [BestModel()])[0], Team.of(trainer), module.data
         model = keeper.model(module).to(team.device)
         choose_reencoding(model, data, team=team)
+        if model.stochastic:
+            model.doubt = doubt_of(model, data.train)
+        else:
+            model.bands = bands_of(model.core, data, team=team)
         self._scores = None
-        if module.folder or self.verbose or len(data.test) or module.dynamics == "auto":
+        if module.folder or self.verbose or len(data.test) or module.compares:
             self._scores = scores = Scores(data)
             scores.add("lran", model, team)
             on_training = score(model.core, data.train, FEW_WINDOWS, team)["pooled_error"]
@@ -100,7 +113,7 @@ class Results(Callback):
                 "best_step": model.settings["step"],
                 "train_seconds": round(keeper.seconds, 3),
                 "train_pooled_error": float(on_training),
-                "monitor": "pooled" if module.windows is None else "free-run",
+                "monitor": MONITORS[module.monitor],
                 "validation": keeper.history,
             }
         module.outcome.model = model.cpu()
@@ -112,7 +125,7 @@ class Results(Callback):
             return
         if trainer.is_global_zero:
             self._conclude(trainer, module, self._scores)
-        if module.dynamics == "auto" and trainer.world_size > 1:  # All ranks return the winner.
+        if module.compares and trainer.world_size > 1:  # All ranks return the winner.
             winner = trainer.strategy.broadcast(packing.pack(module.outcome.model)[packing.KEY])
             if not trainer.is_global_zero:
                 module.outcome.model = storage.trusted(winner)
@@ -139,7 +152,7 @@ class Results(Callback):
         model, data, metrics = module.outcome.model, module.data, scores.metrics
         assert model is not None
         models = {"lran": model, **module.baselines}
-        if module.dynamics == "auto":
+        if module.compares:
             metrics |= self._compare(trainer, module, models)
         else:
             models |= _classical(module, trainer.datamodule)
@@ -155,7 +168,9 @@ class Results(Callback):
             },
             "reencode_every": model.reencode_every,
             "notes": data.notes,
+            "stochastic": model.stochastic,
             **verdict.parameters_held_out(data),
+            **coverage(module.outcome.model or model, data),
         }
         metrics["verdict"] = verdict.verdict(metrics)
         metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model._central(), data)]

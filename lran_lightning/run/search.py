@@ -17,6 +17,7 @@ from ..data.records import continues
 from ..errors import LRANError
 from ..metrics import pooled_error
 from ..model import packing, storage
+from ..model.bands import bands_of
 from ..model.free_runs import BLOWN_UP, FOLLOWS, judge
 from ..model.koopman import METHOD_NAMES, KoopmanModel
 from ..model.reencoding import choose_reencoding, reencoded
@@ -67,12 +68,11 @@ class Candidate:
 def race_for(trainer: Any, data: PreparedData, seed: int, verbose: bool) -> Race:
     def say(trial: Trial) -> None:
         plan = trial.plan
-        result = trial.failure or f"free-run error {trial.error:.3g} after {trial.steps} steps"
+        measure = "one-step" if plan.parts.get("noise") else "free-run"
+        result = trial.failure or f"{measure} error {trial.error:.3g} after {trial.steps} steps"
         if verbose:
-            print(
-                f"  {METHOD_NAMES[plan.dynamics]}, {plan.label}, {plan.delays} delays: {result}",
-                flush=True,
-            )
+            kind = METHOD_NAMES.get(plan.dynamics, plan.dynamics)
+            print(f"  {kind}, {plan.label}, {plan.delays} delays: {result}", flush=True)
 
     enough = max(GOOD_ENOUGH, 1.05 * noise_floor(data.train.series))
     most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
@@ -142,7 +142,8 @@ class Search:
         trials = self.race.heats(plans, self.lowest)
         if not trials or (trial := trials[0]).model is None:
             return
-        if EXACT < trial.error < min(HOPELESS, 2 * self.lowest):
+        spent = trial.stalled and self.race.family
+        if EXACT < trial.error < min(HOPELESS, 2 * self.lowest) and not spent:
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None
         self.finalists[dynamics], self.models[dynamics] = trial, trial.model
@@ -169,6 +170,8 @@ class Search:
         seen = continues(data.val.series) or data.val is data.train
         winner, whole = choose(candidates, noise_floor(data.train.series) if seen else None)
         trial = self.finalists.get(winner.name)
+        # Before any refit, after which the validation data would flatter it.
+        bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
         if refitted := trial is not None and trial.error > EXACT and data.val is not data.train:
             self.race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
             winner.model = trial.model or winner.model
@@ -176,6 +179,7 @@ class Search:
                 models[winner.name] = winner.model
         model = copy.deepcopy(winner.model)
         model.reencode_every, model.reencodes = winner.every, winner.every is not None
+        model.bands = bands
         model.settings["chosen"] = winner.label
         chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}
         return model, {"chosen": chosen, "candidates": [each.row() for each in candidates]}
@@ -189,8 +193,7 @@ class ChooseSizes(Callback):
         self.verbose, self.checkpoint = verbose, checkpoint
 
     def _race(self, trainer: Any, module: Any) -> tuple[int, dict[str, Any] | None]:
-        data = trainer.datamodule.prepared()
-        module.take_data(data)
+        data = module.first_data(trainer.datamodule)
         plans = module.plans(data, trainer.datamodule)
         if self.checkpoint is not None and self.checkpoint.exists():
             number = storage.read(self.checkpoint).get(checkpoints.KEY, {}).get("plan", 0)
@@ -198,7 +201,7 @@ class ChooseSizes(Callback):
         if len(plans) == 1:
             return 0, None
         race = race_for(trainer, data, torch.initial_seed(), self.verbose)
-        best = best_of(race.heats(plans))
+        best = best_of(race.by_likelihood(plans) if module.stochastic else race.heats(plans))
         return plans.index(best.plan), packing.pack(best.model)[packing.KEY]
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:

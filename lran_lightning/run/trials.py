@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any
 
 import torch
@@ -37,7 +38,7 @@ EXACT = 1e-5
 HOPELESS, PATIENCE = 0.8, 2  # An error, and the sizes that are tried before it counts.
 NOISE = 0.95  # From here to 1, a record is lost at once.
 OUT_OF_REACH = 8  # Times a rival's error, after a pilot.
-PILOT_STEPS = 15
+PILOT_STEPS, LIKELIHOOD_STEPS = 15, 80
 
 
 @dataclass
@@ -46,6 +47,7 @@ class Trial:
 
     Attributes:
         failure: Why there is no model, if training broke down.
+        stalled: Whether its last round brought nothing.
     """
 
     plan: Plan
@@ -53,12 +55,14 @@ class Trial:
     error: float = float("inf")
     steps: int = 0
     failure: str | None = None
-    history: list[tuple[int, float]] = field(default_factory=list)
+    stalled: bool = False
 
     @property
     def cost(self) -> float:
         """The error, raised a little for each doubling of the weights or the history."""
         weights = sum(p.numel() for p in self.model.parameters()) if self.model else 1
+        if self.plan.parts.get("noise"):  # Noise is most of this error, so a per cent is much.
+            return self.error * 1.006 ** (self.plan.latent_dim + (self.plan.dynamics != "linear"))
         # A needless mode would be listed as an eigenvalue of the system, so modes cost more.
         power = 0.2 if self.plan.dynamics == "normal_form" else 0.08
         return (self.error + EXACT) * weights**power * self.plan.delays**0.03
@@ -81,18 +85,27 @@ class Race:
     say: Callable[[Trial], None]
     symmetries: list[Symmetry] = field(default_factory=list)
 
+    @property
+    def family(self) -> bool:
+        """Whether the data have parameters. A step then costs about as much for each value."""
+        return self.data.train.series.parameters is not None
+
     def train(self, trial: Trial, steps: int, refit: bool = False, **windows: Any) -> None:
         """Continue for so many steps, with these changes to the windows."""
         plan, keeper, steps = trial.plan, BestModel(), min(steps, self.most_steps)
         data = self.data.with_delays(plan.delays)
+        noise = plan.parts.get("noise")
         if trial.steps and trial.error > FOLLOWS:  # As in chaos, where long windows teach nothing.
             windows["last"] = max(4, round(main_period(data.train.series)))
         parts = plan.parts | {"windows": changed(plan.parts["windows"], **windows)}
-        module = LRANModule(plan.latent_dim, **parts, pretrained=trial.model)
+        parts.pop("noise", None)
+        module = LRANModule(
+            plan.latent_dim, **parts, pretrained=trial.model, stochastic=bool(noise)
+        )
         trainer = Trainer(
             **SILENT,
             max_steps=steps,
-            val_check_interval=min(5, steps),
+            val_check_interval=steps if noise else min(5, steps),
             callbacks=[keeper, StopOnSignal(None)],
             plugins=LightningEnvironment(),  # A trial is no part of a cluster's job.
         )
@@ -101,43 +114,61 @@ class Race:
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
                 source = data.refitting() if refit else data
                 trainer.fit(module, PreparedDataModule(data=source, symmetries=self.symmetries))
+                trial.stalled = keeper.lowest >= trial.error * (1 - 1e-9)
                 trial.model, trial.error = keeper.model(module), keeper.lowest
         except Interrupted:
             raise
         except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:  # It just loses.
             trial.failure = str(error)
-        trial.steps, trial.history = trial.steps + steps, keeper.history
+        trial.steps += steps
         self.say(trial)
 
     def _pilot(self, plan: Plan) -> Trial:
-        family = self.data.train.series.parameters is not None  # It starts further from its goal.
-        self.train(trial := Trial(plan), PILOT_STEPS + 10 * family, last=plan.pilot_span)
+        # A family starts further from its goal.
+        self.train(trial := Trial(plan), PILOT_STEPS + 10 * self.family, last=plan.pilot_span)
         return trial
 
-    def pilots(self, plans: list[Plan], rival: float) -> list[Trial]:
-        """A short training of each plan while there is hope and need, then of some variants."""
+    def pilots(self, plans: list[Plan], hope: float) -> list[Trial]:
+        """A short training of each plan while errors are below `hope`, then of some variants."""
         trials: list[Trial] = []
+        patience = 1 if self.family and hope < HOPELESS else PATIENCE
+        wide = self.family and self.data.train.series.features.shape[1] > 12
         for plan in (plan for plan in plans if plan.base is None):
             sizes = len({trial.plan.latent_dim for trial in trials})
             if sizes >= PATIENCE and all(NOISE < trial.error <= 1 for trial in trials):
                 break
             if trials and plan.latent_dim != trials[-1].plan.latent_dim:
                 leader = _ranked(trials)[0]
-                hopeless = leader.error > min(HOPELESS, OUT_OF_REACH * rival) and sizes >= PATIENCE
-                if leader.error <= self.enough or hopeless:
+                hopeless = leader.error > hope and sizes >= patience
+                if leader.error <= max(self.enough, FOLLOWS / 2 * wide) or hopeless:
                     break
             trials.append(self._pilot(plan))
-        best = [t for t in _ranked(trials)[:2] if t.error < min(HOPELESS, OUT_OF_REACH * rival)]
+        best = [trial for trial in _ranked(trials)[:2] if trial.error < hope]
         if best and best[0].error > 1.25 * self.enough:
             leaders = [trial.plan.label.removesuffix(", even") for trial in best]
             trials += [self._pilot(plan) for plan in plans if plan.base in leaders]
         return _ranked(trials)
 
+    def by_likelihood(self, plans: list[Plan]) -> list[Trial]:
+        """For stochastic plans: each kind grows while that pays, and a larger model has to pay."""
+        trials: list[Trial] = []
+        for _, kind in groupby(plans, lambda plan: plan.dynamics):
+            best, failures = float("inf"), 0
+            for plan in kind:
+                self.train(trial := Trial(plan), LIKELIHOOD_STEPS)
+                trials.append(trial)
+                failures = 0 if trial.cost < best else failures + 1
+                best = min(best, trial.cost)
+                if failures >= (PATIENCE if plan.dynamics == "linear" else 1):
+                    break
+        return _ranked(trials)
+
     def heats(self, plans: list[Plan], rival: float = float("inf")) -> list[Trial]:
         """Pilots, then more steps for the best few, unless the error `rival` is out of reach."""
-        trials = self.pilots(plans, rival)
-        for trial in trials[:3]:
-            if EXACT < trial.error <= min(HOPELESS, OUT_OF_REACH * rival, 4 * trials[0].error):
+        hope = min(HOPELESS, (2 if self.family else OUT_OF_REACH) * rival)
+        trials = self.pilots(plans, hope)
+        for trial in trials[: 2 if self.family else 3]:
+            if EXACT < trial.error <= min(hope, 4 * trials[0].error):
                 self.train(trial, trial.plan.steps // 5, growth=0.5)
         return _ranked(trials)
 

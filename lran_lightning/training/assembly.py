@@ -22,7 +22,7 @@ from ..operators.linear import DenseOperator
 from ..operators.normal_form import NormalFormOperator
 from ..sizes import Sizes
 from .datamodule import TrajectoryDataModule
-from .small_start import modal_start, subspace_start
+from .small_start import modal_start, noise_start, subspace_start
 from .start import dmd_start, paper_start
 
 Parts = dict[str, Any]
@@ -119,3 +119,5 @@ def initialise(core: Core, start: str, data: PreparedData) -> None:
         subspace_start(core, data)
     else:
         dmd_start(core, data)
+    if core.noise is not None:
+        noise_start(core, data)

@@ -129,6 +129,10 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             return []
         return self.declared_symmetries() if self.symmetries is None else self.symmetries
 
+    def _keep_gaps(self, keep: bool) -> None:
+        if keep != self._keeps_gaps:
+            self._keeps_gaps, self._data, self._adopted = keep, None, None
+
     def prepared(self) -> PreparedData:
         """The preprocessing and the windows of each split, made on first use."""
         if self._data is None:
@@ -192,7 +196,10 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         if (plan := getattr(module, "windows", None)) is None:
             return TrainingBatches(*arguments)
         return GrowingBatches(*arguments).grow(
-            plan, module.core.operator.leaps, total_steps(trainer, length), module.solved_weights
+            plan,
+            module.core.operator.leaps and not module.stochastic,
+            total_steps(trainer, length),
+            module.solved_weights,
         )
 
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:
@@ -234,3 +241,6 @@ class PreparedDataModule(TrajectoryDataModule):
         super().__post_init__()
         self._data = self.data
         self.delays, self.horizon = self.data.train.delays, self.data.train.horizon
+
+    def _keep_gaps(self, keep: bool) -> None:
+        """That is settled."""

@@ -153,6 +153,8 @@ class GrowingBatches(TrainingBatches):
             batch.inputs, batch.final = inputs[delays - 1 : -1], inputs[-1:]
         if series.parameters is not None:
             batch.parameters = torch.from_numpy(series.parameters[rows[:1]]).to(self.dtype)
+        if series.observed is not None:
+            batch.observed = torch.from_numpy(series.observed[rows]).to(self.dtype)
         if sparse or series.times is not None:
             times = rows if series.times is None else series.times[rows]
             batch.elapsed = torch.from_numpy(times - times[0]).to(self.dtype)

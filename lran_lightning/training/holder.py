@@ -23,7 +23,7 @@ from ..sizes import Sizes
 from . import assembly, checkpoints, presets
 from .datamodule import TrajectoryDataModule
 from .growing import GrowingWindows
-from .losses import LRANLoss
+from .losses import LikelihoodLoss, LRANLoss
 
 
 @dataclass
@@ -52,10 +52,12 @@ class ModelHolder(LightningModule):
         average: int,
         pretrained: str | KoopmanModel | None,
         dynamics: str,
+        stochastic: bool,
     ) -> None:
         super().__init__()
         # A model that is fine-tuned is not compared with new ones.
         self.dynamics = "linear" if dynamics == "auto" and pretrained is not None else dynamics
+        self._stochastic = stochastic or isinstance(parts["loss"], LikelihoodLoss)
         self._given_latent = latent_dim
         self._choice: tuple[int, KoopmanModel | None] | None = None
         self.latent_dim, self.parts, self.start, self.average = latent_dim, parts, start, average
@@ -86,6 +88,19 @@ class ModelHolder(LightningModule):
         return self.parts["windows"]
 
     @property
+    def stochastic(self) -> bool:
+        return self._stochastic or self.parts["noise"] is not None
+
+    @property
+    def has_preset(self) -> bool:
+        return self.stochastic or self.dynamics in presets.TRAINERS
+
+    @property
+    def compares(self) -> bool:
+        """Whether its run ends in a comparison. A stochastic module has its own at the start."""
+        return self.dynamics == "auto" and not self.stochastic
+
+    @property
     def solves(self) -> bool:
         """Whether its optimizer is Gauss-Newton."""
         return isinstance(checkpoints.probe(self.make_optimizer), GaussNewton)
@@ -108,6 +123,13 @@ class ModelHolder(LightningModule):
         if self.loss is not self._first_loss[0]:  # A subclass has assigned its own.
             self.parts["loss"] = self.loss
         self.loss = self._first_loss[0] = copy.deepcopy(self.parts["loss"]) or LRANLoss()
+        if (core.noise is not None) != any(
+            isinstance(m, LikelihoodLoss) for m in self.loss.modules()
+        ):
+            raise LRANError(
+                "A stochastic model trains by a LikelihoodLoss, and no other does. Leave loss out."
+            )
+        self.loss.build(core.sizes)
         self.loss.to(core.operator_dtype)
         core.operator.requires_grad_(self.loss.trains_operator)
         for name, terms in core.dependence.terms_of().items() if core.dependence else ():
@@ -146,8 +168,12 @@ class ModelHolder(LightningModule):
         core = detached_copy(model.core).cpu().requires_grad_()
         self.parts |= copy.deepcopy(packing.parts_of(core))
         self.parts["observables"], self.start = None, "paper"  # Both are in these networks.
-        if isinstance(core.decoder, SnapshotDecoder):
-            usual = presets.shared_parts(GrowingWindows())
+        if self._stochastic and core.noise is None:
+            raise LRANError("The pretrained model is not stochastic. Leave one of the two out.")
+        if isinstance(core.decoder, SnapshotDecoder) or core.noise is not None:
+            usual = (
+                presets.likelihood_parts() if core.noise else presets.shared_parts(GrowingWindows())
+            )
             self.parts |= {name: part for name, part in usual.items() if name not in self._given}
         preprocessor = copy.deepcopy(model.preprocessor).cpu()
         self._install(core, preprocessor, model.settings.get("horizon", 10))
@@ -162,22 +188,27 @@ class ModelHolder(LightningModule):
     def plans(self, data: PreparedData, datamodule: TrajectoryDataModule) -> list[presets.Plan]:
         """The preset's models for these data, with every part that was given."""
         given = {name: self.parts[name] for name in self._given}
-        found = presets.plans(self.dynamics, data, self.wishes(datamodule))
+        found = presets.plans(self.dynamics, data, self.wishes(datamodule), self.stochastic)
         return [replace(plan, parts=plan.parts | given) for plan in found]
 
     @property
     def has_open_sizes(self) -> bool:
-        preset = self.dynamics in presets.TRAINERS
-        return preset and not (hasattr(self, "core") or self._pretrained or self._choice)
+        return self.has_preset and not (hasattr(self, "core") or self._pretrained or self._choice)
 
     def go_on_from(self, plan: int, model: KoopmanModel | None) -> None:
         """Build this one of `plans`, with the weights of a model that has been tried."""
         self._choice = plan, model
 
-    def _create(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
+    def first_data(self, datamodule: TrajectoryDataModule) -> PreparedData:
+        """Take the data that the model is to be built for."""
+        datamodule._keep_gaps(self.stochastic)
         self.take_data(data := assembly.data_for(self.parts, self.latent_dim, datamodule))
+        return data
+
+    def _create(self, datamodule: TrajectoryDataModule, dtype: torch.dtype) -> None:
+        data = self.first_data(datamodule)
         number, tried = self._choice or (0, None)
-        if self.dynamics in presets.TRAINERS:
+        if self.has_preset:
             plan = self.plans(data, datamodule)[number]
             self.parts, self.latent_dim = self.parts | plan.parts, plan.latent_dim
             self.take_data(data := data.with_delays(plan.delays))
@@ -207,6 +238,7 @@ class ModelHolder(LightningModule):
         if new and self._pretrained:
             self._take(self._pretrained[0])
         if hasattr(self, "core"):
+            datamodule._keep_gaps(self.stochastic)
             self.take_data(datamodule._prepared_like(*self._fitted))
             assembly.check_times(self.core, self.data)
         else:

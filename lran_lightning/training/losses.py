@@ -6,7 +6,9 @@ from torch import Tensor
 from ..component import Component
 from ..data.windows import Batch
 from ..errors import LRANError, at_least
+from ..model import kalman
 from ..model.core import Core
+from ..sizes import Sizes
 
 
 def _squared(rows: Tensor) -> Tensor:
@@ -21,6 +23,9 @@ class Loss(Component):
     """A mean over windows. `forward(core, batch)` gives named terms, the total as "loss"."""
 
     trains_operator = True
+
+    def build(self, sizes: Sizes) -> None:
+        """Create any weights of its own, which then train with the model's."""
 
     def calibrate(self, core: Core, sample: Batch) -> None:
         """Take what scales are needed from a sample of the training data, before training."""
@@ -58,6 +63,17 @@ class FreeRunLoss(Loss):
         forecast = core(batch)
         squares = _squared(forecast - core.target(batch.x, forecast.shape[2]))
         return {"loss": (squares * self.squared_weights(core, batch)).sum()}
+
+
+class LikelihoodLoss(Loss):
+    """J = the mean of -log p(x_t | the snapshots before it), by a Kalman filter from z_0.
+
+    It trains a model's `Noise` with the rest of it. Missing samples are left out.
+    """
+
+    def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
+        surprises, _ = kalman.surprises(core, batch)
+        return {"loss": surprises.mean() / core.sizes.features}
 
 
 class LRANLoss(Loss):

@@ -14,6 +14,7 @@ from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
 from ..model.dependence import Dependence
 from ..model.free_runs import fragility, judge
+from ..model.kalman import step_error
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
 from ..networks.dictionaries import Dictionary
@@ -67,6 +68,7 @@ class LRANModule(Restorable):
         windows: GrowingWindows | None = None,
         chosen_sizes: dict[str, int] | None = None,
         dependence: Dependence | None = None,
+        stochastic: bool = False,
     ) -> None:
         """
         Args:
@@ -93,12 +95,14 @@ class LRANModule(Restorable):
             chosen_sizes: The `latent_dim` and `delays` that a run's config.yaml filled in itself.
                 While they keep these values, a preset or a comparison may choose others.
             dependence: How the weights change with the records' parameters, if they have any.
+            stochastic: Learn the noise of the dynamics and of the sensors too, by likelihood. The
+                parts that are not given are then small ones, for any `dynamics`.
         """
         latent_dim, clip_norm, average = map(builtin, (latent_dim, clip_norm, average))
         parts: dict[str, Any] = {"encoder": encoder, "decoder": decoder, "operator": operator}
         parts |= {"observables": observables, "loss": loss, "optimizer": optimizer}
-        parts |= {"schedule": schedule, "windows": windows, "dependence": dependence}
-        super().__init__(latent_dim, parts, start, average, pretrained, dynamics)
+        parts |= {"schedule": schedule, "windows": windows, "dependence": dependence, "noise": None}
+        super().__init__(latent_dim, parts, start, average, pretrained, dynamics, stochastic)
         if dynamics not in get_args(Dynamics):
             raise LRANError(f"dynamics is {dynamics!r}. Choose {', '.join(get_args(Dynamics))}.")
         check_latent(latent_dim)
@@ -118,6 +122,8 @@ class LRANModule(Restorable):
     @property
     def monitor(self) -> str:
         """The logged figure by which checkpoints should be chosen."""
+        if self.stochastic:
+            return "val/step_error"
         return "val/pooled_error" if self.windows is None else "val/free_run_error"
 
     def setup(self, stage: str) -> None:
@@ -132,7 +138,9 @@ class LRANModule(Restorable):
             self.diverged, self._failures, self._compiled = False, torch.zeros(()), None
 
     def configure_optimizers(self) -> Any:
-        parameters = [p for p in self.core.parameters() if p.requires_grad]
+        parameters = [
+            p for part in (self.core, self.loss) for p in part.parameters() if p.requires_grad
+        ]
         optimizer = self.make_optimizer(parameters)
         # Weight decay pulls the model towards its linear part, which must not shrink itself.
         linear = [m for m in self.core.modules() if isinstance(m, LinearEncoder | LinearDecoder)]
@@ -207,6 +215,8 @@ class LRANModule(Restorable):
     def validation_error(self) -> float:
         """The figure named by `monitor`, outside the Trainer's loop. All ranks must ask for it."""
         core, team = self.to_core(), Team.of(self.trainer)
+        if self.stochastic:
+            return step_error(core, self.data.val, team)
         if self.windows is not None:
             return judge(core, self.data, team=team) * fragility(core, self.data)
         return pooled_error(core, self.data.val, VAL_WINDOWS, team)

@@ -11,6 +11,7 @@ from ..data.prepared import PreparedData
 from ..errors import LRANError
 from ..model.core import Core
 from ..networks.composite import ShortcutDecoder, ShortcutEncoder
+from ..networks.correction import LIMIT, Correction
 from ..networks.small import ProjectedEncoder, SnapshotDecoder
 from ..operators.nonlinear import NonlinearOperator
 from ..operators.normal_form import NormalFormOperator
@@ -95,3 +96,18 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     if isinstance(operator, NonlinearOperator):
         rows = (found.x[0] - found.origin) @ first, found.inputs
         operator.f.cover(operator.arguments(*map(torch.from_numpy, rows)))
+
+
+def noise_start(core: Core, data: PreparedData) -> None:
+    """From what the model so far misses in one step."""
+    assert core.noise is not None
+    pairs = data.train.pairs(4000)
+    z = core.encode(pairs.x)
+    ahead = core.follow(z[0], pairs)[1]
+    features = core.sizes.features
+    missed = core.decode(ahead)[:, -features:] - core.target(pairs.x[1], features)
+    for part in core.modules():
+        # Polynomials over the whole range would need weights that small steps never reach.
+        if isinstance(part, Correction):
+            part.reach.div_(LIMIT)
+    core.noise.assign(z[1] - ahead, 0.8 * missed.square().mean(0).sqrt())

@@ -6,13 +6,28 @@ from ...data.prepared import PreparedData
 from ...errors import LRANError
 from .nonlinear import autonomous_models, driven_models
 from .normal_form import normal_forms
-from .plan import TRAINERS, Dynamics, Plan, Wishes, most_delays, shared_parts
+from .plan import STOCHASTIC, TRAINERS, Dynamics, Plan, Wishes, most_delays, shared_parts
+from .stochastic import likelihood_parts, stochastic_models
 
-__all__ = ["TRAINERS", "Dynamics", "Plan", "Wishes", "most_delays", "plans", "shared_parts"]
+__all__ = [
+    "STOCHASTIC",
+    "TRAINERS",
+    "Dynamics",
+    "Plan",
+    "Wishes",
+    "likelihood_parts",
+    "most_delays",
+    "plans",
+    "shared_parts",
+]
 
 
-def plans(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def plans(
+    dynamics: str, data: PreparedData, wishes: Wishes, stochastic: bool = False
+) -> Iterator[Plan]:
     """The preset's models for these data, simplest first."""
+    if stochastic:
+        return stochastic_models(dynamics, data, wishes)
     if dynamics == "normal_form":
         return normal_forms(data, wishes)
     if data.train.series.times is not None:

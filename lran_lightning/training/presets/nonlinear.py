@@ -52,7 +52,10 @@ def _forms(
             return
     # A network's units must grow steep for friction or a knee, which a strong prior would prevent.
     optimizer = partial(GaussNewton, weight_decay=min(1.0, 1000 / len(data.train.series.features)))
-    parts = {"operator": NonlinearOperator(**options), "decoder": SnapshotDecoder(width=8)}
+    # With many channels, only a polynomial decoder keeps a step cheap.
+    curved = SnapshotDecoder(highest_degree(latent, features, 3, 10 * features))
+    decoder = SnapshotDecoder(width=8) if features <= 12 else curved
+    parts = {"operator": NonlinearOperator(**options), "decoder": decoder}
     yield "a network", parts | {"optimizer": optimizer}
 
 

@@ -58,7 +58,10 @@ def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         # These forms are tried only if the one with a mode fewer does well.
         base = {(1, 1): "1 oscillating mode", (3, 0): "2 oscillating modes"}.get((pairs, reals))
         parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
-        for delays, even in product(histories, parities):
+        choices = list(product(histories, parities))
+        if data.train.series.parameters is not None and len(choices) > 3:  # Each costs more there.
+            choices = [choices[0], *choices[-2:]]
+        for delays, even in choices:
             own = parts | {"operator": NormalFormOperator(reals, even=even)}
             yield Plan(
                 "normal_form",

@@ -25,6 +25,11 @@ TRAINERS: dict[str, dict[str, Any]] = {
     }
     for name, steps in {"normal_form": 50, "nonlinear": 150}.items()
 }
+STOCHASTIC = TRAINERS["nonlinear"] | {
+    "max_steps": 300,
+    "val_check_interval": 50,
+    "log_every_n_steps": 10,
+}
 MOST_DELAYS = 200
 MOST_COLUMNS = 1024  # Of a delay-embedded snapshot.
 DECODER_WEIGHTS = 450

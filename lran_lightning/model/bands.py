@@ -1,0 +1,121 @@
+"""How far forecasts missed on validation data, by lead time and channel."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from ..data.prepared import PreparedData
+from ..data.preprocessor import Preprocessor
+from ..data.windows import Series
+from ..team import ALONE, Team
+from .core import Core
+from .free_runs import free_runs
+
+LEVELS = np.array([0.0, 0.3, 0.5, 0.68, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
+CHANNELS = 64  # More than these share the shape of their errors' distribution, but not its size.
+LEADS, STORED = 32, 2**19
+LONGEST, STEPS = 1000, 2**19  # For a model that has to take each step: in a run, and in all.
+
+
+@dataclass
+class Bands:
+    """half-width = spread x ratio, where both are interpolated between the `leads`.
+
+    Attributes:
+        counts: For each lead, how many forecasts there were that do not overlap.
+        spreads: `(lead, values)`: the root mean squared error, in the user's units.
+        ratios: `(level, lead, values or 1)`: quantiles of |error| / spread.
+    """
+
+    leads: Tensor
+    counts: Tensor
+    spreads: Tensor
+    ratios: Tensor
+
+    def half_widths(self, leads: np.ndarray, level: float) -> Tensor:
+        """`(leads, values)`. Warns where the validation data could not tell."""
+        known, last = self.leads.numpy(), int(self.leads[-1])
+        if leads.max() > last:
+            warnings.warn(
+                f"The validation data had forecasts of at most {last:,} steps. Beyond that, the "
+                "bands keep their last width, and are probably too narrow.",
+                stacklevel=3,
+            )
+        counts = np.interp(leads, known, self.counts.numpy())
+        if (few := (counts + 1) * (1 - level) < 0.999).any():
+            warnings.warn(
+                f"From {leads[few].min():.0f} steps ahead, the validation data had only "
+                f"{counts[few].max():.0f} separate windows: too few for {100 * level:g}% bands. "
+                "Give more validation data, or a lower level.",
+                stacklevel=3,
+            )
+        # Along a Gaussian's quantiles the ratios are nearly straight, so they extend along those.
+        place, grid = ndtri((1 + level) / 2), ndtri((1 + LEVELS) / 2)
+        ratios = _mixing(np.array([place]), grid) @ self.ratios.double().flatten(1)
+        widths = ratios.view(self.ratios.shape[1:]) * self.spreads * max(1, place / grid[-1])
+        return _mixing(leads, known).to_sparse() @ widths
+
+
+def _mixing(wanted: np.ndarray, known: np.ndarray) -> Tensor:
+    """The matrix of linear interpolation."""
+    return torch.from_numpy(np.stack([np.interp(wanted, known, e) for e in np.eye(len(known))], 1))
+
+
+def _leads(series: Series, delays: int, values: int, stepping: bool) -> np.ndarray:
+    room = np.sort(series.lengths - delays)
+    # A lead needs several forecasts: from as many records, or from as many places in one.
+    longest = max(1, int(room[-8]) if len(room) >= 8 else 0, int(room[-1]) * 3 // 4)
+    longest = min(longest, LONGEST) if stepping else longest
+    count = int(np.clip(STORED // values, 2, LEADS))
+    return np.unique(np.geomspace(1, longest, count).round().astype(int))
+
+
+def _spreads(errors: Tensor, outside: Tensor, preprocessor: Preprocessor) -> Tensor:
+    """Of each value, from the errors `(runs, features)` and the squares that the POD dropped."""
+    root = torch.linalg.qr(errors / len(errors) ** 0.5, mode="r")[1]
+    squares = sum(preprocessor.inverse(part, False).square().sum(0) for part in root.split(8))
+    if (basis := preprocessor.basis) is not None and preprocessor.keep is None:
+        scale = 1 if preprocessor.scale is None else preprocessor.scale
+        squares = squares + outside.mean() / len(basis) * scale**2
+    return squares**0.5
+
+
+@torch.no_grad()
+def bands_of(
+    core: Core, data: PreparedData, every: int | None = None, team: Team = ALONE
+) -> Bands | None:
+    """From forecasts that start all over the validation data; None if there are no such data."""
+    series, delays, preprocessor = data.val.series, core.sizes.delays, data.preprocessor
+    if data.val is data.train or series.lengths.max(initial=0) <= delays:
+        return None
+    values = preprocessor.layout.values
+    stepping = bool(every) or series.inputs is not None or not core.operator.leaps
+    leads = _leads(series, delays, values, stepping)
+    most = int(np.clip(STEPS // leads[-1] // (8 if every else 1), 64, 1024)) if stepping else 1024
+    each = int(np.clip(most // len(series.lengths), 1, series.lengths.max() - delays))
+    # In an order of which any first part is spread evenly too.
+    starts = (np.arange(each) * (5**0.5 - 1) / 2 % 1).tolist()
+    runs = free_runs(core, series, delays, every, starts, team, leads=leads)
+    assert runs is not None
+    shown = np.unique(np.linspace(0, values - 1, CHANNELS).round().astype(int))
+    units = torch.eye(preprocessor.features, dtype=torch.float64).split(8)
+    columns, rows = torch.cat([preprocessor.inverse(u, False)[:, shown] for u in units]), []
+    for k in np.flatnonzero(runs.reached.any(1)):
+        errors = torch.from_numpy((runs.forecast - runs.truth)[k, runs.reached[k]])
+        errors = errors.nan_to_num(1e15).clamp(-1e15, 1e15)
+        spreads = _spreads(errors, torch.from_numpy(runs.outside[k, runs.reached[k]]), preprocessor)
+        ratios = ((errors @ columns).abs() / spreads[shown]).nan_to_num(0, 0, 0)
+        ratios = ratios if values <= CHANNELS else ratios[:, spreads[shown] > 0].reshape(-1, 1)
+        # With this rank, a new error is as likely to fall below as the level says.
+        ranks = np.minimum(1, LEVELS * (1 + 1 / len(errors)))
+        separate = min(len(errors), int(((series.lengths - delays).clip(0) // leads[k]).sum()))
+        quantiles = torch.from_numpy(np.quantile(ratios.numpy(), ranks, axis=0))
+        rows.append((torch.tensor(leads[k]), torch.tensor(separate), spreads, quantiles))
+    if not rows:
+        return None
+    found, counts, spreads, quantiles = map(torch.stack, zip(*rows, strict=True))
+    return Bands(found, counts, spreads, quantiles.transpose(0, 1).float())

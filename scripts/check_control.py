@@ -1,0 +1,167 @@
+"""MPC on fitted models, against MPC that knows the equations and the state. See docs/control.md."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from runs import hardware, table
+from scipy.optimize import minimize
+
+import lran_lightning as lran
+from lran_lightning.datamodules import ForcedDuffing, Motor
+from lran_lightning.datamodules.duffing import duffing_rate
+from lran_lightning.datamodules.solvers.ode import integrate
+
+Run = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass
+class Task:
+    """Follow `reference(k)` for so many `steps`. `run` is the plant, and `shown` its outputs."""
+
+    run: Run
+    shown: slice
+    start: tuple[float, float]
+    reference: Callable[[np.ndarray], np.ndarray]
+    steps: int
+    horizon: int
+    weight: float
+    limit: float = 1.0
+    bound: float | None = None
+
+    def loop(self, control: Callable[[np.ndarray, np.ndarray, np.ndarray], float]) -> Any:
+        """The cost, the largest output, and each step's seconds."""
+        states, inputs, seconds = np.array([self.start]), np.zeros(0), []
+        for k in range(self.steps):
+            ahead, start = self.reference(k + 1 + np.arange(self.horizon)), time.perf_counter()
+            inputs = np.r_[inputs, control(states, inputs, ahead)]
+            seconds.append(time.perf_counter() - start)
+            states = np.vstack([states, self.run(states[-1:], inputs[None, -1:])[0, 1]])
+        outputs = states[1:, self.shown]
+        errors = outputs - self.reference(1 + np.arange(self.steps))
+        return (errors**2).sum() + self.weight * inputs @ inputs, np.abs(outputs).max(), seconds
+
+    def knowing(self) -> Callable[..., float]:
+        """Solved by SciPy's SLSQP, so that it shares no code with ours."""
+        plan = np.zeros(self.horizon)
+
+        def control(states: np.ndarray, _: np.ndarray, ahead: np.ndarray) -> float:
+            kept: dict[bytes, Any] = {}
+
+            def path(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                if u.tobytes() not in kept:
+                    plans = u + 1e-7 * np.eye(len(u) + 1, len(u), -1)
+                    paths = self.run(states[[-1] * len(plans)], plans)[:, 1:, self.shown]
+                    paths = paths.reshape(len(plans), -1)
+                    kept[u.tobytes()] = paths[0], (paths[1:] - paths[0]) / 1e-7
+                return kept[u.tobytes()]
+
+            def cost(u: np.ndarray) -> tuple[float, np.ndarray]:
+                errors = path(u)[0] - ahead.ravel()
+                slope = 2 * (path(u)[1] @ errors + self.weight * u)
+                return errors @ errors + self.weight * u @ u, slope
+
+            inside = {
+                "type": "ineq",
+                "fun": lambda u: self.bound + np.r_[path(u)[0], -path(u)[0]],
+                "jac": lambda u: np.vstack([path(u)[1].T, -path(u)[1].T]),
+            }
+            limits, rules = [(-self.limit, self.limit)] * len(plan), [inside] * bool(self.bound)
+            guess, options = np.r_[plan[1:], plan[-1]], {"maxiter": 200, "ftol": 1e-7}
+            plan[:] = minimize(
+                cost, guess, (), "SLSQP", True, bounds=limits, constraints=rules, options=options
+            ).x
+            return plan[0]
+
+        return control
+
+    def learned(self, model: lran.KoopmanModel, horizon: int | None = None) -> Callable[..., float]:
+        bounds = None if self.bound is None else (-self.bound, self.bound)
+        mpc = lran.MPC(
+            model, horizon or self.horizon, 1, self.weight, (-self.limit, self.limit), bounds
+        )
+
+        def control(states: np.ndarray, inputs: np.ndarray, ahead: np.ndarray) -> float:
+            # Before the start, the plant is taken to have stood still without input.
+            rows = np.arange(len(states) - model.delays, len(states))
+            past = np.r_[0, inputs][(rows[:-1] + 1).clip(0)]
+            return mpc(states[rows.clip(0), self.shown], ahead[: mpc.horizon], past)[0]
+
+        return control
+
+
+def _duffing(starts: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return integrate(
+        lambda x, k: duffing_rate(x, 0.5, -1, 1, u[:, k]), starts, 0.25, u.shape[1] + 1, 0.05
+    )
+
+
+def _held(*state: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda k: np.tile(state, (len(k), 1))
+
+
+MOTOR, SPEED = Motor().run, slice(1, 2)
+TASKS = {
+    "motor": {
+        "step": Task(
+            MOTOR, SPEED, (0, 0.6), lambda k: 0.3 * np.sign(k - 149.5)[:, None], 300, 100, 0.01
+        ),
+        "bounded cosine": Task(
+            MOTOR,
+            SPEED,
+            (-0.1, 0.1),
+            lambda k: 0.5 * np.cos(np.pi * k / 150)[:, None],
+            300,
+            100,
+            0.01,
+            bound=0.4,
+        ),
+    },
+    "duffing": {
+        "well to well": Task(_duffing, slice(2), (-1, 0), _held(1, 0), 60, 30, 0.1, 0.5),
+        "to the saddle": Task(_duffing, slice(2), (-1, 0), _held(0, 0), 60, 30, 0.1, 0.5),
+    },
+}
+
+
+def _models(plant: str, seed: int, verbose: bool) -> Iterator[tuple[str, lran.KoopmanModel]]:
+    data = Motor() if plant == "motor" else ForcedDuffing()
+    records, delays = data.trajectories(), 2 if plant == "motor" else 1
+    yield "auto", lran.fit(records, dt=data.dt, dynamics="auto", seed=seed, verbose=verbose)
+    yield "DMD with control", lran.DMD().fit(records, dt=data.dt, delays=delays, scaling="standard")
+    edmd = lran.EDMD(lran.Polynomials(5), ridge=1e-9)
+    yield "EDMD", edmd.fit(records, dt=data.dt, delays=delays, scaling="standard")
+
+
+def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
+    best = {name: task.loop(task.knowing())[0] for name, task in TASKS[plant].items()}
+    for label, model in _models(plant, seed, verbose):
+        model.save(f"/tmp/w/{plant}-{label}.ckpt")
+        for name, task in TASKS[plant].items():
+            cost, largest, _ = task.loop(task.learned(model))
+            median, worst = 1e3 * np.quantile(task.loop(task.learned(model, 30))[2], [0.5, 0.99])
+            over = f"{largest / task.bound - 1:+.2%}" if task.bound else ""
+            excess = f"{cost / best[name] - 1:+.1%} of {best[name]:.4g}"
+            yield [f"{plant}, {name}", label, excess, over, f"{median:.2f}, {worst:.1f}"]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(TASKS), help=", ".join(TASKS))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--verbose", action="store_true")
+    arguments = parser.parse_args(argv)
+    warnings.simplefilter("ignore")
+    header = ["Task", "Model", "Cost", "Over the bound", "A step's ms: median, 99%"]
+    found = (
+        row for name in arguments.cases for row in rows(name, arguments.seed, arguments.verbose)
+    )
+    table(hardware(), header, found)
+
+
+if __name__ == "__main__":
+    main()

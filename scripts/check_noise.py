@@ -1,0 +1,133 @@
+"""Stochastic models on systems whose exact answer is known. See docs/noise.md."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from runs import hardware, table
+from scipy.linalg import expm, solve_discrete_lyapunov
+from scipy.signal import dlsim
+
+import lran_lightning as lran
+from lran_lightning.datamodules.solvers.ode import integrate
+
+Rows = list[list[str]]
+DT, DAMPING, STEPS = 0.25, 0.05, 30
+STEP = expm(DT * np.array([[0, 1], [-1, -2 * DAMPING]]))
+# White force, scaled so that the position's variance is 1.
+PUSH = np.array([0, 1]) / solve_discrete_lyapunov(STEP, np.diag([0.0, 1]))[0, 0] ** 0.5
+NOISE = 0.15 * 1.06  # Of the spread of what the sensor reads.
+
+
+def sensor(position: np.ndarray) -> np.ndarray:
+    return position + 0.25 * position**2
+
+
+def ambient(length: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The states of a randomly driven oscillator, and one curved, noisy sensor's readings."""
+    rng = np.random.default_rng(seed)
+    system = STEP, PUSH[:, None], np.eye(2), np.zeros((2, 1)), DT
+    states = dlsim(system, rng.standard_normal(length + 500))[1][500:]
+    return states, sensor(states[:, :1]) + NOISE * rng.standard_normal((length, 1))
+
+
+def _true_widths(states: np.ndarray) -> np.ndarray:
+    """Of the 90% bands of one who knows the equations and the present state."""
+    rng, widths = np.random.default_rng(0), []
+    x = np.repeat(states[None], 2000, 0)
+    for _ in range(STEPS):
+        x = x @ STEP.T + rng.standard_normal((*x.shape[:2], 1)) * PUSH
+        read = sensor(x[..., 0]) + NOISE * rng.standard_normal(x.shape[:2])
+        widths.append(np.diff(np.quantile(read, [0.05, 0.95], axis=0), axis=0)[0])
+    return np.stack(widths, 1)
+
+
+def _fitted(record: Any, dt: float, **options: Any) -> tuple[lran.KoopmanModel, str]:
+    start = time.perf_counter()
+    model = lran.fit(record, dt=dt, stochastic=True, **options)
+    return model, f"{time.perf_counter() - start:.0f} s, {model.method} of size {model.latent_dim}"
+
+
+def _nearest(model: lran.KoopmanModel) -> tuple[int, complex]:
+    truth = max(np.linalg.eigvals(STEP), key=np.imag)
+    return int(np.abs(model.spectrum().discrete - truth).argmin()), truth
+
+
+def oscillator(seed: int, **options: Any) -> Rows:
+    model, fit = _fitted(ambient(10_000, seed)[1], DT, seed=seed, **options)
+    states, readings = (x.reshape(400, 50 + STEPS, -1) for x in ambient(400 * (50 + STEPS), 999))
+    low, high = model.interval(readings[:, :50], STEPS)
+    covered = ((low <= readings[:, 50:]) & (readings[:, 50:] <= high)).mean()
+    wider = (high - low).mean() / _true_widths(states[:, 49]).mean() - 1
+    (index, truth), start = _nearest(model), time.perf_counter()
+    model.sample(readings[0, :50], 100, count=1000)
+    return [
+        ["Coverage of the 90% bands", f"{covered:.1%}", "87 to 93%"],
+        ["Wider than from the true state", f"{wider:.1%}", "15%"],
+        [
+            "Error of the eigenvalue",
+            f"{abs(model.spectrum().discrete[index] - truth):.4f}",
+            "0.005",
+        ],
+        ["1,000 samples of 100 steps", f"{time.perf_counter() - start:.2f} s", "1 s"],
+        ["Fit", fit, "180 s"],
+    ]
+
+
+def damping(seed: int, **options: Any) -> Rows:
+    scores = []
+    for own in range(seed, seed + 20):
+        model, fit = _fitted(ambient(4000, own)[1], DT, seed=own, **options)
+        spectrum, index = model.spectrum(), _nearest(model)[0]
+        assert spectrum.growth_rate_errors is not None
+        scores.append((spectrum.growth_rates[index] + DAMPING) / spectrum.growth_rate_errors[index])
+        print(f"Seed {own}: off by {scores[-1]:.2f} standard errors; {fit}", flush=True)
+    held = int((np.abs(scores) < 1.645).sum())
+    return [["The damping's 90% interval holds the truth", f"{held} of 20", "15"]]
+
+
+def van_der_pol(seed: int, **options: Any) -> Rows:
+    def rate(x: np.ndarray, _: int) -> np.ndarray:
+        return np.stack([x[1], (1 - x[0] ** 2) * x[1] - x[0]])
+
+    rng, rows = np.random.default_rng(seed), []
+    truth = integrate(rate, rng.uniform(-2, 2, (13, 2)), 0.1, 400)
+    noisy = truth + 0.2 * truth.std((0, 1)) * rng.standard_normal(truth.shape)
+    noisy[rng.random(truth.shape[:2]) < 0.3] = np.nan
+    before = np.nanmean((noisy - truth)[10:] ** 2) ** 0.5
+    for dynamics in "linear", "nonlinear", "auto":
+        model, fit = _fitted(noisy[:10], 0.1, seed=seed, dynamics=dynamics, **options)
+        after = np.mean((model.smooth(noisy[10:]) - truth[10:]) ** 2) ** 0.5
+        rows.append(
+            [f"Van der Pol, `{dynamics}`: times closer", f"{before / after:.1f} ({fit})", "3"]
+        )
+    return rows
+
+
+CASES: dict[str, Callable[..., Rows]] = {
+    "oscillator": oscillator,
+    "damping": damping,
+    "van_der_pol": van_der_pol,
+}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--verbose", action="store_true")
+    arguments = parser.parse_args(argv)
+    warnings.simplefilter("ignore")
+    rows = (
+        row
+        for name in arguments.cases
+        for row in CASES[name](arguments.seed, verbose=arguments.verbose)
+    )
+    table(hardware(), ["Measure", "Found", "Aim"], rows)
+
+
+if __name__ == "__main__":
+    main()
