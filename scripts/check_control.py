@@ -140,7 +140,6 @@ def _models(plant: str, seed: int, verbose: bool) -> Iterator[tuple[str, lran.Ko
 def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
     best = {name: task.loop(task.knowing())[0] for name, task in TASKS[plant].items()}
     for label, model in _models(plant, seed, verbose):
-        model.save(f"/tmp/w/{plant}-{label}.ckpt")
         for name, task in TASKS[plant].items():
             cost, largest, _ = task.loop(task.learned(model))
             median, worst = 1e3 * np.quantile(task.loop(task.learned(model, 30))[2], [0.5, 0.99])

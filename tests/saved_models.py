@@ -67,8 +67,13 @@ def normal_form():
     return preset("normal_form", np.exp(-0.01 * times) * np.cos(0.5 * times), delays=4)
 
 
-# These have no one K, so the tests of `KINDS` do not apply.
-NONLINEAR_KINDS = {"nonlinear": nonlinear, "normal_form": normal_form}
+# The tests of `KINDS` need one K and a decoder of the whole history, which these lack.
+OTHER_KINDS = {
+    "nonlinear": nonlinear,
+    "normal_form": normal_form,
+    "family": lambda: quick_fit(curved(), parameters=np.arange(40) % 3, latent_dim=3),
+    "stochastic": lambda: preset("linear", curved(), stochastic=True),
+}
 
 
 def history_for(model, batch=2):
@@ -82,13 +87,18 @@ def history_for(model, batch=2):
     return history * (0.6 + 0.8j) if layout.is_complex else history, inputs
 
 
+def sample_forecast(model):
+    model = model.at(0.5) if model.parameter_names else model
+    history, inputs = history_for(model)
+    return model.predict(history, 4, inputs=inputs).ravel().view(float)
+
+
 if __name__ == "__main__":
     folder = FOLDER / f"v{FORMAT_VERSION}"
-    for name, make in (KINDS | NONLINEAR_KINDS).items():
+    for name, make in (KINDS | OTHER_KINDS).items():
         if not (path := folder / f"{name}.ckpt").exists():  # Released files are never rewritten.
             (model := make()).save(path)
-            history, inputs = history_for(model)
-            values = model.predict(history, 4, inputs=inputs).ravel().view(float).round(8)
+            values = sample_forecast(model).round(8)
             path.with_suffix(".json").write_text(
                 json.dumps([v if v == v else None for v in values])
             )

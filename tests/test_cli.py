@@ -15,6 +15,9 @@ from lran_lightning.cli.recipes import _shipped
 
 TINY = {
     "cylinder": ("--data.snapshots=120", "--data.resolution=32", "--data.pod_rank=12"),
+    "cylinder_sweep": ("--data.snapshots=60", "--data.resolution=32", "--data.pod_rank=4"),
+    "hopf": ("--data.count=1", "--data.snapshots=40", "--model.latent_dim=2", "--data.delays=1"),
+    "motor": ("--data.count=8", "--data.snapshots=50", "--model.latent_dim=2"),
     "kuramoto_sivashinsky": ("--data.count=1", "--data.snapshots=60"),
     "cascaded_tanks": ("--data.path=tanks.csv",),
     "file": ("--data.path=waves.npy",),
@@ -36,11 +39,12 @@ def test_every_shipped_config_runs_without_warnings(name, capsys):
         w for w in caught if not issubclass(w.category, DeprecationWarning | ResourceWarning)
     ]
     found = metrics("run")
-    assert {"lran", "kdmd", "kdmd_linear", "dmd", "persistence"} <= set(found["models"])
+    kernel = [] if lran.load("run").parameter_names else ["kdmd", "kdmd_linear"]
+    assert {"lran", *kernel, "dmd", "persistence"} <= set(found["models"])
     assert ("lran_linear" in found["models"]) == (found["method"] == "lran")
     assert found["steps"] == 4 and found["models"]["lran"]["pooled_error"] > 0
-    for file in "model.ckpt", "last.ckpt", "kdmd.ckpt":
-        assert lran.load(Path("run", file)).dt == found["dt"]
+    for file in "model", "last", *kernel[:1]:
+        assert lran.load(f"run/{file}.ckpt").dt == found["dt"]
     assert Path("run/report.html").stat().st_size > 10_000
     assert "persistence" in capsys.readouterr().out
 

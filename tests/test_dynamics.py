@@ -134,7 +134,7 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian(name, monkeypatch)
     monkeypatch.setattr(sensitivity, "PIECE_VALUES", 0)
     monkeypatch.setattr(sensitivity, "FEWEST_ROWS", 9 if len(name) % 2 else 3)
     core, batch = small_problem(name)
-    run, weights = sensitivity.FreeRun(core, list(core.parameters())), torch.rand(6, 4).double()
+    run, weights = sensitivity.FreeRun(core, core.own_weights()), torch.rand(6, 4).double()
     found = run.normal_equations(batch, *run.errors(batch), weights)
     errors = ((core(batch) - batch.x[..., :4]) * weights.sqrt()[..., None]).flatten()
     rows = torch.autograd.grad(

@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from saved_models import FOLDER, KINDS, history_for
+from saved_models import FOLDER, KINDS, history_for, sample_forecast
 from support import NON_NORMAL, cli, curved, linear, quick_fit, refusal, skip_without_export, waves
 
 import lran_lightning as lran
@@ -57,9 +57,7 @@ def test_a_saved_model_predicts_identically(fitted, tmp_path):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("v*/*.ckpt")), ids=lambda p: p.stem)
 def test_released_files_still_open(path):
     model, expected = lran.load(path), json.loads(path.with_suffix(".json").read_text())
-    history, inputs = history_for(model)
-    forecast = model.predict(history, 4, inputs=inputs)
-    np.testing.assert_allclose(forecast.ravel().view(float), np.array(expected, float), atol=1e-5)
+    np.testing.assert_allclose(sample_forecast(model), np.array(expected, float), atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["lran", "control", "convolutional", "kdmd", "masked_complex"])

@@ -1,8 +1,5 @@
-"""Long windows, free runs, the comparison of models, and what every kind must be able to do."""
+"""Long windows, free runs and the comparison of models."""
 
-import os
-import subprocess
-import sys
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,10 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from support import SMALL, cli, curved, linear, metrics, refusal, skip_without_export
-from test_devices import ENVIRONMENT, linux
+from support import SMALL, cli, curved, linear, metrics, refusal
+from test_contract import kind
 from test_dynamics import fit, hopf, solve
-from test_reliability import Signal, assert_same_run
 
 import lran_lightning as lran
 from lran_lightning.data.windows import Series
@@ -187,79 +183,6 @@ def test_the_verdict_says_when_only_short_forecasts_hold():
     assert "short forecasts only" in " ".join(
         verdict
     ) and "size and pace, but not its course" in " ".join(verdict)
-
-
-def kind(name):
-    if name == "normal_form":
-        return hopf(0.3 * np.arange(200), 0.1), {"dynamics": name, "latent_dim": 2, "delays": 2}
-    u = np.random.default_rng(0).standard_normal((300, 1))
-    y = np.tanh(np.convolve(u[:, 0], 0.7 ** np.arange(20))[:300, None])
-    operator = lran.NonlinearOperator(width=4, feedthrough=True, dead_time=1)
-    return y, {"dynamics": name, "inputs": u, "latent_dim": 2, "delays": 3, "operator": operator}
-
-
-def fit_kind(name, **options):
-    data, own = kind(name)
-    return lran.fit(data, **own, **{"max_steps": 8, "verbose": False, **options})
-
-
-@pytest.mark.parametrize("name", ["normal_form", "nonlinear"])
-def test_each_new_kind_resumes_saves_reports_exports_and_fine_tunes(name):
-    model = fit_kind(name, out="whole")
-    with pytest.raises(SystemExit):
-        fit_kind(name, out="cut", callbacks=[Signal(2)])
-    fit_kind(name, out="cut", resume=True)
-    assert_same_run("whole", "cut")
-    assert "could not be drawn" not in Path("whole/report.html").read_text("utf-8")
-
-    data, own = kind(name)
-    history, inputs = data[: model.delays], own.get("inputs")
-    inputs = None if inputs is None else inputs[: model.delays + 5]
-    expected = model.predict(history, 6, inputs=inputs)
-    module = lran.LRANModule.load_from_checkpoint("whole/last.ckpt")
-    for twin, same in (
-        (lran.load("whole"), model),
-        (module.to_model(), lran.load("whole/last.ckpt")),
-    ):
-        np.testing.assert_array_equal(*(m.predict(history, 6, inputs=inputs) for m in (twin, same)))
-    tuned = lran.fit(
-        data,
-        inputs=own.get("inputs"),
-        pretrained="whole",
-        max_steps=2,
-        verbose=False,
-        test=lran.Trajectory(data, inputs=own.get("inputs")),
-    )
-    assert tuned.metrics["validation"][0][1] == pytest.approx(
-        min(e for _, e in model.metrics["validation"]), rel=0.2
-    )
-
-    onnxruntime = pytest.importorskip("onnxruntime")
-    skip_without_export()
-    cli("export", "whole", "--output=model.onnx", "--steps=6")
-    feeds = {"history": history[None]} | ({} if inputs is None else {"inputs": inputs[None]})
-    session = onnxruntime.InferenceSession("model.onnx")
-    (found,) = session.run(None, {key: value.astype(np.float32) for key, value in feeds.items()})
-    np.testing.assert_allclose(found[0], expected, atol=1e-4)
-
-
-@linux
-def test_gauss_newton_on_two_ranks_equals_one():
-    Path("script.py").write_text(
-        "from test_whole_records import fit_kind\n"
-        "for name in 'normal_form', 'nonlinear':\n"
-        "    fit_kind(name, devices=2, out=name)\n"
-    )
-    done = subprocess.run(
-        [sys.executable, "script.py"],
-        env=os.environ | ENVIRONMENT,
-        capture_output=True,
-        timeout=200,
-    )
-    assert done.returncode == 0, done.stderr.decode()
-    for name in "normal_form", "nonlinear":
-        one = fit_kind(name, out=f"{name}1").metrics["validation"]
-        np.testing.assert_allclose(metrics(name)["validation"], one, rtol=1e-5)
 
 
 def test_a_preset_resumes_without_a_new_race_and_obeys_sizes_given_over_its_config(capsys):

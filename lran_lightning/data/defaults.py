@@ -205,13 +205,20 @@ def noise_floor(series: Series) -> float:
     if side < 2 or series.times is not None:
         return 0.0
     windows = Windows(series, 2 * side + 1)
-    values = np.asarray(series.features[windows.rows(windows.spread(2**16 // width))], np.float64)
-    missed = 0.0
+    rows = windows.rows(windows.spread(2**16 // width))
+    values, missed = np.asarray(series.features[rows], np.float64), 0.0
+    u = np.empty((len(rows), rows.shape[1], 0)) if series.inputs is None else series.inputs[rows]
+    u = np.moveaxis(u[..., :4], 2, 1).astype(np.float64)
     for channel in np.moveaxis(values, 2, 0):
         design = np.c_[np.delete(channel, side, 0).T, np.ones(channel.shape[1])]
+        # What rough inputs do, also through the state, would otherwise pass for noise.
+        near = np.vstack(list(u[side - 2 : side + 2]))
+        factors = np.r_[near, channel[[side - 1, side + 1]]]
+        forced = np.vstack([*u, *(near[:, None] * factors)])
+        design = np.c_[design, forced.T] if 20 * len(forced) < len(design) else design
         weights = np.linalg.lstsq(design, channel[side], rcond=1e-10)[0]
         # The neighbours bring their own noise along.
         missed += np.mean((channel[side] - design @ weights) ** 2) / (
-            1 + weights[:-1] @ weights[:-1]
+            1 + weights[: 2 * side] @ weights[: 2 * side]
         )
     return float((missed / (values[side].var(0).sum() or 1.0)) ** 0.5)
