@@ -1,13 +1,15 @@
 """The paper's KDMD model, fitted beside the LRAN."""
 
 import copy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
-from lran_lightning import Balanced, LRANError
+from lran_lightning import Balanced, KoopmanModel, LRANError
+from lran_lightning.aside import Aside
 from lran_lightning.metrics import pooled_error
 from lran_lightning.model.bands import bands_of
 from lran_lightning.model.reencoding import choose_reencoding
@@ -17,8 +19,8 @@ from lran_lightning.training.datamodule import TEST_WINDOWS
 class KDMDBaseline(Callback):
     """Fits a balanced KDMD model of the LRAN's size to the same data, and saves `kdmd.ckpt`.
 
-    This happens on one rank after training, when no other waits for it. A failure is reported
-    and costs nothing else. KDMD knows no parameters, so a run that has them goes without.
+    It works on a spare core during training, or else afterwards on the first rank. A failure is
+    reported and costs nothing else. KDMD knows no parameters, so a run that has them goes without.
     """
 
     def __init__(self, method: Balanced | None = None) -> None:
@@ -30,20 +32,32 @@ class KDMDBaseline(Callback):
             raise LRANError("KDMDBaseline takes a balanced model, as in Balanced(KDMD(...)).")
         self.method = method or Balanced()
 
+    def _fitted(self, module: Any) -> KoopmanModel:
+        method, data = copy.copy(self.method), module.data
+        method.latent_dim = method.latent_dim or module.latent_dim
+        model = method._fit(data)
+        choose_reencoding(model, data, trials=32)
+        model.bands = bands_of(model.core, data)
+        return model
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.world_size == 1 and not module.core.sizes.parameters:
+            self._job = Aside(partial(self._fitted, module))
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        if job := vars(self).pop("_job", None):
+            job.cancel()
+
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         log_dir = trainer.log_dir  # Reading it is a broadcast, so every rank must.
         if not trainer.is_global_zero or module.core.sizes.parameters:
             return
-        method, data = copy.copy(self.method), module.data
-        method.latent_dim = method.latent_dim or module.latent_dim
+        job, data = vars(self).pop("_job", None), module.data
         # A run of ours has a folder, and scores its baselines itself.
         in_plain_trainer = module.folder is None and bool(trainer.loggers)
         folder = Path(log_dir or ".") if in_plain_trainer else module.folder
         try:
-            model = method._fit(data)
-            choose_reencoding(model, data, trials=32)
-            model.bands = bands_of(model.core, data)
-            module.baselines["kdmd"] = model
+            module.baselines["kdmd"] = model = job.result() if job else self._fitted(module)
             if folder is not None:
                 model.save(folder / "kdmd.ckpt")
         except Exception as error:  # Whatever it is, the trained LRAN must survive it.

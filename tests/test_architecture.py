@@ -10,6 +10,7 @@ import lran_lightning as lran
 LAYERS = [
     *(
         "errors",
+        "aside",
         "atomic",
         "plugins",
         "component",

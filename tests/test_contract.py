@@ -4,10 +4,12 @@ import os
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from support import cli, curved, metrics, refusal, skip_without_export
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import hopf
@@ -35,7 +37,9 @@ def kind(name):
         "adversarial": {"loss": lran.AdversarialLoss(widths=[4])},
         "auto": {"dynamics": "auto", "latent_dim": 2, "max_steps": 4},
     }
-    return curved(), small | {"latent_dim": 3, "precision": "64-true"} | own.get(name, {})
+    # SOAP's first bases are partly arbitrary, so it would magnify the rounding of two ranks.
+    small |= {"optimizer": partial(torch.optim.Adam, lr=1e-3), "precision": "64-true"}
+    return curved(), small | {"latent_dim": 3} | own.get(name, {})
 
 
 def fit_kind(name, **options):

@@ -203,7 +203,7 @@ def test_it_follows_another_start_at_any_times_and_stays_finite(limit_cycle):
 
 
 def test_methods_without_a_meaning_name_the_one_that_has(limit_cycle):
-    with pytest.raises(lran.LRANError, match=r"equilibria\(\)"):
+    with pytest.raises(lran.LRANError, match=r"linearise\(\)"):
         limit_cycle.state_space()
     with pytest.raises(lran.LRANError, match="1 of the model's modes"):
         limit_cycle.backbone(1)

@@ -114,7 +114,7 @@ def test_parameters_come_from_a_list_or_a_variable(capsys):
 
 
 @pytest.mark.parametrize(
-    ("parameters", "message"), [(np.arange(7), "7"), ([np.nan] + [1] * 19, "parameter")]
+    ("parameters", "message"), [(np.arange(7), "7"), ([np.nan] + [1] * 19, "finite")]
 )
 def test_bad_parameters_are_refused(parameters, message):
     with pytest.raises(lran.LRANError, match=message):

@@ -91,6 +91,7 @@ def test_a_run_ends_with_a_report_that_its_folder_rebuilds(finished, tmp_path):
     assert list(drawn) == [
         "whole_run",
         "errors",
+        "bands",
         "spectrum",
         "forecast",
         "eigenfunctions",

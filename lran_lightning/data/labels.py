@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import LRANError, warn
-from .preprocessor import Layout
 from .trajectories import Labels, Mapped, Splits, Trajectory, parts_of
+
+if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
+    from .preprocessor import Layout
 
 _SHARED = (
     *("channel_names", "channel_units", "input_names", "input_units"),
@@ -72,7 +74,7 @@ def matched_inputs(values: np.ndarray, own: Labels, wanted: Any, spare: bool) ->
     return values[:, order]
 
 
-def matched(record: Trajectory, wanted: Layout | Labels, spare: bool = False) -> Trajectory:
+def matched(record: Trajectory, wanted: "Layout | Labels", spare: bool = False) -> Trajectory:
     """The record with its axes, channels and inputs in the wanted order."""
     own, shape = record.labels, record.states.shape[1:]
     if own is None or own is wanted:
@@ -125,7 +127,7 @@ def _unbroken(record: Trajectory, rows: np.ndarray | None, notes: list[str]) -> 
     return [record[a:b] for a, b in pairwise([0, *cuts, len(record)])]
 
 
-def adopt(splits: Splits, layout: Layout, notes: list[str]) -> Splits:
+def adopt(splits: Splits, layout: "Layout", notes: list[str]) -> Splits:
     """Fill `layout` from the first record that has each label, and match all records to it."""
     parts = parts_of(splits)
     labelled = [record for part in parts for record in part if record.labels is not None]

@@ -63,8 +63,8 @@ def coverage(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
         known = np.isfinite(truth) & (high > low)
         counts.append(np.stack([known & (low <= truth) & (truth <= high), known]).sum((1, 3)))
     inside, total = sum(count[:, : min(c.shape[1] for c in counts)] for count in counts)  # type: ignore[misc]
-    shares = {"share": inside.sum() / max(total.sum(), 1), "by_step": list(inside / total.clip(1))}
-    return {"coverage": {"level": LEVEL, **shares}}
+    share, by_step = float(inside.sum() / max(total.sum(), 1)), (inside / total.clip(1)).tolist()
+    return {"coverage": {"level": LEVEL, "share": share, "by_step": by_step}}
 
 
 def pack_bands(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..aside import cores, in_order
 from ..errors import LRANError
 from ..model.family import member, middle, place_of
 from ..model.koopman import METHOD_NAMES, KoopmanModel
@@ -140,13 +141,13 @@ class Report:
             )
         return html
 
-    def _runs(self) -> list[str]:
+    def _runs(self) -> str:
         label, layout = METHOD_NAMES[self.best.method], self.best.preprocessor.layout
         names = [name for name in ("free_run", "whole_run") if f"{name}.times" in self.stored]
-        return [
+        return "\n".join(
             self._figure(name, partial(plot_run, self.stored, name, label, layout))
             for name in names
-        ]
+        )
 
     def _bands(self) -> str:
         plot = partial(plot_bands, self.best, self.stored, self.metrics.get("coverage"))
@@ -164,7 +165,7 @@ class Report:
         table = points_table(family, diagram()) if "bifurcations" in self.pictures else ""
         return page.section("Bifurcations", figure, table)
 
-    def _dynamics(self) -> list[str]:
+    def _dynamics(self) -> str:
         """What a nonlinear or a driven model has to show."""
         model, html = self.best, []
         if "backbone.points" in self.stored:
@@ -181,40 +182,72 @@ class Report:
             html.append(page.section("Frequency response", figure))
         if isinstance(model.core.operator, NormalFormOperator | NonlinearOperator):
             html.append(page.section("Equations", page.listing(model.equations())))
-        return html
+        return "\n".join(html)
 
-    def html(self) -> str:
-        folder, metrics, model = self.folder, self.metrics, self.models["lran"]
+    def _sections(self) -> list[Callable[[], str]]:
+        """Those with figures, each still to be drawn."""
+        folder, model = self.folder, self.models["lran"]
         # The winner first. If it is one of the others, it stands for that one too.
         named = {METHOD_NAMES[self.best.method]: self.best}
         named |= {n: m for m in self.models.values() if (n := METHOD_NAMES[m.method]) not in named}
         shown = self.best if self.best.method == "normal_form" else model
-        eigenfunctions = modes = hankel = ""
-        if is_planar(model) and model.method == "lran" and "limits" in self.stored:
+
+        def eigenfunctions() -> str:
+            if not (is_planar(model) and model.method == "lran" and "limits" in self.stored):
+                return ""
             plot = partial(plot_eigenfunctions, model, *map(extent, self.stored["limits"]))
-            eigenfunctions = self._figure("eigenfunctions", plot)
-        if model.preprocessor.layout.values > 2:
-            modes = self._states("modes", partial(plot_modes, shown))
-        if "kdmd" in self.models:
-            hankel = self._figure("hankel", partial(plot_hankel, self.models["kdmd"]))
-        errors = self._figure("errors", partial(plot_errors, folder))
+            return self._figure("eigenfunctions", plot)
+
+        def errors() -> str:
+            figure = self._figure("errors", partial(plot_errors, folder))
+            return page.section("Forecast error", figure, tables.errors(self.metrics))
+
+        def modes() -> str:
+            many = model.preprocessor.layout.values > 2
+            return self._states("modes", partial(plot_modes, shown)) if many else ""
+
+        def hankel() -> str:
+            kdmd = self.models.get("kdmd")
+            return self._figure("hankel", partial(plot_hankel, kdmd)) if kdmd else ""
+
+        return [
+            self._runs,
+            self._bifurcations,
+            self._dynamics,
+            errors,
+            lambda: page.section("Uncertainty", self._bands()),
+            lambda: page.section("Spectrum", *self._spectrum(named)),
+            lambda: page.section("Example forecasts", self._forecast(named)),
+            lambda: page.section("Eigenfunctions", eigenfunctions()),
+            lambda: page.section("Koopman modes", modes()),
+            lambda: page.section("Hankel singular values", hankel()),
+            lambda: page.section(
+                "Training", self._figure("training", partial(plot_training, folder))
+            ),
+        ]
+
+    def _drawn(self) -> list[str]:
+        """The sections, dealt out among the cores."""
+        sections, count = self._sections(), cores()
+
+        def share(first: int) -> tuple[list[str], dict[str, bytes]]:
+            return [draw() for draw in sections[first::count]], self.pictures
+
+        html = [""] * len(sections)
+        for first, found in enumerate(in_order(partial(share, k) for k in range(count))):
+            html[first::count], self.pictures = found[0], self.pictures | found[1]
+        return html
+
+    def html(self) -> str:
+        folder, metrics, (runs, *others) = self.folder, self.metrics, self._drawn()
         parts = [
             tables.overview(self.best, metrics),
             page.paragraph(" ".join(metrics["verdict"]), "verdict"),
-            *self._runs(),
+            runs,
             *(page.paragraph(f"Warning: {text}", "warning") for text in metrics["warnings"]),
             *(page.paragraph(note, "note") for note in self.notes),
             page.section("Comparison over whole records", tables.candidates(metrics)),
-            self._bifurcations(),
-            *self._dynamics(),
-            page.section("Forecast error", errors, tables.errors(metrics)),
-            page.section("Uncertainty", self._bands()),
-            page.section("Spectrum", *self._spectrum(named)),
-            page.section("Example forecasts", self._forecast(named)),
-            page.section("Eigenfunctions", eigenfunctions),
-            page.section("Koopman modes", modes),
-            page.section("Hankel singular values", hankel),
-            page.section("Training", self._figure("training", partial(plot_training, folder))),
+            *others,
             page.section("Settings", tables.settings(folder, metrics)),
         ]
         return page.document(f"LRAN report: {folder.resolve().name}", parts)

@@ -150,7 +150,7 @@ def _callbacks(options: dict[str, Any], folder: RunFolder | None, verbose: bool)
             requeue = plugin.requeue_signal.name if plugin.auto_requeue else None  # type: ignore[union-attr]
     bar = options.get("enable_progress_bar") is not False
     bar = bar and not any(isinstance(c, ProgressBar) for c in given)
-    ours = [Results(verbose), FittingThreads(), BestModel(), StopOnSignal(requeue)]
+    ours = [Results(verbose), FittingThreads(), BestModel(stops=True), StopOnSignal(requeue)]
     missing = [c for c in ours if not any(isinstance(other, type(c)) for other in given)]
     opening = _Opening(verbose, folder is not None and folder.resume)
     results, rest = ([c for c in missing if isinstance(c, Results) == x] for x in (True, False))

@@ -7,9 +7,13 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..model.koopman import KoopmanModel
+from ..training.datamodule import planned_steps
 from ..training.loaders import ends_step
 from ..training.module import LRANModule
 from .resume import LAST
+
+FEWEST_STEPS, PATIENT_STEPS = 20, 1000
+ROUNDING = {"val/pooled_error": 1e-10, "val/free_run_error": 1e-7}
 
 
 class BetweenSteps(Checkpoint):
@@ -41,8 +45,23 @@ class BestModel(BetweenSteps):
 
     state_key = "Keeper"
 
-    def __init__(self) -> None:
+    def __init__(self, stops: bool = False) -> None:
+        """
+        Args:
+            stops: End training once validation has converged, as a run does by default.
+        """
+        self.stops = stops
         self._forget()
+
+    def converged(self, trainer: Trainer, module: LRANModule) -> bool:
+        """Whether it stops early: the error is rounding, or most of the run has brought nothing."""
+        step, planned = trainer.global_step, planned_steps(trainer)
+        if not (self.stops and FEWEST_STEPS <= step < planned):
+            return False
+        early = [error for when, error in self.history if when <= step / 4]
+        patient = step >= max(PATIENT_STEPS, planned / 4) and len(self.history) - len(early) >= 4
+        level = patient and self.lowest > 0.99 * min(early)
+        return level or self.lowest < ROUNDING.get(module.monitor, 0)
 
     def _forget(self) -> None:
         self.best: dict[str, Any] | None = None
@@ -80,10 +99,13 @@ class BestModel(BetweenSteps):
         self._since = time.perf_counter()
         if self.best is None:
             self._compete(trainer, module)
+        elif self.history[-1][0] == trainer.global_step:
+            trainer.should_stop |= self.converged(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._compete(trainer, module, float(trainer.callback_metrics[module.monitor]))
+            trainer.should_stop |= self.converged(trainer, module)
             self.save_last(trainer, module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from ..aside import Aside
 from ..classical.methods import DMD
 from ..classical.subspace import subspace_baseline
 from ..errors import Interrupted
@@ -61,6 +63,8 @@ def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) 
         "",
         *metrics["verdict"],
     ]
+    if metrics["converged"]:
+        lines.append(f"Validation had converged, so training stopped at step {metrics['steps']}.")
     lines += [f"Note: {warning}" for warning in metrics["warnings"]]
     if folder is not None:
         lines.append(f"Results are in {folder}; open {folder / 'report.html'}.")
@@ -82,9 +86,22 @@ class Results(Callback):
         self.verbose = verbose
         self._scores: Scores | None = None
         self._search: Search | None = None
+        self._rivals: Aside | None = None
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        self._search = None
+        self._search = self._rivals = None
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        if module.folder and trainer.world_size == 1:
+            self._rivals = Aside(partial(_classical, module, trainer.datamodule))
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        if self._rivals is not None:
+            self._rivals.cancel()
+
+    def _classical(self, trainer: Any, module: LRANModule) -> dict[str, KoopmanModel]:
+        job, self._rivals = self._rivals, None
+        return job.result() if job else _classical(module, trainer.datamodule)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         """Drops a hopeless LRAN from a comparison, unless a folder is to hold it."""
@@ -110,6 +127,7 @@ class Results(Callback):
             on_training = score(model.core, data.train, FEW_WINDOWS, team)["pooled_error"]
             scores.metrics |= {
                 "steps": trainer.global_step,
+                "converged": keeper.converged(trainer, module),
                 "best_step": model.settings["step"],
                 "train_seconds": round(keeper.seconds, 3),
                 "train_pooled_error": float(on_training),
@@ -136,7 +154,7 @@ class Results(Callback):
                 print("Trying other kinds of model on whole records:", flush=True)
             race = race_for(trainer, module.data, module.seed, self.verbose)
             wishes = replace(module.wishes(trainer.datamodule), operator=None)
-            self._search = Search(_classical(module, trainer.datamodule), race, wishes)
+            self._search = Search(self._classical(trainer, module), race, wishes)
         return self._search
 
     def _compare(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
@@ -155,10 +173,9 @@ class Results(Callback):
         if module.compares:
             metrics |= self._compare(trainer, module, models)
         else:
-            models |= _classical(module, trainer.datamodule)
+            models |= self._classical(trainer, module)
         rivals = {name: rival for name, rival in models.items() if name != "lran"}
-        for name, rival in (*rivals.items(), ("persistence", None)):
-            scores.add(name, rival)
+        scores.add_rivals({**rivals, "persistence": None})
         metrics |= {
             "method": model.method,
             "latent_dims": {name: each.latent_dim for name, each in models.items()},

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ..aside import in_order
 from ..data.prepared import PreparedData
 from ..data.records import continues, is_still
 from ..data.windows import Windows
@@ -87,14 +88,28 @@ class Scores:
             "models": models,
         }
 
-    def add(self, name: str, model: KoopmanModel | None, team: Team = ALONE) -> None:
-        """Score a model, and its linear output if it has another. None stands for persistence."""
+    def _measured(self, name: str, model: KoopmanModel | None, team: Team = ALONE) -> list[dict]:
+        """Its entries in each table, and those of its linear output if it has another."""
         data = self.data if model is None else self.data.with_delays(model.delays)
+        entries: list[dict] = [{} for _ in self._tables]
         for key, core in _cores(name, model).items():
-            for models, pick, most in self._tables:
+            for found, (_, pick, most) in zip(entries, self._tables, strict=True):
                 errors = score(core or persistence, pick(data), most, team)
-                models[key] = {kind: value.tolist() for kind, value in errors.items()}
-            own = self.metrics["models"][key]
+                found[key] = {kind: value.tolist() for kind, value in errors.items()}
+            own = entries[0][key]
             own |= whole_records(core, data, None, team)
             if model and key == name and model.reencode_every:
                 own["reencoded"] = whole_records(core, data, model.reencode_every, team)
+        return entries
+
+    def _enter(self, entries: list[dict]) -> None:
+        for found, (models, *_) in zip(entries, self._tables, strict=True):
+            models |= found
+
+    def add(self, name: str, model: KoopmanModel, team: Team) -> None:
+        self._enter(self._measured(name, model, team))
+
+    def add_rivals(self, models: dict[str, KoopmanModel | None]) -> None:
+        """Side by side. None stands for persistence."""
+        for entries in in_order(partial(self._measured, *pair) for pair in models.items()):
+            self._enter(entries)

@@ -3,6 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
+from ..aside import Aside
 from ..classical.balanced import Balanced
 from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
@@ -25,7 +27,6 @@ from ..training import checkpoints, presets
 from .trials import EXACT, HOPELESS, TIE, Race, Trial, best_of
 
 SIMPLEST_FIRST = ("dmd_small", "dmd", "subspace", "normal_form", "nonlinear", "lran", "kdmd")
-GOOD_ENOUGH = 5e-4
 HOPELESS_LRAN = 5  # Times the best error, after a fifth of its training.
 
 
@@ -74,9 +75,9 @@ def race_for(trainer: Any, data: PreparedData, seed: int, verbose: bool) -> Race
             kind = METHOD_NAMES.get(plan.dynamics, plan.dynamics)
             print(f"  {kind}, {plan.label}, {plan.delays} delays: {result}", flush=True)
 
-    enough = max(GOOD_ENOUGH, 1.05 * noise_floor(data.train.series))
+    noise = noise_floor(data.train.series)
     most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
-    return Race(data, seed, most_steps, enough, say, trainer.datamodule._symmetries())
+    return Race(data, seed, most_steps, noise, say, trainer.datamodule._symmetries())
 
 
 def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candidate]:
@@ -126,8 +127,9 @@ class Search:
         self.models, self.race = dict(models), race
         self.finalists: dict[str, Trial] = {}
         self.candidates = _fitted(models, race.data)
+        self.seen = continues(race.data.val.series) or race.data.val is race.data.train
         for dynamics in presets.TRAINERS:
-            if self.lowest > race.enough:  # Otherwise a more complex model is needless.
+            if not race.is_enough(self.lowest):  # Otherwise a more complex model is needless.
                 self._enter(dynamics, wishes)
 
     @property
@@ -143,7 +145,8 @@ class Search:
         if not trials or (trial := trials[0]).model is None:
             return
         spent = trial.stalled and self.race.family
-        if EXACT < trial.error < min(HOPELESS, 2 * self.lowest) and not spent:
+        reach = 1.2 if self.finalists and self.seen else 2  # See `choose` for this handicap.
+        if EXACT < trial.error < min(HOPELESS, reach * self.lowest) and not spent:
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None
         self.finalists[dynamics], self.models[dynamics] = trial, trial.model
@@ -152,7 +155,7 @@ class Search:
 
     def is_beyond(self, lran: KoopmanModel) -> bool:
         """Whether an LRAN that is partly trained has no hope of winning."""
-        if self.lowest <= self.race.enough:
+        if self.race.is_enough(self.lowest):
             return True
         choose_reencoding(lran, self.race.data, trials=32)
         error = min(candidate.error for candidate in _fitted({"lran": lran}, self.race.data))
@@ -167,11 +170,11 @@ class Search:
                 choose_reencoding(models["kdmd"], data, trials=32)
         candidates = _fitted(models, data) + self.candidates
         models |= self.models
-        seen = continues(data.val.series) or data.val is data.train
-        winner, whole = choose(candidates, noise_floor(data.train.series) if seen else None)
+        winner, whole = choose(candidates, self.race.noise if self.seen else None)
         trial = self.finalists.get(winner.name)
         # Before any refit, after which the validation data would flatter it.
-        bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
+        own = data.with_delays(winner.model.delays)
+        bands = Aside(partial(bands_of, winner.model.core, own, winner.every))
         if refitted := trial is not None and trial.error > EXACT and data.val is not data.train:
             self.race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
             winner.model = trial.model or winner.model
@@ -179,7 +182,7 @@ class Search:
                 models[winner.name] = winner.model
         model = copy.deepcopy(winner.model)
         model.reencode_every, model.reencodes = winner.every, winner.every is not None
-        model.bands = bands
+        model.bands = bands.result()
         model.settings["chosen"] = winner.label
         chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted}
         return model, {"chosen": chosen, "candidates": [each.row() for each in candidates]}

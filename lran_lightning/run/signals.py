@@ -2,6 +2,8 @@
 
 import signal
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -12,6 +14,22 @@ from . import slurm
 from .keeper import BetweenSteps
 
 POLL_STEPS = 20  # Ranks must agree to stop, and asking each other makes the host wait.
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """While other processes train for this one, SIGTERM and Ctrl-C end it as they end a step."""
+
+    def stop(number: int, frame: Any) -> None:
+        raise Interrupted(number, 0, None)
+
+    main = threading.current_thread() is threading.main_thread()
+    before = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM) if main}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 class StopOnSignal(BetweenSteps):

@@ -60,7 +60,7 @@ def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
         choices = list(product(histories, parities))
         if data.train.series.parameters is not None and len(choices) > 3:  # Each costs more there.
-            choices = [choices[0], *choices[-2:]]
+            choices = [*choices[0::2], choices[-1]]
         for delays, even in choices:
             own = parts | {"operator": NormalFormOperator(reals, even=even)}
             yield Plan(
