@@ -86,7 +86,7 @@ def expand(argv: list[str]) -> tuple[list[str], str]:
         arguments[index] = _config(arguments[index])
         path = Path(arguments[index]).absolute()
         name = path.parent.name if path.stem == "config" else path.stem
-        name += "_paper" if path.parent.name == "paper" else ""
+        name += f"_{path.parent.name}" if path.parent.name in ("paper", "quick") else ""
     for index in _option(arguments, "--data"):
         name = arguments[index].rpartition(".")[2].lower() if name == "default" else name
         arguments[index] = registered("datamodules").get(arguments[index], arguments[index])

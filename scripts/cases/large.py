@@ -1,16 +1,16 @@
-"""Time and memory on large data: a 4 GB file of fields, and KDMD on 100,000 pairs. Linux only."""
+"""A 4 GB file of fields, and KDMD on 100,000 pairs. Linux only."""
 
-import argparse
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from argparse import Namespace
 from pathlib import Path
 
 import h5py
 import numpy as np
-from runs import command, metrics, table
+from tools.runs import command, metrics, table
 
 GRID = 512
 KDMD = """
@@ -48,16 +48,14 @@ def watch(arguments: list[str]) -> tuple[float, float, float]:
     return first, time.perf_counter() - start, peak * 1024 / 1e9
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gigabytes", type=float, default=4.0)
-    size, rows = parser.parse_args().gigabytes, []
-    for gigabytes in (size / 10, size):
+def run(options: Namespace) -> None:
+    rows = []
+    for gigabytes in 0.4, 4.0:
         with tempfile.TemporaryDirectory() as scratch:
             write_fields(path := Path(scratch, "fields.h5"), gigabytes)
-            run = Path(scratch, "run")
-            measured = watch(command(run, path, "--trainer.max_steps=500"))
-            rows.append((gigabytes, *measured, ", ".join(metrics(run)["models"])))
+            folder = Path(scratch, "run")
+            measured = watch(command(folder, path, "--trainer.max_steps=500"))
+            rows.append((gigabytes, *measured, ", ".join(metrics(folder)["models"])))
     table(
         "Fields",
         ("GB", "Start-up and preparation (s)", "Whole run (s)", "Peak (GB)", "Scored"),
@@ -68,7 +66,3 @@ def main() -> None:
         ("Whole process (s)", "Peak (GB)"),
         [watch([sys.executable, "-c", KDMD])[1:]],
     )
-
-
-if __name__ == "__main__":
-    main()

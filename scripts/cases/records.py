@@ -1,26 +1,16 @@
-"""Free runs of dynamics="auto" over whole test records, against their targets.
+"""Free runs of dynamics="auto" over whole test records, against their targets."""
 
-Each fit is a process of its own, on one core. See docs/whole-records.md.
-"""
-
-import argparse
-import json
-import os
-import resource
-import subprocess
 import sys
 import time
-import warnings
-from concurrent.futures import ThreadPoolExecutor
+from argparse import Namespace
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
-import public_records
-import systems
-from runs import hardware, table
 from scipy.special import ellipk
+from tools import public_records, systems
+from tools.runs import chosen, hardware, in_a_process, peak_memory, table
 
 import lran_lightning as lran
 from lran_lightning.datamodules import Duffing
@@ -78,56 +68,29 @@ def duffing(seed: int) -> tuple[lran.KoopmanModel, list[float]]:
     return model, [(missed**2).sum() / (test[:, first:] ** 2).sum(), worst]
 
 
-def measure(name: str, seed: int, data: Path) -> dict[str, Any]:
-    start = time.process_time()
+def measure(name: str, seed: int, data: str, verbose: bool) -> dict[str, Any]:
+    start = time.perf_counter()
     if name == "duffing":
         model, errors = duffing(seed)
     else:
         public = hasattr(public_records, name)
-        case = getattr(public_records, name)(data) if public else getattr(systems, name)()
-        start, options = time.process_time(), {"inputs": case.inputs, "max_delays": case.history}
-        model = lran.fit(
-            case.train, dt=case.dt, dynamics="auto", seed=seed, verbose=False, **options
-        )
-        errors = free_run_errors(model, case) + (
-            [backbone_error(model)] if name == "swinging" else []
-        )
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        case = getattr(public_records, name)(Path(data)) if public else getattr(systems, name)()
+        start, own = time.perf_counter(), {"inputs": case.inputs, "max_delays": case.history}
+        model = lran.fit(case.train, dt=case.dt, dynamics="auto", seed=seed, verbose=verbose, **own)
+        errors = free_run_errors(model, case)
+        errors += [backbone_error(model)] if name == "swinging" else []
     label = f"{model.settings.get('chosen', model.method)}; {model.delays} delays"
-    return {
-        "errors": errors,
-        "seconds": time.process_time() - start,
-        "memory": memory,
-        "model": label,
-    }
+    seconds = time.perf_counter() - start
+    return {"errors": errors, "seconds": seconds, "memory": peak_memory(), "model": label}
 
 
-def in_a_process(name: str, seed: int, data: Path) -> dict[str, Any]:
-    command = [sys.executable, __file__, str(data), "--only", name, "--child", str(seed)]
-    done = subprocess.run(
-        command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True
-    )
-    print(name, seed, done.stdout.decode(), end="", file=sys.stderr, flush=True)
-    return json.loads(done.stdout)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with the public files")
-    parser.add_argument("--only", nargs="+", choices=list(TARGETS), default=list(TARGETS))
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1, help="fits at a time")
-    parser.add_argument("--child", type=int, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.child is not None:
-        warnings.simplefilter("ignore")
-        print(json.dumps(measure(arguments.only[0], arguments.child, arguments.data)))
-        return
-    jobs = [(name, seed) for name in arguments.only for seed in range(arguments.seeds)]
-    with ThreadPoolExecutor(arguments.jobs) as pool:
-        results = list(pool.map(lambda job: in_a_process(job[0], job[1], arguments.data), jobs))
+def run(options: Namespace) -> None:
+    names, seeds = chosen(options, TARGETS), range(options.seed, options.seed + options.seeds)
+    shared = str(options.data.absolute()), options.verbose
+    jobs = [(name, seed, *shared) for name in names for seed in seeds]
+    results = list(in_a_process(measure, jobs, options.jobs))
     rows, missed = [], []
-    for name in arguments.only:
+    for name in names:
         own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
         for number, target in enumerate(TARGETS[name]):
             errors = [result["errors"][number] for result in own]
@@ -143,10 +106,6 @@ def main() -> None:
                     own[0]["model"],
                 )
             )
-    header = "Case", "Median", "Range", "Target", "Most CPU seconds", "Most GB", "Model of seed 0"
-    table(f"Whole records, on one of {hardware()}", header, rows)
+    header = "Case", "Median", "Range", "Target", "Most seconds", "Most GB", "First seed's model"
+    table(f"Whole records, on {hardware()}", header, rows)
     sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)
-
-
-if __name__ == "__main__":
-    main()

@@ -4,7 +4,20 @@ from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
-from systems import Case
+
+from tools.systems import Case
+
+# With the options that `lran train` needs for each.
+FILES = {
+    "vonKarman_a.dat": "",
+    "single_pendulum.mat": "--data.variable=Y_id",
+    "mocap35.npz": "",
+    "kuramoto_sivishinky.mat": "",
+    "opinf_heat.h5": "",
+    "mrcosts_tower_temperature.nc": "",
+    "pydmd_input_sample.npy": "--data.time_axis=-1",
+    "cascaded_tanks.csv": "--config=cascaded_tanks",
+}
 
 
 def pendulum(folder: Path) -> Case:

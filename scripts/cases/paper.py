@@ -1,16 +1,23 @@
-"""Runs the paper's recipes at full length and the fast ones, then prints tables and draws figures.
+"""The paper's recipes at full length, the fast ones and their variants, with figures.
 
 This takes hours. Run it again after an interruption, and it goes on where it was.
 """
 
-import argparse
-import os
+from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
 import numpy as np
-from runs import SYSTEMS, error, hardware, metrics, table, train
+from tools.runs import (
+    SYSTEMS,
+    chosen,
+    error,
+    hardware,
+    metrics,
+    table,
+    train,
+)
 
 import lran_lightning as lran
 from lran_lightning import plots
@@ -200,21 +207,13 @@ def figures(out: Path, folder: Path) -> None:
                 figure.savefig(folder / f"{run.name[:-2]}-{name.lower()}.png", dpi=90)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("runs/reproduce"))
-    everything = ["paper", "fast", "variants"]
-    parser.add_argument(
-        "--run", nargs="*", choices=everything, default=everything, help="what to train"
-    )
-    parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="runs at a time")
-    arguments = parser.parse_args()
-    out = arguments.out
+def run(options: Namespace) -> None:
+    out, parts = options.out / "paper", chosen(options, ["paper", "fast", "variants"])
     print(f"{hardware()}. Each run logs beside its folder in {out}.", flush=True)
-    with ThreadPoolExecutor(arguments.jobs) as pool:
+    with ThreadPoolExecutor(options.jobs) as pool:
         pending = [
-            pool.submit(train, out / name, *options, "--resume", threads=1)
-            for name, options in jobs(arguments.run).items()
+            pool.submit(train, out / name, *arguments, "--resume", threads=1)
+            for name, arguments in jobs(parts).items()
             if not finished(out, name)
         ]
         for job in pending:
@@ -224,7 +223,3 @@ def main() -> None:
     long_forecasts(out)
     dropped_samples(out)
     figures(out, out / "figures")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,17 +1,21 @@
-"""Stochastic models on systems whose exact answer is known. See docs/noise.md."""
+"""Stochastic models where the exact answer is known, bands on real files, and a critic."""
 
-import argparse
+import tempfile
 import time
-import warnings
-from collections.abc import Callable
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from runs import hardware, table
 from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.signal import dlsim
+from tools.public_records import FILES
+from tools.runs import chosen, error, hardware, metrics, table, train
 
 import lran_lightning as lran
+from lran_lightning.datamodules import KuramotoSivashinsky
 from lran_lightning.datamodules.solvers.ode import integrate
 
 Rows = list[list[str]]
@@ -19,6 +23,7 @@ DT, DAMPING, STEPS = 0.25, 0.05, 30
 STEP = expm(DT * np.array([[0, 1], [-1, -2 * DAMPING]]))
 # White force, scaled so that the position's variance is 1.
 PUSH = np.array([0, 1]) / solve_discrete_lyapunov(STEP, np.diag([0.0, 1]))[0, 0] ** 0.5
+TANKS = "--data.columns=yEst --data.inputs=uEst"  # The recipe would hold no data back.
 NOISE = 0.15 * 1.06  # Of the spread of what the sensor reads.
 
 
@@ -107,27 +112,35 @@ def van_der_pol(seed: int, **options: Any) -> Rows:
     return rows
 
 
-CASES: dict[str, Callable[..., Rows]] = {
-    "oscillator": oscillator,
-    "damping": damping,
-    "van_der_pol": van_der_pol,
-}
+def real_files(data: Path) -> Iterator[list[str]]:
+    for name, own in FILES.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            arguments = own.replace("--config=cascaded_tanks", TANKS).split()
+            train(folder := Path(scratch, "run"), data / name, *arguments, "--dynamics=linear")
+            found = metrics(folder).get("coverage")
+        yield [f"Coverage on `{name}`", f"{found['share']:.0%}" if found else "no bands", "90%"]
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--verbose", action="store_true")
-    arguments = parser.parse_args(argv)
-    warnings.simplefilter("ignore")
-    rows = (
-        row
-        for name in arguments.cases
-        for row in CASES[name](arguments.seed, verbose=arguments.verbose)
-    )
+def adversarial(seed: int) -> Iterator[list[str]]:
+    """The error of five-step forecasts' mean spectrum, over wavenumbers 1 to 12."""
+    windows = KuramotoSivashinsky().trajectories().test[:, :490].reshape(-1, 7, 128)
+    base = "--config=kuramoto_sivashinsky", "--model.latent_dim=8", f"--seed_everything={seed}"
+    for weight in 0, 0.01, 0.1:
+        critic = ["--model.loss=AdversarialLoss", f"--model.loss.weight={weight}"] * (weight > 0)
+        with tempfile.TemporaryDirectory() as scratch:
+            train(folder := Path(scratch, "run"), *base, *critic)
+            forecast, missed = lran.load(folder).predict(windows[:, :2], 5), error(folder)
+        found, true = ((abs(np.fft.rfft(x)) ** 2).mean((0, 1)) for x in (forecast, windows[:, 2:]))
+        off = np.abs(10 * np.log10(found / true))[1:13].mean()
+        yield [f"Critic of weight {weight}: spectrum, forecast", f"{off:.2f} dB, {missed:.2g}", ""]
+
+
+def run(options: Namespace) -> None:
+    parts: dict[str, Callable[[], Any]] = {
+        f.__name__: partial(f, options.seed, verbose=options.verbose)
+        for f in (oscillator, damping, van_der_pol)
+    }
+    parts["files"] = partial(real_files, options.data)
+    parts["adversarial"] = partial(adversarial, options.seed)
+    rows = (row for name in chosen(options, parts) for row in parts[name]())
     table(hardware(), ["Measure", "Found", "Aim"], rows)
-
-
-if __name__ == "__main__":
-    main()

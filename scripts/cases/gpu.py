@@ -4,14 +4,14 @@ Results are compared over a short run in float64 with Adam, where only rounding 
 Speed and the final error come from each recipe as it is shipped.
 """
 
-import argparse
 import sys
 import tempfile
+from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
-from runs import error, hardware, metrics, table, train
+from tools.runs import chosen, error, hardware, metrics, table, train
 
 import lran_lightning as lran
 
@@ -25,36 +25,25 @@ def weights(folder: Path) -> torch.Tensor:
     return torch.cat([parameter.flatten() for parameter in parameters])
 
 
-def compare(recipe: str, setups: list[tuple[str, int]], steps: int | None) -> Iterator[list]:
+def compare(recipe: str, setups: list[tuple[str, int]]) -> Iterator[list]:
     with tempfile.TemporaryDirectory() as scratch:
         for number, (accelerator, devices) in enumerate(setups):
             where = f"--config={recipe}", f"--trainer.accelerator={accelerator}"
             options = *where, f"--trainer.devices={devices}"
             train(short := Path(scratch, f"short-{number}"), *options, *SHORT, *ADAM)
-            length = [f"--trainer.max_steps={steps}"] if steps else []
-            seconds = train(whole := Path(scratch, f"whole-{number}"), *options, *length)
+            seconds = train(whole := Path(scratch, f"whole-{number}"), *options)
             gap = float((weights(short) - weights(Path(scratch, "short-0"))).abs().max())
             training = metrics(whole)["train_seconds"]
             yield [recipe, f"{devices} x {accelerator}", gap, error(whole), training, seconds]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--recipes", nargs="+", default=["duffing", "forced_duffing", "cylinder"])
-    parser.add_argument("--devices", type=int, default=torch.cuda.device_count())
-    parser.add_argument("--accelerator", default="cuda", help="cpu tries the script without a GPU")
-    parser.add_argument("--steps", type=int, help="shortens the timed runs")
-    arguments = parser.parse_args()
-    if arguments.accelerator == "cuda" and not torch.cuda.is_available():
-        sys.exit("PyTorch finds no GPU. To compare CPU processes: --accelerator cpu --devices 2")
-    counts = sorted({1, max(1, arguments.devices)})
-    setups = list(dict.fromkeys([("cpu", 1), *((arguments.accelerator, n) for n in counts)]))
-    rows = [row for name in arguments.recipes for row in compare(name, setups, arguments.steps)]
+def run(options: Namespace) -> None:
+    """Without a GPU, two CPU processes stand in."""
+    count = torch.cuda.device_count()
+    others = [("cuda", n) for n in sorted({1, count})] if count else [("cpu", 2)]
+    recipes = chosen(options, ["duffing", "forced_duffing", "cylinder"])
+    rows = [row for name in recipes for row in compare(name, [("cpu", 1), *others])]
     header = "Recipe", "Devices", "Weights off the CPU's", "Error", "Training (s)", "Process (s)"
     table(f"Devices, beside {hardware()}", header, rows)
     if not all(row[2] <= TOLERANCE for row in rows):
         sys.exit(f"Some weights differ by more than {TOLERANCE}, which rounding does not explain.")
-
-
-if __name__ == "__main__":
-    main()

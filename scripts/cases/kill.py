@@ -1,15 +1,15 @@
 """Kills a run at random moments, and checks that it ends exactly as an undisturbed one."""
 
-import argparse
 import random
 import subprocess
 import sys
 import tempfile
 import time
+from argparse import Namespace
 from pathlib import Path
 
 import torch
-from runs import command, metrics, train
+from tools.runs import command, metrics, train
 
 import lran_lightning as lran
 
@@ -37,10 +37,7 @@ def kill_once(folder: Path, delay: float) -> None:
     process.wait()
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=20)
-    kills = parser.parse_args().kills
+def run(options: Namespace, kills: int = 20) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         whole, killed = Path(scratch, "whole"), Path(scratch, "killed")
         train(whole, *RUN)
@@ -59,7 +56,3 @@ def main() -> None:
         if any(metrics(whole)[key] != metrics(killed)[key] for key in ("models", "validation")):
             sys.exit("The weights agree, but the metrics differ.")
     print(f"After {kills} kills, weights and metrics equal the undisturbed run's bit for bit.")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,20 +1,17 @@
-"""Compare the reading of a large CSV file with pandas, in CPU time and peak memory.
+"""A million rows of CSV against pandas, in CPU time and peak memory.
 
-Usage: python scripts/check_reading.py [ROWS]
-
-Each reading runs in a process of its own, and the best of five counts. Exits with 1 if ours
-takes more than twice the time or memory of `pandas.read_csv`.
+Each reading runs in a process of its own, and the best of five counts.
 """
 
 import subprocess
 import sys
 import tempfile
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
+from tools.runs import ROOT, table
 
-ROOT = Path(__file__).resolve().parent.parent
-LIMIT = 2.0
 READINGS = {
     "pandas": ("import pandas", "pandas.read_csv(path)"),
     "lran": (
@@ -48,21 +45,13 @@ def write(path: Path, rows: int, form: str) -> None:
             np.savetxt(file, np.c_[times, random.normal(size=(len(times), 9))], form, ",")
 
 
-def main(rows: int) -> int:
-    worst = 0.0
+def run(options: Namespace) -> None:
+    rows: list[tuple] = []
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "table.csv"
-        for form in ("%.6f", "%.17g"):
-            write(path, rows, form)
+        for form in "%.6f", "%.17g":
+            write(path := Path(folder, "table.csv"), 1_000_000, form)
             runs = [[measure(name, path) for name in READINGS] for _ in range(5)]
             theirs, ours = np.min(runs, axis=0)
-            print(f"{rows:,} rows of 10 columns as {form}, {path.stat().st_size / 1e6:.0f} MB")
-            for name, (seconds, megabytes) in zip(READINGS, (theirs, ours), strict=True):
-                print(f"  {name:<8}{seconds:6.2f} s{megabytes:7.0f} MB")
-            print("  ratio   {:6.2f}  {:7.2f}".format(*ours / theirs))
-            worst = max(worst, *ours / theirs)
-    return int(worst > LIMIT)
-
-
-if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 1_000_000))
+            rows.append((form, *ours, *ours / theirs))
+    table("Reading", ("Numbers as", "Seconds", "MB", "Times pandas' time", "And memory"), rows)
+    sys.exit("More than twice pandas." if max(max(row[3:]) for row in rows) > 2 else 0)

@@ -1,15 +1,14 @@
-"""MPC on fitted models, against MPC that knows the equations and the state. See docs/control.md."""
+"""MPC on fitted models, against MPC that knows the equations and the state."""
 
-import argparse
 import time
-import warnings
+from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from runs import hardware, table
 from scipy.optimize import minimize
+from tools.runs import chosen, hardware, table
 
 import lran_lightning as lran
 from lran_lightning.datamodules import ForcedDuffing, Motor
@@ -148,19 +147,7 @@ def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
             yield [f"{plant}, {name}", label, excess, over, f"{median:.2f}, {worst:.1f}"]
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(TASKS), help=", ".join(TASKS))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--verbose", action="store_true")
-    arguments = parser.parse_args(argv)
-    warnings.simplefilter("ignore")
+def run(options: Namespace) -> None:
     header = ["Task", "Model", "Cost", "Over the bound", "A step's ms: median, 99%"]
-    found = (
-        row for name in arguments.cases for row in rows(name, arguments.seed, arguments.verbose)
-    )
-    table(hardware(), header, found)
-
-
-if __name__ == "__main__":
-    main()
+    names = chosen(options, TASKS)
+    table(hardware(), header, (r for n in names for r in rows(n, options.seed, options.verbose)))

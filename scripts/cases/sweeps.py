@@ -1,15 +1,14 @@
-"""Families fitted with dynamics="auto" and no other setting. See docs/parameters.md."""
+"""Families of runs, fitted with dynamics="auto" and no other setting."""
 
-import argparse
 import time
-import warnings
+from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from runs import hardware, table
+from tools.runs import chosen, hardware, table
 
 import lran_lightning as lran
 from lran_lightning.datamodules import CylinderSweep, Hopf
@@ -139,18 +138,7 @@ CASES: dict[str, Callable[..., Row]] = {
 }
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--verbose", action="store_true")
-    arguments, rows = parser.parse_args(argv), []
-    warnings.simplefilter("ignore")
-    for name in arguments.cases:
-        rows.append([name, *CASES[name](seed=arguments.seed, verbose=arguments.verbose)])
-        print(*rows[-1], sep=" | ", flush=True)
+def run(options: Namespace) -> None:
+    own = {"seed": options.seed, "verbose": options.verbose}
+    rows = ([name, *CASES[name](**own)] for name in chosen(options, CASES))
     table(hardware(), ["Case", "Point (its error)", "At unseen values", "Fit", "Model"], rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,6 @@
-"""jax-sysid on the Silverbox for a given wall time. Run it in an environment that has jax-sysid.
+"""jax-sysid on the Silverbox for a given wall time.
+
+In an environment that has it, from scripts/: python -m tools.peer_silverbox FOLDER SECONDS
 
 Its linear fit comes first. A residual network is then trained in rounds of L-BFGS until the time is
 up, and the round with the lowest validation error is tested.
@@ -14,7 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax_sysid.models import LinearModel, Model
-from public_records import silverbox
+
+from tools.public_records import silverbox
 
 STATES, UNITS, ROUND = 3, 16, 250
 

@@ -40,7 +40,7 @@ def step_seconds(
     Stopwatch.lap, Stopwatch.between, Stopwatch.laps = lap, list(rivals), []
     steps = laps * (WARM_UP + lap)
     short = [f"--trainer.max_steps={steps}", f"--trainer.val_check_interval={2 * steps}"]
-    short += ["--trainer.callbacks=[]", "--trainer.callbacks+=stopwatch.Stopwatch"]
+    short += ["--trainer.callbacks=[]", "--trainer.callbacks+=tools.stopwatch.Stopwatch"]
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(io.StringIO()),

@@ -1,29 +1,20 @@
-"""Accuracy at default settings on public data files, which docs/your-data.md names."""
+"""Linear models at default settings on the public files."""
 
-import argparse
 import sys
 import tempfile
+from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import scipy.io
-from runs import metrics, table, train
+from tools.public_records import FILES
+from tools.runs import chosen, metrics, table, train
 
 import lran_lightning as lran
 from lran_lightning.datamodules import DiscreteSpectrum
 
 Result = tuple[str, float, float]  # What, its value and the largest that passes.
-FILES = {
-    "vonKarman_a.dat": "",
-    "single_pendulum.mat": "--data.variable=Y_id",
-    "mocap35.npz": "",
-    "kuramoto_sivishinky.mat": "",
-    "opinf_heat.h5": "",
-    "mrcosts_tower_temperature.nc": "",
-    "pydmd_input_sample.npy": "--data.time_axis=-1",
-    "cascaded_tanks.csv": "--config=cascaded_tanks",
-}
 
 
 def pooled(model: lran.KoopmanModel, trajectories: Iterable[np.ndarray], horizon: int) -> float:
@@ -113,24 +104,15 @@ def files(data: Path, seed: int) -> Iterator[Result]:
         yield f"seconds for lran train {name} ({errors})", seconds, 180.0
 
 
-def main() -> None:
+def run(options: Namespace) -> None:
     checks = {f.__name__: f for f in (wake, pendulum, mocap, complex_sample, lusch, tanks, files)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with the files")
-    parser.add_argument("--only", nargs="+", choices=list(checks), default=list(checks))
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
     missed = []
 
     def rows() -> Iterator[Result]:
-        for name in arguments.only:
-            for what, value, limit in checks[name](arguments.data, arguments.seed):
+        for name in chosen(options, checks):
+            for what, value, limit in checks[name](options.data, options.seed):
                 missed.extend([] if value <= limit else [what])
                 yield what, float(value), limit
 
     table("Accuracy", ("Check", "Measured", "Target"), rows())
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
-
-
-if __name__ == "__main__":
-    main()

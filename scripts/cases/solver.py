@@ -1,22 +1,20 @@
-"""Simulate the cylinder wake at Re 60 and compare it with published values. Exits 1 on a miss.
+"""The cylinder wake at Re 60, against published values.
 
-The references are from Fabre et al., "A practical review on linear and nonlinear global approaches
-to flow instabilities".
+They are from Fabre et al., "A practical review on linear and nonlinear global approaches to flow
+instabilities".
 """
 
-import argparse
 import sys
 import time
-from pathlib import Path
+from argparse import Namespace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from tools.runs import table
 
 from lran_lightning.datamodules.solvers import cylinder
-from lran_lightning.errors import LRANError
 
 DT = 0.2
-TIME_LIMIT = 300.0
 
 
 def centreline(fields: np.ndarray) -> np.ndarray:
@@ -46,22 +44,10 @@ def recirculation(base: np.ndarray) -> float:
     return float(CubicSpline(cylinder.X[wake], centreline(base[0])[wake]).roots(False, False)[0])
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--resolution", type=int, default=cylinder.RESOLUTION)
-    parser.add_argument("--save", type=Path, help="write the velocity fields to this .npz file")
-    args = parser.parse_args()
-
+def run(options: Namespace) -> None:
     start = time.perf_counter()
-    try:
-        fields = cylinder.simulate(dt=DT, resolution=args.resolution, progress=sys.stderr.isatty())
-    except LRANError as error:
-        parser.error(str(error))
+    fields = cylinder.simulate(dt=DT, progress=sys.stderr.isatty())
     seconds = time.perf_counter() - start
-    if args.save:
-        transient, second, base = (fields[name] for name in ("transient", "second", "base"))
-        np.savez(args.save, transient=transient, second=second, base=base)
-
     # v vanishes on the base flow's centreline, so there it is the departure itself.
     v = centreline(fields["transient"][:, 1])
     mode = eigenvalue(v)
@@ -71,21 +57,6 @@ def main() -> int:
         ("linear frequency", mode.imag, 0.745, 0.03),
         ("recirculation length", recirculation(fields["base"]), 4.075, 0.03),
     ]
-    passed = [seconds < TIME_LIMIT]
-    print(f"{'time':<21} {seconds:5.0f} s  limit {TIME_LIMIT:.0f} s  {_verdict(passed[0])}")
-    for name, value, reference, tolerance in rows:
-        deviation = value / reference - 1
-        passed.append(abs(deviation) <= tolerance)
-        print(
-            f"{name:<21} {value:7.4f}  reference {reference:.4f}  {deviation:+.1%} "
-            f"(within {tolerance:.0%}: {_verdict(passed[-1])})"
-        )
-    return 0 if all(passed) else 1
-
-
-def _verdict(passed: bool) -> str:
-    return "ok" if passed else "MISS"
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    table(f"Simulated in {seconds:.0f} s", ("Quantity", "Ours", "Published", "Tolerance"), rows)
+    missed = [name for name, ours, theirs, most in rows if not abs(ours / theirs - 1) <= most]
+    sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
-from runs import ROOT
 from torch import nn
 
 from lran_lightning import datamodules
+from tools.runs import ROOT
 
 
 def recipe(system: str) -> dict[str, Any]:

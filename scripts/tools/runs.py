@@ -1,16 +1,19 @@
-"""What the scripts share: running `train.py`, reading its results and printing tables."""
+"""Running `train.py`, reading its results and printing tables."""
 
 import json
 import os
 import platform
+import resource
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parent.parent.parent
 SYSTEMS = ("duffing", "kuramoto_sivashinsky", "cylinder")
 
 
@@ -30,6 +33,37 @@ def train(folder: Path, *arguments: object, threads: int | None = None) -> float
     if done.returncode:
         sys.exit(f"The run in {folder} failed: {log.read_text().splitlines()[-1]}")
     return time.perf_counter() - start
+
+
+def chosen(options: Namespace, parts: Iterable[str]) -> list[str]:
+    """The parts of a case that were asked for."""
+    if unknown := set(options.only) - set(parts := list(parts)):
+        sys.exit(f"{options.case} has no part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
+    return options.only or parts
+
+
+def in_a_process(function: Callable[..., Any], jobs: list[Any], at_once: int) -> Iterator[Any]:
+    """`function(*job)` for each job, each in a new process. Both travel as JSON."""
+    program = (
+        f"import json, sys; from {function.__module__} import {function.__name__} as function\n"
+        "print(json.dumps(function(*json.loads(sys.argv[1]))))"
+    )
+    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if at_once > 1 else {})
+
+    def one(job: Any) -> Any:
+        line = [sys.executable, "-Wignore", "-c", program, json.dumps(job)]
+        output = subprocess.check_output(line, cwd=ROOT / "scripts", env=environment, text=True)
+        print(*job, output, end="", file=sys.stderr, flush=True)
+        return json.loads(output.splitlines()[-1])
+
+    with ThreadPoolExecutor(at_once) as pool:
+        yield from pool.map(one, jobs)
+
+
+def peak_memory() -> float:
+    """In GB, of this process or its largest worker."""
+    usages = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return max(usage.ru_maxrss for usage in usages) / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def metrics(folder: Path) -> dict[str, Any]:

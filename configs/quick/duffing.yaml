@@ -1,0 +1,28 @@
+# A first look: ../duffing.yaml, cut to what passes the error of the paper's recipe.
+data:
+  class_path: lran_lightning.datamodules.Duffing
+  init_args:
+    horizon: 10
+    batch_size: 112
+model:
+  latent_dim: 3
+  encoder:
+    class_path: lran_lightning.MLPEncoder
+    init_args: {widths: [32, 32, 32, 32, 32], activation: silu}
+  decoder:
+    class_path: lran_lightning.MLPDecoder
+    init_args: {widths: [32, 32, 32, 32, 32], activation: silu}
+  loss:
+    class_path: lran_lightning.LRANLoss
+    init_args: {beta: 0.4, epsilon: 0.002}  # With a beta near 0.1, the slow mode turns unstable.
+  optimizer:
+    class_path: lran_lightning.SOAP
+    init_args: {lr: 0.03, weight_decay: 0.0, precondition_frequency: 15}
+  average: 20
+trainer:
+  max_steps: 960
+  val_check_interval: 480
+  callbacks:
+    - class_path: lran_lightning.callbacks.HardWindows
+    - class_path: lran_lightning.callbacks.SpectrumLogger
+    - class_path: lran_lightning.callbacks.KDMDBaseline

@@ -1,0 +1,53 @@
+"""Time and memory at ten times the records' length and number, and the speed of a free run."""
+
+import time
+from argparse import Namespace
+
+import numpy as np
+from tools.runs import chosen, hardware, in_a_process, peak_memory, table
+
+import lran_lightning as lran
+from lran_lightning.datamodules.solvers.ode import integrate
+
+SIZES = {"10 x 1,000": (10, 1000), "10 x 10,000": (10, 10_000), "100 x 1,000": (100, 1000)}
+KINDS = "linear", "normal_form", "nonlinear", "auto"
+
+
+def _ring_downs(count: int, length: int) -> np.ndarray:
+    """Of a pendulum whose damping makes each record end at a fifth of its amplitude."""
+    rng, damping = np.random.default_rng(0), 16 / length
+
+    def rate(x: np.ndarray, _: int) -> np.ndarray:
+        return np.stack([x[1], -np.sin(x[0]) - damping * x[1]])
+
+    states = integrate(rate, rng.uniform(-1, 1, (count, 2)), 0.2, length)
+    return states + 1e-3 * rng.standard_normal(states.shape)
+
+
+def measure(dynamics: str, count: int, length: int) -> str:
+    records, start = _ring_downs(count, length), time.perf_counter()
+    lran.fit(records, dt=0.2, dynamics=dynamics, verbose=False)  # type: ignore[arg-type]
+    return f"{time.perf_counter() - start:.0f} s, {peak_memory():.2f} GB"
+
+
+def free_run(**form: int) -> float:
+    records = _ring_downs(10, 300)
+    operator = lran.NonlinearOperator(**form)  # type: ignore[arg-type]
+    model = lran.fit(
+        records, dynamics="nonlinear", operator=operator, latent_dim=2, max_steps=10, verbose=False
+    )
+    start = time.perf_counter()
+    model.predict(records[0, : model.delays], 100_000)
+    return time.perf_counter() - start
+
+
+def run(options: Namespace) -> None:
+    names = chosen(options, [*KINDS, "free_run"])
+    if kinds := [name for name in names if name in KINDS]:
+        jobs = [(kind, *size) for kind in kinds for size in SIZES.values()]
+        found = iter(in_a_process(measure, jobs, options.jobs))
+        rows = ([f"`{kind}`", *(next(found) for _ in SIZES)] for kind in kinds)
+        table(f"A fit by records x snapshots, on {hardware()}", ["`dynamics`", *SIZES], rows)
+    if "free_run" in names:
+        steps = [("Cubic polynomial", free_run(degree=3)), ("16 tanh units", free_run(width=16))]
+        table("A free run of 100,000 steps", ["Step", "Seconds"], steps)

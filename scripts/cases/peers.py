@@ -1,0 +1,73 @@
+"""PyKoopman and DLKoopman on Duffing, with the time of our run. Needs --python."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from argparse import Namespace
+from functools import partial
+from itertools import product
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from tools.runs import ROOT, error, table, train
+
+from lran_lightning.datamodules import Duffing
+
+SEARCH: dict[str, list[dict[str, Any]]] = {
+    "PyKoopman NNDMD": [  # With L-BFGS, its K overflowed.
+        {"widths": [64, 64], "activation": "elu", "batch": 128},
+        {"widths": [32, 32, 32], "activation": "tanh", "batch": 128},
+        {"widths": [64, 64, 64], "activation": "elu", "batch": 256},
+        {"widths": [48, 48, 48, 48], "activation": "elu", "batch": 128},
+    ],
+    "DLKoopman TrajPred": [
+        {"widths": [64, 64], "lr": 3e-3, "batch": 125, "weight": 1.0},
+        {"widths": [100], "lr": 1e-3, "batch": 125, "weight": 0.01},
+        {"widths": [64, 64, 64], "lr": 1e-3, "batch": 64, "weight": 0.1},
+        {"widths": [48, 48, 48, 48], "lr": 3e-3, "batch": 125, "weight": 3.0},
+    ],
+}
+
+
+def peer_errors(python: str, folder: str, **request: Any) -> dict[str, float]:
+    script = str(ROOT / "scripts" / "tools" / "peer_koopman.py")
+    command = [python, script, json.dumps({**request, "data": "data.npz"})]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}  # As ours uses.
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"{request['peer']} failed:\n{done.stderr[-1500:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
+    """One run at a time, as ours were. Seed 0 chooses the settings, which the others repeat."""
+    ours = median(error(out / f"fast-duffing-{seed}") for seed in range(seeds))
+    data, rows = Duffing().prepared(), []
+    windows = {name: getattr(data, name).sample(20_000).x for name in ("train", "val", "test")}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/data.npz", **{k: x.transpose(0, 1).float() for k, x in windows.items()})
+        for peer, latent in product(SEARCH, (3, 32)):
+            trial = partial(peer_errors, python, folder, peer=peer, latent=latent, seconds=seconds)
+            tried = [(trial(settings=settings, seed=0), settings) for settings in SEARCH[peer]]
+            first, best = min(tried, key=lambda pair: pair[0]["val"])
+            others = [trial(settings=best, seed=seed) for seed in range(1, seeds)]
+            errors = [found["test"] for found in (first, *others)]
+            rows.append((peer, latent, median(errors), min(errors), median(errors) / ours, best))
+    header = "Peer", "d", "Error", "Best seed", "Times ours", "Best on validation"
+    table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)
+
+
+def run(options: Namespace) -> None:
+    if not options.python:
+        sys.exit("Give the peers' interpreter with --python; see docs/benchmarks.md.")
+    Duffing().trajectories()  # Fills the cache.
+    with tempfile.TemporaryDirectory() as out:
+        seconds = max(
+            train(Path(out, f"fast-duffing-{seed}"), "--config=duffing", "--seed_everything", seed)
+            for seed in range(options.seeds)
+        )
+        peers(Path(out), str(Path(options.python).absolute()), options.seeds, seconds)

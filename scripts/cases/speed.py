@@ -1,0 +1,163 @@
+"""Wall time to the paper's accuracy beside a plain loop, and the cost of a step and a call."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import torch
+import yaml
+from tools.plain_loop import PlainLoop
+from tools.runs import (
+    SYSTEMS,
+    chosen,
+    error,
+    hardware,
+    metrics,
+    table,
+    train,
+)
+from tools.stopwatch import step_seconds
+from torch.utils.flop_counter import FlopCounterMode
+
+import lran_lightning as lran
+
+THREADS = range(1, min(os.cpu_count() or 1, 8) + 1)
+PAPER_ERRORS = dict(zip(SYSTEMS, (0.0018, 0.012, 0.00049), strict=True))  # From the case `paper`.
+LAP = 32  # Steps that are timed together: whole blocks of batches.
+
+
+def matmul_rate() -> float:
+    a = torch.randn(1500, 1500)
+    return 2 * 1500**3 / min(timeit.repeat(lambda: a @ a, number=1, repeat=10))
+
+
+def operations(run: Path) -> float:
+    """Floating-point operations in the networks' products, forward and backward, of a whole run."""
+    batch_size = yaml.safe_load((run / "config.yaml").read_text())["data"]["init_args"][
+        "batch_size"
+    ]
+    core, found = lran.load(run).core.requires_grad_(), metrics(run)
+    with FlopCounterMode(display=False) as counter:
+        rows = torch.zeros(batch_size * found["horizon"], core.sizes.encoder_inputs)
+        core.decode(core.encode(rows)).sum().backward()
+    return counter.get_total_flops() * found["steps"]
+
+
+def best_threads(loop: PlainLoop, steps: int) -> int:
+    rounds = [[loop.seconds_per_step(steps // 5, n) for n in THREADS] for _ in range(5)]
+    return THREADS[np.median(rounds, 0).argmin()]
+
+
+def _spread(values: list[float], form: str) -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+def to_accuracy(out: Path, system: str, seeds: range) -> Iterator[tuple]:
+    """The plain loop is timed between our runs, in case the machine's speed drifts."""
+    loop, count = PlainLoop(system), 330 if system == "cylinder" else 1000  # It fills the cache.
+    threads, plain = best_threads(loop, count // 4), []
+    whole: dict[str, list[float]] = {f"quick/{system}": [], system: []}
+    for seed in seeds:
+        plain.append(loop.seconds_per_step(count, threads) * loop.total)
+        for name, times in whole.items():
+            times.append(train(out / f"{name}-{seed}", "--config", name, "--seed_everything", seed))
+    for name, times in whole.items():
+        runs = [out / f"{name}-{seed}" for seed in seeds]
+        rest = [t - metrics(run)["train_seconds"] for t, run in zip(times, runs, strict=True)]
+        yield (
+            f"`{name}`",
+            f"{PAPER_ERRORS[system]} in {median(plain):,.0f} s",
+            _spread([error(run) for run in runs], ".2g"),
+            _spread(times, ".1f"),
+            f"{median(rest):.1f}",
+            _spread([median(plain) / t for t in times], ".0f"),
+            f"{operations(runs[0]) / matmul_rate():.1f}",
+        )
+
+
+def paper_steps(laps: int) -> None:
+    rows = []
+    for system in SYSTEMS:
+        loop = PlainLoop(system)
+        rivals = tuple(partial(loop.seconds_per_step, LAP, threads) for threads in THREADS)
+        found = 1e3 * np.array(step_seconds(f"paper/{system}", LAP, laps, rivals=rivals))
+        best = int(np.median(found[:, 1:], 0).argmin())
+        ours, plain = found[:, 0], found[:, 1 + best]
+        low, ratio, high = np.quantile(ours / plain, [0.25, 0.5, 0.75])
+        spread = f"{ratio:.2f} ({low:.2f} to {high:.2f})"
+        rows.append((system, THREADS[best], np.median(plain), np.median(ours), spread))
+    header = "System", "Its threads", "Plain loop (ms)", "Ours (ms)", "Ratio (quartiles)"
+    table("A step of the paper's recipe", header, rows)
+
+
+def scaling(laps: int) -> None:
+    variants = {
+        "10,000 trajectories, horizon 10": (),
+        "100,000 trajectories": ("--data.count=100000",),
+        "horizon 40": ("--data.count=2000", "--data.snapshots=44", "--data.horizon=40"),
+    }
+    rounds = [
+        [np.median(step_seconds("duffing", LAP, laps, *options)) for options in variants.values()]
+        for _ in range(5)
+    ]
+    table(
+        "A step of the Duffing recipe",
+        ("Data", "ms"),
+        zip(variants, 1e3 * np.median(rounds, 0), strict=True),
+    )
+
+
+def latency(out: Path) -> None:
+    train(out / "calls", "--config=duffing", "--trainer.max_steps=10")
+    model, history = lran.load(out / "calls"), np.array([[0.5, -1.0]])
+    core, x = model.core, torch.tensor(history).float()
+    K = core.operator.matrix().float()
+
+    @torch.no_grad()
+    def bare() -> torch.Tensor:
+        path = [core.encoder(x)]
+        for _ in range(10):
+            path.append(path[-1] @ K)
+        return core.decoder(torch.cat(path[1:]))
+
+    calls = {
+        "10 Duffing steps, bare networks": bare,
+        "through predict": lambda: model.predict(history, 10),
+    }
+    rounds = [[timeit.timeit(call, number=200) / 200 for call in calls.values()] for _ in range(15)]
+    rows = list(zip(calls, 1e3 * np.median(rounds, 0), strict=True))
+    np.savetxt(small := out / "small.csv", np.random.default_rng(0).random((200, 3)), delimiter=",")
+    for arguments in (["--help"], ["inspect", str(small)]):
+        times = []
+        for _ in range(5):
+            start = time.perf_counter()
+            subprocess.run(
+                [Path(sys.executable).with_name("lran"), *arguments],
+                capture_output=True,
+                check=True,
+            )
+            times.append(1e3 * (time.perf_counter() - start))
+        rows.append((f"lran {arguments[0]}", median(times)))
+    table("Latency", ("Call", "ms"), rows)
+
+
+def run(options: Namespace) -> None:
+    parts, seeds = chosen(options, [*SYSTEMS, "steps", "calls"]), range(options.seeds)
+    header = "Recipe", "Paper's recipe", "Our error", "Process (s)", "Not training (s)"
+    with tempfile.TemporaryDirectory() as out:
+        rows = (row for s in SYSTEMS if s in parts for row in to_accuracy(Path(out), s, seeds))
+        table(f"Time to accuracy, on {hardware()}", (*header, "Times sooner", "Limit (s)"), rows)
+        if "steps" in parts:
+            paper_steps(laps=40)
+            scaling(laps=5)
+        if "calls" in parts:
+            latency(Path(out))

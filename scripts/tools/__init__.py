@@ -1,0 +1,1 @@
+"""What the cases share, and the programs that run in other libraries' environments."""
