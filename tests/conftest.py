@@ -1,4 +1,5 @@
 import os
+from itertools import islice
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
 
@@ -20,3 +21,12 @@ def private_cache(tmp_path_factory):
 def workdir(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """Each preset tries its first plan alone."""
+    from lran_lightning.training import presets
+
+    plans = presets.plans
+    monkeypatch.setattr(presets, "plans", lambda *a, **k: islice(plans(*a, **k), 1))

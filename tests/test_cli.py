@@ -28,7 +28,7 @@ pytestmark = pytest.mark.usefixtures("workdir")
 
 
 @pytest.mark.parametrize("name", _shipped())
-def test_every_shipped_config_runs_without_warnings(name, capsys):
+def test_every_shipped_config_runs_without_warnings(name, capsys, short_search):
     np.save("waves.npy", waves(100, 4))
     pd.DataFrame(waves(120, 4), columns=["uEst", "uVal", "yEst", "yVal"]).to_csv("tanks.csv")
     short = "--trainer.max_steps=4", "--trainer.val_check_interval=4", "--out=run"

@@ -2,18 +2,23 @@
 
 import re
 import shlex
+import subprocess
 import sys
 from functools import partial
 from pathlib import Path
 
+import lightning.pytorch
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.pytorch import Trainer
 from support import ROOT, cli, metrics, skip_without_export, waves
 
 import lran_lightning as lran
-from lran_lightning import plugins
+from lran_lightning import datamodules, plugins
 
+pytestmark = pytest.mark.usefixtures("short_search")
+COARSE = {"snapshots": 120, "resolution": 32}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
@@ -39,6 +44,8 @@ def test_examples_run(page, workdir, monkeypatch):
     if "\nlran export" in page.read_text():
         skip_without_export()
     monkeypatch.setattr(lran, "fit", partial(lran.fit, max_steps=3), raising=False)
+    monkeypatch.setattr(lightning.pytorch, "Trainer", lambda **o: Trainer(**o | {"max_steps": 3}))
+    monkeypatch.setattr(datamodules, "Cylinder", partial(datamodules.Cylinder, **COARSE))
     monkeypatch.syspath_prepend(workdir)
     pd.DataFrame(waves(300, 3), columns=["x", "y", "z"]).assign(time=np.arange(300) / 10).to_csv(
         "data.csv", index=False
@@ -58,14 +65,26 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+def test_the_site_builds_with_every_public_name(workdir):
+    config = ROOT / "mkdocs.yml"
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "-qf", config, "-d", workdir], check=True
+    )
+    page = Path("api/index.html").read_text("utf-8")
+    for name in *lran.__all__, *datamodules.__all__, "KoopmanModel.predict", "plot_modes":
+        assert re.search(rf'id="[\w.]*\.{name}"', page), name
+
+
 def test_a_plugin_works_by_its_entry_point(workdir, monkeypatch):
-    page = (ROOT / "docs" / "extending.md").read_text()
+    page, system = (
+        (ROOT / "docs" / f"{n}.md").read_text() for n in ("extending", "own-datamodule")
+    )
     info = workdir / "site" / "mine-1.0.dist-info"
     info.mkdir(parents=True)
     (info / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
     entry = re.search(r'entry-points\."(.*)"\]\n(.*)', page)
     (info / "entry_points.txt").write_text(f"[{entry[1]}]\n" + entry[2].replace('"', ""))
-    (info.parent / "my_system.py").write_text(BLOCK.search(page)[2])
+    (info.parent / "my_system.py").write_text(BLOCK.search(system)[2])
     monkeypatch.syspath_prepend(info.parent)
     monkeypatch.delitem(sys.modules, "my_system", raising=False)
     plugins.registered.cache_clear()

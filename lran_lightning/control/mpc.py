@@ -166,7 +166,9 @@ class MPC:
         pull = np.tile(-self._R @ centre, (self.horizon, 1))
         pull[0] -= self._S @ last
         target = np.where(self._weighed, reference - plant.origin, 0) @ self._to_features
-        planner.aim(target, pull.ravel())
+        # A filter has already weighed the measurement, and what it leaves is noise.
+        doubted = planner.bounded.size and not plant.model.stochastic
+        planner.aim(target, pull.ravel(), plant.misreading(last[None]) if doubted else 0.0)
         guesses = [self._scaled(np.vstack([self.plan[1:], self.plan[-1:]]))]
         if not plant.is_linear:  # The best plan may lie in another valley than the last one.
             steady = (last, *planner.limits.clip(-1.5, 1.5))

@@ -40,10 +40,14 @@ class Planner:
             raise LRANError(
                 'MPC needs a solver: pip install daqp, or install with the extra "[control]".'
             ) from None
-        self._solver = daqp
+        self._solver, self._given = daqp, self.bounds
         self._price = STIFFNESS * max(self.state.trace(), self.inputs.diagonal().max())
 
-    def aim(self, target: np.ndarray, pull: np.ndarray) -> None:
+    def aim(self, target: np.ndarray, pull: np.ndarray, doubt: np.ndarray | float = 0.0) -> None:
+        """The bounds are to hold also for a path that is off by the `doubt`."""
+        shift = (doubt * np.ones(len(self.bounded))) @ self.bounded
+        spare = np.minimum(np.abs(shift), (self._given[1] - self._given[0]) / 2)
+        self.bounds = self._given + np.stack([spare * (shift < 0), -spare * (shift > 0)])
         self.target, self.pull = target, pull
 
     def excess(self, paths: np.ndarray) -> np.ndarray:

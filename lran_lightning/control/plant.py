@@ -61,9 +61,13 @@ class Plant:
         operator = self.core.operator
         if self._expected is not None and operator.drift is not None:
             operator.drift += gain * (self._z - self._expected)[0].nan_to_num(0, 0, 0)
+        self.bias = self.bias + gain * self.misreading(plan)
+
+    def misreading(self, plan: np.ndarray) -> np.ndarray:
+        """The present measurement, less what the model makes of it."""
         shown = self.core.decode(self.core.seen(self._z, self._acting(plan)))
         missed = self._newest - shown[0, -len(self.bias) :].numpy() - self.bias
-        self.bias = self.bias + gain * np.nan_to_num(missed, posinf=0, neginf=0)
+        return np.nan_to_num(missed, posinf=0, neginf=0)
 
     def expect(self, plan: np.ndarray | None) -> None:
         """Remember where this plan's first input should lead; None if that is unknown."""

@@ -171,6 +171,27 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
     return Backbone(*table[table[:, 0] <= 1.02 * largest].T)
 
 
+def attractor(landscape: Landscape, channel: int | str, steps: int) -> list[LimitCycle]:
+    """The cycle, if there is one, on which runs from all over the data end within so many steps.
+
+    A backbone cannot show a cycle that attracts this fast, as all its points fall on it.
+    """
+    starts = landscape.visited[:: max(1, len(landscape.visited) // 12)]
+    path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))[steps // 2 :]
+    signals = _values(landscape, path, place := place_of_channel(landscape, channel)).T
+    least, ends = 0.02 * np.ptp(_values(landscape, landscape.visited[:, None], place)), []
+    for signal in signals[np.ptp(signals, axis=1) > least]:
+        found = cycles(signal, np.arange(len(signal)) * 1.0, signal.mean())
+        if len(found.amplitudes) > 2 and np.ptp(found.amplitudes) < 0.01 * found.amplitudes[0]:
+            ends.append((found.amplitudes[-1], found.frequencies.mean()))
+    if 3 * len(ends) < len(starts):
+        return []
+    amplitude, frequency = np.median(ends, 0).tolist()
+    if np.median(np.abs(np.array(ends)[:, 0] / amplitude - 1)) > 0.005:  # Hardly damped, no more.
+        return []
+    return [LimitCycle(amplitude, frequency / (landscape.preprocessor.layout.dt or 1.0), True)]
+
+
 @torch.no_grad()
 def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
     operator, mode = landscape.core.operator, builtin(mode)

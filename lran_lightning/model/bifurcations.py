@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..errors import LRANError
-from .backbone import LimitCycle, backbone_of, place_of_channel
+from .backbone import LimitCycle, attractor, backbone_of, place_of_channel
 from .equilibria import Equilibrium, Landscape
 
 VALUES, HALVINGS = 41, 11
@@ -85,9 +85,23 @@ class _Section:
         rates = rates[(rates.imag > 0) & (rates.imag > -4 * rates.real)]
         mode = int(rates[np.argsort(rates.imag)].real.argmax()) if len(rates) else 0
         try:
-            return backbone_of(self.landscape, mode, self.channel).limit_cycles
-        except LRANError:  # Nothing swings.
-            return []
+            found = backbone_of(self.landscape, mode, self.channel).limit_cycles
+        except LRANError:  # Nothing swings gently.
+            found = []
+        if self.landscape.core.operator.leaps:
+            return found
+        period = (
+            2
+            * np.pi
+            / rates.imag.min(initial=np.inf)
+            / (self.landscape.preprocessor.layout.dt or 1)
+        )
+        for cycle in attractor(
+            self.landscape, self.channel, int(np.clip(20 * period, 800, 20_000))
+        ):
+            inner = [each for each in found if each.amplitude < 0.85 * cycle.amplitude]
+            found = [*[each for each in inner if not each.stable][-1:], cycle]
+        return found
 
 
 def _narrowed(

@@ -179,7 +179,9 @@ class Race:
                     break
                 trials.append(next(results))
         best = [trial for trial in _ranked(trials)[:2] if trial.error < hope]
-        leaders = [trial.plan.label.removesuffix(", even") for trial in best]
+        leaders = [
+            trial.plan.label.removesuffix(", even").removesuffix(", cubic") for trial in best
+        ]
         variants = [plan for plan in plans if plan.base in leaders]
         if best and self.is_enough(best[0].error, 1.25):  # A shorter history is still a gain.
             variants = [plan for plan in variants if plan.delays < best[0].plan.delays][:1]

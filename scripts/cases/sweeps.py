@@ -55,7 +55,20 @@ def _galloping(x: Any, v: Any, wind: Any) -> Any:
     return v, 0.5 * (wind - 1 - v * v) * v - (1 + 0.3 * wind) * (x - 0.2 * wind**2)
 
 
+def _neuron(v: Any, w: Any, current: Any) -> Any:
+    return v - v**3 / 3 - w + current, 0.3 * (v + 0.7 - 0.8 * w)
+
+
+def _neuron_rest(current: Any) -> Any:
+    v = -np.sinh(np.arcsinh(12 * (0.875 - current)) / 3)  # The cubic's one real root.
+    return v, (v + 0.7) / 0.8
+
+
 OSCILLATORS = {
+    "neuron": Oscillator(_neuron, _neuron_rest, 0.875 - 0.76**0.5 * (0.25 + 0.76 / 3), 12.8, 0.4),
+    "van_der_pol": Oscillator(
+        lambda x, v, p: (v, (p - 1 - x * x) * v - x), lambda p: (0 * p, 0 * p), 1, 6.3, 0.8, 2, 0.01
+    ),
     "brusselator": Oscillator(_brusselator, lambda b: (1 + 0 * b, b), 2.0, 6.3, 0.5),
     "predators": Oscillator(_predators, lambda k: (1 + 0 * k, 2 - 2 / k), 3.0, 15.4, 0.6),
     "galloping": Oscillator(_galloping, lambda w: (0.2 * w**2, 0 * w), 1.0, 5.5, 0.7, 1, 0.003),

@@ -12,7 +12,7 @@ from ...classical.subspace import Identification, dead_times
 from ...component import changed
 from ...data.defaults import has_feedback
 from ...data.prepared import PreparedData
-from ...data.records import usual_length
+from ...data.records import main_period, usual_length
 from ...networks.small import ProjectedEncoder, SnapshotDecoder
 from ...operators.nonlinear import NonlinearOperator
 from ...optim.gauss_newton import GaussNewton
@@ -64,17 +64,14 @@ def autonomous_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
     for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6):
         delays = histories_for(data, wishes, latent)[0]
         if latent <= max(2, delays * features) or wishes.latent_dim:
+            # A family's start is right at no value. Where a snapshot is the state, steps mend it.
+            gentle = data.train.series.parameters is not None and delays == 1
+            span = max(4, round(main_period(data.train.series) / 2)) if gentle else 1500
+            shared = shared_parts(GrowingWindows(2 if gentle else None))
             for form, own in _forms(data, wishes, latent):
-                parts = {"encoder": ProjectedEncoder(), **shared_parts(GrowingWindows()), **own}
-                yield Plan(
-                    "nonlinear",
-                    f"{latent} states and {form}",
-                    delays,
-                    latent,
-                    parts,
-                    1500,
-                    effort=0.6,
-                )
+                parts = {"encoder": ProjectedEncoder(), **shared, **own}
+                label = f"{latent} states and {form}"
+                yield Plan("nonlinear", label, delays, latent, parts, span, effort=0.6)
 
 
 def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> Iterator[Plan]:

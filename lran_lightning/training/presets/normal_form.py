@@ -58,14 +58,18 @@ def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         # These forms are tried only if the one with a mode fewer does well.
         base = {(1, 1): "1 oscillating mode", (3, 0): "2 oscillating modes"}.get((pairs, reals))
         parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
-        choices = list(product(histories, parities))
-        if data.train.series.parameters is not None and len(choices) > 3:  # Each costs more there.
-            choices = [*choices[0::2], choices[-1]]
-        for delays, even in choices:
-            own = parts | {"operator": NormalFormOperator(reals, even=even)}
+        choices: list[tuple] = [
+            (delays, even, None) for delays, even in product(histories, parities)
+        ]
+        # In a family, a supple h would stand in for the parameter, and blur where growth begins.
+        if data.train.series.parameters is not None and len(parities) > 1:
+            choices = [(delays, True, 2) for delays in histories[-2:]]
+            choices += [(histories[-1], True, 1), (histories[-1], False, 2)]
+        for delays, even, degree in choices:
+            own = parts | {"operator": NormalFormOperator(reals, degree, even=even)}
             yield Plan(
                 "normal_form",
-                label + ", even" * even,
+                label + ", cubic" * (degree == 1) + ", even" * even,
                 delays,
                 latent,
                 own,
