@@ -25,8 +25,10 @@ def workdir(tmp_path, monkeypatch):
 
 @pytest.fixture
 def short_search(monkeypatch):
-    """Each preset tries its first plan alone."""
+    """Each preset tries its first plan alone, and the default KDMD is small."""
+    from lran_lightning.classical import balanced
     from lran_lightning.training import presets
 
-    plans = presets.plans
+    plans, small = presets.plans, balanced.KDMD(pairs=200, landmarks=20)
+    monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
     monkeypatch.setattr(presets, "plans", lambda *a, **k: islice(plans(*a, **k), 1))

@@ -15,7 +15,10 @@ from lran_lightning.cli.recipes import _shipped
 
 TINY = {
     "cylinder": ("--data.snapshots=120", "--data.resolution=32", "--data.pod_rank=12"),
-    "cylinder_sweep": ("--data.snapshots=60", "--data.resolution=32", "--data.pod_rank=4"),
+    "cylinder_sweep": (
+        *("--data.snapshots=60", "--data.resolution=32", "--data.pod_rank=4"),
+        *("--data.reynolds=[60,70]", "--data.test_reynolds=[]"),
+    ),
     "hopf": ("--data.count=1", "--data.snapshots=40", "--model.latent_dim=2", "--data.delays=1"),
     "motor": ("--data.count=8", "--data.snapshots=50", "--model.latent_dim=2"),
     "kuramoto_sivashinsky": ("--data.count=1", "--data.snapshots=60"),

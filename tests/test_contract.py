@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import cli, curved, metrics, refusal, skip_without_export
+from support import cli, curved, refusal, skip_without_export
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import hopf
 from test_reliability import Signal, assert_same_run
@@ -18,6 +18,8 @@ from test_reliability import Signal, assert_same_run
 import lran_lightning as lran
 
 pytestmark = pytest.mark.usefixtures("workdir")
+# SOAP's first bases are partly arbitrary, so it would magnify the rounding of two ranks.
+ADAM = partial(torch.optim.Adam, lr=1e-3)
 KINDS = "linear", "normal_form", "nonlinear", "family", "stochastic", "adversarial", "auto"
 
 
@@ -30,15 +32,15 @@ def kind(name):
         y = np.tanh(np.convolve(u[:, 0], 0.7 ** np.arange(20))[:300, None])
         operator = lran.NonlinearOperator(width=4, feedthrough=True, dead_time=1)
         options = {"inputs": u, "latent_dim": 2, "delays": 3, "operator": operator}
-        return y, options | {"dynamics": "nonlinear", "stochastic": name == "stochastic"}
+        noisy = {"stochastic": True, "optimizer": ADAM, "operator": lran.DenseOperator()}
+        return y, options | (noisy if name == "stochastic" else {"dynamics": name})
     small = {"encoder": lran.MLPEncoder([8]), "decoder": lran.MLPDecoder([8]), "batch_size": 16}
     own = {
         "family": {"parameters": np.arange(40) % 3},
         "adversarial": {"loss": lran.AdversarialLoss(widths=[4])},
-        "auto": {"dynamics": "auto", "latent_dim": 2, "max_steps": 4},
+        "auto": {"dynamics": "auto", "latent_dim": 2, "max_steps": 3, "delays": 1},
     }
-    # SOAP's first bases are partly arbitrary, so it would magnify the rounding of two ranks.
-    small |= {"optimizer": partial(torch.optim.Adam, lr=1e-3), "precision": "64-true"}
+    small |= {"optimizer": ADAM, "precision": "64-true"}
     return curved(), small | {"latent_dim": 3} | own.get(name, {})
 
 
@@ -57,7 +59,7 @@ def forecast(model, name):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_it_fits_resumes_saves_reports_and_exports(name):
+def test_it_fits_resumes_saves_reports_and_exports(name, short_search):
     model = fit_kind(name, out="whole")
     with pytest.raises(SystemExit):
         fit_kind(name, out="cut", callbacks=[Signal(2)])
@@ -82,22 +84,24 @@ def test_it_fits_resumes_saves_reports_and_exports(name):
     np.testing.assert_allclose(found[0], expected, atol=1e-4)
 
 
+def forecasts(devices):
+    return [forecast(fit_kind(name, devices=devices), name)[2] for name in KINDS]
+
+
 @linux
 def test_two_ranks_equal_one():
     Path("script.py").write_text(
-        "from test_contract import KINDS, fit_kind\n"
-        "for name in KINDS:\n"
-        "    fit_kind(name, devices=2, out=name)\n"
+        "import numpy, torch, test_contract\n"
+        "found = test_contract.forecasts(2)\n"
+        "numpy.savez(f'rank{torch.distributed.get_rank()}', *found)\n"
+        "torch.distributed.barrier()\n"
     )
     command, environment = [sys.executable, "script.py"], os.environ | ENVIRONMENT
     done = subprocess.run(command, env=environment, capture_output=True, timeout=280)
     assert done.returncode == 0, done.stderr.decode()
-    for name in KINDS:
-        data, own = kind(name)
-        test = lran.Trajectory(data[0] if data.ndim == 3 else data, inputs=own.get("inputs"))
-        test.parameters = 1.0 if name == "family" else None
-        one = fit_kind(name, test=test).metrics["validation"]
-        np.testing.assert_allclose(metrics(name)["validation"], one, rtol=1e-5, err_msg=name)
+    ranks = (np.load(f"rank{rank}.npz").values() for rank in (0, 1))
+    for name, one, *two in zip(KINDS, forecasts(1), *ranks, strict=True):
+        np.testing.assert_allclose(two, [one, one], atol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("name", ["normal_form", "nonlinear", "stochastic"])

@@ -51,10 +51,10 @@ class Doubting(Forecaster):
         check_memory("The samples", size, "Ask for fewer at a time.")
         return given.result(self._states(self._draws(given, steps, count, seed)), 1)
 
-    def _quantiles(self, given: History, steps: int, level: float) -> Tensor:
+    def _quantiles(self, given: History, steps: int, level: float, most: int = DRAWS) -> Tensor:
         """`(2, batch, steps, values)`, from as many samples as fit."""
         size = len(given.x) * steps * self.preprocessor.layout.values
-        count = int(np.clip(DRAWN_VALUES // size, 100, DRAWS))
+        count = int(np.clip(DRAWN_VALUES // size, 100, most))
         check_memory("The samples", count * size, "Ask for fewer histories or steps at a time.")
         values = self.preprocessor.inverse(self._draws(given, steps, count, 0)).cpu().numpy()
         ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")

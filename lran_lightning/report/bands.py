@@ -44,9 +44,13 @@ def _tried(model: KoopmanModel, data: PreparedData, most: int) -> np.ndarray:
         inputs = preprocessor.unscale_inputs(torch.from_numpy(series.inputs[rows]))
     history = preprocessor.states(values[:, :now])
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
-        ends = model.interval(history, steps, LEVEL, inputs=inputs)
-        found = model.predict(history, steps, inputs=inputs), *ends
-    return torch.stack([values[:, now:], *map(preprocessor.values, found)]).numpy()
+        ends: Any
+        if model.stochastic and len(rows) > 8:  # Few draws blur each band, but not their coverage.
+            ends = model._quantiles(model._history(history, inputs, steps), steps, LEVEL, 100)
+        else:
+            ends = map(preprocessor.values, model.interval(history, steps, LEVEL, inputs=inputs))
+        forecast = preprocessor.values(model.predict(history, steps, inputs=inputs))
+    return torch.stack([values[:, now:], forecast, *ends]).numpy()
 
 
 def coverage(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:

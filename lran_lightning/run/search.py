@@ -16,7 +16,7 @@ from ..classical.balanced import Balanced
 from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
 from ..data.records import continues
-from ..errors import LRANError
+from ..errors import Interrupted, LRANError
 from ..metrics import pooled_error
 from ..model import packing, storage
 from ..model.bands import bands_of
@@ -215,8 +215,10 @@ class ChooseSizes(Callback):
             try:
                 outcome = self._race(trainer, module)
             except LRANError as error:  # The other ranks must hear of it, or they would wait.
-                outcome = str(error)
+                outcome = error.exit_code if isinstance(error, Interrupted) else str(error)
         outcome = trainer.strategy.broadcast(outcome)
+        if isinstance(outcome, int):
+            raise Interrupted(outcome - 128, 0, None)
         if isinstance(outcome, str):
             raise LRANError(outcome)
         module.go_on_from(outcome[0], outcome[1] and storage.trusted(outcome[1]))

@@ -1,0 +1,93 @@
+"""Spare cores and early stopping change the time, not the result."""
+
+import os
+import signal
+import sys
+import time
+from functools import partial
+from multiprocessing import active_children
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import curved, linear, metrics, quick_fit
+
+import lran_lightning as lran
+from lran_lightning import aside
+from lran_lightning.callbacks import KDMDBaseline
+from lran_lightning.run import keeper, trials
+
+pytestmark = pytest.mark.usefixtures("workdir")
+
+
+@pytest.fixture
+def two_cores(monkeypatch):
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs Linux and two cores")
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+
+
+def test_results_come_in_order_and_unwanted_jobs_are_ended(two_cores):
+    def job(seconds):
+        time.sleep(seconds)
+        return seconds, os.getpid()
+
+    results = aside.in_order(partial(job, seconds) for seconds in (0.2, 0, 100))
+    (first, one), (second, other) = next(results), next(results)
+    results.close()
+    assert (first, second) == (0.2, 0) and len({one, other, os.getpid()}) == 3
+    assert not active_children()
+
+
+def test_a_job_that_dies_or_fails_is_done_here(two_cores):
+    here = os.getpid()
+    assert aside.Aside(lambda: os.getpid() == here or os._exit(1)).result() is True
+    with pytest.raises(ZeroDivisionError):
+        aside.Aside(lambda: 1 / 0).result()
+
+
+def test_a_whole_run_is_the_same_on_one_core(two_cores, monkeypatch):
+    options = {"dynamics": "auto", "latent_dim": 2, "max_steps": 2}
+    kdmd = lran.Balanced(lran.KDMD(landmarks=9))
+    quick_fit(curved(), out="two", callbacks=[KDMDBaseline(kdmd)], **options)
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    quick_fit(curved(), out="one", callbacks=[KDMDBaseline(kdmd)], **options)
+    assert all(metrics("one")[key] == metrics("two")[key] for key in ("models", "candidates"))
+    assert (
+        len({Path(name, "report.html").read_text("utf-8").count("<img") for name in ("one", "two")})
+        == 1
+    )
+
+
+def test_a_signal_ends_a_search_and_its_workers(two_cores, monkeypatch):
+    here = os.getpid()
+
+    def stuck(*_, **__):
+        time.sleep(0.3)
+        os.kill(here, signal.SIGTERM)
+        time.sleep(100)
+
+    monkeypatch.setattr(trials.Race, "_trained", stuck)
+    monkeypatch.setattr(
+        "lran_lightning.run.trials.Race.pilots",
+        lambda race, plans, _: list(race._pilots_of(plans[:1])),
+    )
+    with pytest.raises(SystemExit) as stop:
+        lran.fit(curved(), dynamics="nonlinear", verbose=False)
+    assert stop.value.code == 143 and not active_children()
+
+
+def test_exactly_linear_data_stop_at_the_first_validation():
+    model = lran.fit(linear(), test=linear(seed=1), verbose=False)
+    assert model.metrics["steps"] == 200 and model.metrics["converged"]
+    assert model.metrics["models"]["lran"]["pooled_error"] < 1e-10
+
+
+@pytest.mark.parametrize(("slope", "stops"), [(0.001, True), (0.02, False)])
+def test_a_level_error_stops_and_a_falling_one_does_not(slope, stops, monkeypatch):
+    best = lran.BestModel(stops=True)
+    best.history = [(200 * k, np.exp(-slope * k)) for k in range(7)]
+    best.lowest = best.history[-1][1]
+    monkeypatch.setattr(keeper, "planned_steps", lambda _: 4000)
+    trainer = type("Trainer", (), {"global_step": 1200})
+    assert best.converged(trainer, lran.LRANModule()) == stops
