@@ -151,6 +151,22 @@ class Preprocessor(nn.Module):
             values = padded.index_select(-1, source)
         return values
 
+    def channel(self, features: Tensor, place: int) -> np.ndarray:
+        """The real part of one value of each state, without the rest of a large field."""
+
+        def read(rows: Tensor, offset: bool = True) -> Tensor:
+            states = (
+                self.states(self.inverse(part, offset))
+                for part in rows.split(max(1, 2**22 // self.layout.values))
+            )
+            return torch.cat([torch.real(s.reshape(len(s), -1)[:, place]).clone() for s in states])
+
+        rows = features.double().reshape(-1, self.features)
+        if self.basis is None:
+            return read(rows).reshape(features.shape[:-1]).cpu().numpy()
+        eye = torch.eye(self.features).to(rows)
+        return (features.double() @ read(eye, False) + read(0 * eye[:1])).cpu().numpy()
+
     def scale_inputs(self, inputs: Tensor) -> Tensor:
         if self.input_offset is None or self.input_scale is None:
             return inputs.double()

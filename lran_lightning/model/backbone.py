@@ -86,14 +86,6 @@ def place_of_channel(landscape: Landscape, channel: int | str) -> int:
     return channel
 
 
-def _values(landscape: Landscape, z: Tensor, place: int) -> np.ndarray:
-    """One channel along latent paths `(time, paths, d)`, path by path: a field may be large."""
-    paths = [
-        landscape.states(path).reshape(len(path), -1)[:, place].real.copy() for path in z.unbind(1)
-    ]
-    return np.stack(paths, 1)
-
-
 def _phases(values: np.ndarray) -> np.ndarray:
     """By how much each column's period leads, as its strongest harmonic tells."""
     harmonics = np.fft.rfft(values, axis=0)[1:]
@@ -138,12 +130,13 @@ def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
     angles = torch.linspace(0, 2 * np.pi, PHASES).to(seen)[:, None, None]
     cycle, pairs = state * torch.exp(1j * angles * turns), operator.pairs
     z = torch.cat([torch.view_as_real(cycle[..., :pairs]).flatten(2), cycle[..., pairs:].real], 2)
-    values, r = _values(landscape, z, place), radii.cpu().numpy()
+    values, r = landscape.channel(z, place), radii.cpu().numpy()
     amplitudes = np.ptp(values, axis=0) / 2
     # The decoder's phase shifts with the radius, which a decay turns into frequency.
     turning = turning + np.gradient(_phases(values[:-1]), r, edge_order=2) * growth * r
     with np.errstate(all="ignore"):
-        growth = growth * np.gradient(amplitudes, r, edge_order=2) * r / amplitudes
+        # Where the swing peaks, a negative slope would pass for a limit cycle.
+        growth = growth * np.gradient(amplitudes, r, edge_order=2).clip(1e-12) * r / amplitudes
     return Backbone(amplitudes, np.abs(turning) / (2 * np.pi), growth)
 
 
@@ -155,9 +148,9 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
     starts = rest + torch.linspace(0.02, 1.1, POINTS // 2).to(rest)[:, None] * reach * direction
     steps = min(round(12 * 2 * np.pi / rate.imag), 100_000)
     path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))
-    level = float(_values(landscape, rest[None], place)[0, 0])
-    largest, rows = np.ptp(_values(landscape, visited[:, None], place)) / 2, []
-    for signal in _values(landscape, path, place).T:
+    level = float(landscape.channel(rest[None], place)[0, 0])
+    largest, rows = np.ptp(landscape.channel(visited[:, None], place)) / 2, []
+    for signal in landscape.channel(path, place).T:
         if np.isfinite(signal).all():
             found = cycles(signal, np.arange(steps + 1.0), level)
             early = np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[1:4]
@@ -178,8 +171,8 @@ def attractor(landscape: Landscape, channel: int | str, steps: int) -> list[Limi
     """
     starts = landscape.visited[:: max(1, len(landscape.visited) // 12)]
     path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))[steps // 2 :]
-    signals = _values(landscape, path, place := place_of_channel(landscape, channel)).T
-    least, ends = 0.02 * np.ptp(_values(landscape, landscape.visited[:, None], place)), []
+    signals = landscape.channel(path, place := place_of_channel(landscape, channel)).T
+    least, ends = 0.02 * np.ptp(landscape.channel(landscape.visited[:, None], place)), []
     for signal in signals[np.ptp(signals, axis=1) > least]:
         found = cycles(signal, np.arange(len(signal)) * 1.0, signal.mean())
         if len(found.amplitudes) > 2 and np.ptp(found.amplitudes) < 0.01 * found.amplitudes[0]:
@@ -199,7 +192,7 @@ def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone
         place_of_channel(landscape, channel),
         landscape.preprocessor.layout.dt or 1.0,
     )
-    if np.isnan(_values(landscape, landscape.visited[:1, None], place)).any():
+    if np.isnan(landscape.channel(landscape.visited[:1, None], place)).any():
         raise LRANError(f"Channel {channel!r} is missing in the training data. Choose another.")
     if isinstance(operator, NormalFormOperator):
         count = operator.pairs

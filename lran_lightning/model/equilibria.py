@@ -89,6 +89,11 @@ class Landscape:
         seen = self.core.seen(z, self.held(*z.shape[:-1]))
         return self._states(self.core.decode(seen)).cpu().numpy()
 
+    def channel(self, z: Tensor, place: int) -> np.ndarray:
+        """One real value of `states`."""
+        decoded = self.core.decode(self.core.seen(z, self.held(*z.shape[:-1])))
+        return self.preprocessor.channel(decoded[..., -self.core.sizes.features :], place)
+
     def linearised(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The step from each row, and its matrices there: z_next ~ step + dz K + du B."""
         with torch.inference_mode(False), torch.enable_grad():

@@ -53,9 +53,7 @@ def _values(model: KoopmanModel, features: np.ndarray) -> np.ndarray:
 
 
 def channel_values(model: KoopmanModel, features: np.ndarray, channel: int) -> np.ndarray:
-    step = max(1, 2**22 // model.preprocessor.layout.values)
-    pieces = (features[k : k + step] for k in range(0, len(features), step))
-    return np.concatenate([_values(model, piece)[:, channel].copy() for piece in pieces])
+    return model.preprocessor.channel(torch.from_numpy(np.array(features)), channel)
 
 
 def liveliest_channel(model: KoopmanModel, data: PreparedData) -> int:

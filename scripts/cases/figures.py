@@ -16,9 +16,10 @@ FIGURES = ROOT / "docs" / "figures"
 
 
 def _readme(data: Path) -> None:
-    """The first picture of the report."""
+    """The report's run over a whole record."""
     train(Path("run"), data / "single_pendulum.mat", "--data.variable=Y_id")
-    (png, *_) = re.findall(r'base64,([^"]+)', Path("run/report.html").read_text("utf-8"))
+    images = re.findall("<img[^>]*>", Path("run/report.html").read_text("utf-8"))
+    (png,) = re.findall(r'base64,([^"]+)', next(i for i in images if 'alt="whole_run"' in i))
     Path("pendulum.png").write_bytes(base64.b64decode(png))
 
 
