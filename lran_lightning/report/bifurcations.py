@@ -80,6 +80,8 @@ def draw_diagram(model: KoopmanModel, diagram: Diagram, steady: np.ndarray, chan
         (handles["records' ends"],) = ax.plot(
             ends[:, 0], ends[:, column], "x", color=COLOURS[1], markersize=9, markeredgewidth=1.8
         )
+    if not len(steady):
+        del handles["records' ends"]
     values, growth, frequency = np.reshape(modes, (-1, 3)).T
     rates.plot(values, growth, ".", color=COLOURS[0])
     rates.axhline(0, color=GUIDE, linewidth=1)

@@ -154,7 +154,7 @@ class Results(Callback):
                 print("Trying other kinds of model on whole records:", flush=True)
             race = race_for(trainer, module.data, module.seed, self.verbose)
             wishes = replace(module.wishes(trainer.datamodule), operator=None)
-            self._search = Search(self._classical(trainer, module), race, wishes)
+            self._search = Search(self._classical(trainer, module), race, wishes, module)
         return self._search
 
     def _compare(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:

@@ -2,7 +2,7 @@
 
 import copy
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from ..aside import Aside
+from ..aside import Aside, in_order
 from ..classical.balanced import Balanced
 from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
@@ -82,15 +82,23 @@ def race_for(trainer: Any, data: PreparedData, seed: int, verbose: bool) -> Race
 
 def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candidate]:
     """The models that are there already, also re-encoded where that helped."""
-    candidates = []
+    entries: list[tuple[str, str, int | None]] = []
     for name, model in models.items():
         label = f"{METHOD_NAMES.get(model.method, model.method)} of size {model.latent_dim}"
-        candidates.append(Candidate.of(name, label, model, data))
+        entries.append((name, label, None))
         if model.method in ("lran", "kdmd") and (every := model.reencode_every):
-            candidates.append(
-                Candidate.of(name, f"{label}, re-encoded every {every}", model, data, every)
-            )
-    return candidates
+            entries.append((name, f"{label}, re-encoded every {every}", every))
+    jobs = (partial(Candidate.of, name, label, models[name], data, k) for name, label, k in entries)
+    return [replace(found, model=models[found.name]) for found in in_order(jobs)]
+
+
+def _kernel(model: KoopmanModel | None, latent_dim: int, data: PreparedData) -> list[Candidate]:
+    """The KDMD baseline's, which is fitted here if the run has none."""
+    if model is None and data.train.series.parameters is None:
+        with suppress(LRANError, np.linalg.LinAlgError):
+            model = Balanced(latent_dim=latent_dim)._fit(data)
+            choose_reencoding(model, data, trials=32)
+    return _fitted({"kdmd": model}, data) if model else []
 
 
 def choose(candidates: list[Candidate], noise: float | None = None) -> tuple[Candidate, bool]:
@@ -123,7 +131,11 @@ class Search:
         models: The classical ones, and the best of each preset, by name.
     """
 
-    def __init__(self, models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes) -> None:
+    def __init__(
+        self, models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes, module: Any
+    ) -> None:
+        self._kernel = partial(_kernel, module.baselines.get("kdmd"), module.latent_dim, race.data)
+        self._ahead: Aside[list[Candidate]] | None = None
         self.models, self.race = dict(models), race
         self.finalists: dict[str, Trial] = {}
         self.candidates = _fitted(models, race.data)
@@ -147,6 +159,7 @@ class Search:
         spent = trial.stalled and self.race.family
         reach = 1.2 if self.finalists and self.seen else 2  # See `choose` for this handicap.
         if EXACT < trial.error < min(HOPELESS, reach * self.lowest) and not spent:
+            self._ahead = self._ahead or Aside(self._kernel)  # This round leaves a core idle.
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None
         self.finalists[dynamics], self.models[dynamics] = trial, trial.model
@@ -164,11 +177,13 @@ class Search:
     def decide(self, models: dict[str, KoopmanModel]) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner among these and its own, and a table. `models` gains those that it lacks."""
         data = self.race.data
-        if "kdmd" not in models and data.train.series.parameters is None:
-            with suppress(LRANError, np.linalg.LinAlgError):
-                models["kdmd"] = Balanced(latent_dim=models["lran"].latent_dim)._fit(data)
-                choose_reencoding(models["kdmd"], data, trials=32)
-        candidates = _fitted(models, data) + self.candidates
+        kernel = self._ahead.result() if self._ahead else None
+        if "kdmd" in models and models["kdmd"] is not self._kernel.args[0]:  # It came since.
+            kernel = _fitted({"kdmd": models["kdmd"]}, data)
+        kernel = self._kernel() if kernel is None else kernel
+        others = _fitted({name: each for name, each in models.items() if name != "kdmd"}, data)
+        candidates = others + kernel + self.candidates
+        models |= {each.name: each.model for each in kernel}
         models |= self.models
         winner, whole = choose(candidates, self.race.noise if self.seen else None)
         trial = self.finalists.get(winner.name)

@@ -85,7 +85,7 @@ def oscillator(seed: int, **options: Any) -> Rows:
 def damping(seed: int, **options: Any) -> Rows:
     scores = []
     for own in range(seed, seed + 20):
-        model, fit = _fitted(ambient(4000, own)[1], DT, seed=own, **options)
+        model, fit = _fitted(ambient(4000, own)[1], DT, seed=own, latent_dim=2, **options)
         spectrum, index = model.spectrum(), _nearest(model)[0]
         assert spectrum.growth_rate_errors is not None
         scores.append((spectrum.growth_rates[index] + DAMPING) / spectrum.growth_rate_errors[index])
