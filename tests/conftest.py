@@ -32,3 +32,9 @@ def short_search(monkeypatch):
     plans, small = presets.plans, balanced.KDMD(pairs=200, landmarks=20)
     monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
     monkeypatch.setattr(presets, "plans", lambda *a, **k: islice(plans(*a, **k), 1))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests that never look at a report's pictures, which are most of a short run's time."""
+    monkeypatch.setattr("lran_lightning.report.sections.Report._render", lambda *_: "")

@@ -17,7 +17,7 @@ TINY = {
     "cylinder": ("--data.snapshots=120", "--data.resolution=32", "--data.pod_rank=12"),
     "cylinder_sweep": (
         *("--data.snapshots=60", "--data.resolution=32", "--data.pod_rank=4"),
-        *("--data.reynolds=[60,70]", "--data.test_reynolds=[]"),
+        *("--data.reynolds=[60,70]", "--data.test_reynolds=[]", "--data.delays=1"),
     ),
     "hopf": ("--data.count=1", "--data.snapshots=40", "--model.latent_dim=2", "--data.delays=1"),
     "motor": ("--data.count=8", "--data.snapshots=50", "--model.latent_dim=2"),
@@ -59,7 +59,7 @@ def test_the_paper_configs_use_plain_adam(capsys):
     assert (adam["lr"], adam["betas"], adam["weight_decay"]) == (1e-3, [0.9, 0.999], 0)
 
 
-def test_a_run_never_overwrites_and_its_config_reruns_it(capsys):
+def test_a_run_never_overwrites_and_its_config_reruns_it(capsys, no_figures):
     cli(*DUFFING, "--seed_everything", 3)
     cli("train", "--config", "runs/duffing/config.yaml")
     assert metrics("runs/duffing")["models"] == metrics("runs/duffing-2")["models"]
@@ -76,7 +76,7 @@ def test_an_operator_option_needs_no_class_and_a_repeated_callback_replaces_the_
     assert [c["init_args"]["share"] for c in hard] == [0.5]
 
 
-def test_lightnings_dry_run_and_its_complaints(capsys):
+def test_lightnings_dry_run_and_its_complaints(capsys, no_figures):
     cli(*DUFFING, "--trainer.fast_dev_run=true")
     assert metrics("runs/duffing")["steps"] == 1
     assert "val/pooled_error" in refusal(capsys, *DUFFING, *EARLY_STOPPING)
@@ -87,7 +87,7 @@ def table(rows):
     return pd.DataFrame({"t": time, "=a": 5 + np.sin(time), "b": np.cos(time)})
 
 
-def test_an_oversampled_table_from_file_to_forecast(capsys):
+def test_an_oversampled_table_from_file_to_forecast(capsys, no_figures):
     table(6000).to_csv("record.csv", index=False)
     cli("train", "record.csv", *SMALL, "--trainer.callbacks=[]")
     data = yaml.safe_load(Path("runs/record/config.yaml").read_text())["data"]["init_args"]
@@ -102,7 +102,7 @@ def test_an_oversampled_table_from_file_to_forecast(capsys):
     np.testing.assert_allclose(pd.read_csv("f.csv"), table(999)[499 + step :: step][:3], atol=1e-3)
 
 
-def test_control_inputs_from_a_file(capsys):
+def test_control_inputs_from_a_file(capsys, no_figures):
     inputs = np.random.default_rng(0).standard_normal((1, 300, 1))
     states = linear(np.array([[0.9]]), 1, 300, inputs=inputs, gain=np.ones((1, 1)))
     frame = pd.DataFrame({"u": inputs.ravel(), "y": states.ravel()})

@@ -59,8 +59,9 @@ def forecast(model, name):
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_it_fits_resumes_saves_reports_and_exports(name, short_search):
+def test_it_fits_resumes_saves_reports_and_exports(name, short_search, request):
     model = fit_kind(name, out="whole")
+    request.getfixturevalue("no_figures")
     with pytest.raises(SystemExit):
         fit_kind(name, out="cut", callbacks=[Signal(2)])
     fit_kind(name, out="cut", resume=True)
@@ -91,7 +92,8 @@ def forecasts(devices):
 @linux
 def test_two_ranks_equal_one():
     Path("script.py").write_text(
-        "import numpy, torch, test_contract\n"
+        "import lightning, numpy, torch, test_contract\n"
+        "lightning.seed_everything(99)  # It must not reach the batches.\n"
         "found = test_contract.forecasts(2)\n"
         "numpy.savez(f'rank{torch.distributed.get_rank()}', *found)\n"
         "torch.distributed.barrier()\n"

@@ -20,7 +20,7 @@ from lran_lightning.optim.guard import guard_gradients
 from lran_lightning.training import checkpoints
 from lran_lightning.training.datamodule import ArrayDataModule, training_dtype
 
-pytestmark = pytest.mark.usefixtures("workdir")
+pytestmark = pytest.mark.usefixtures("workdir", "no_figures")
 linux = pytest.mark.skipif(sys.platform != "linux", reason="names the loopback interface")
 ENVIRONMENT = {"PYTHONPATH": str(ROOT / "tests"), "GLOO_SOCKET_IFNAME": "lo"}
 
@@ -181,7 +181,7 @@ def test_two_nodes_without_a_shared_disk_start_and_resume():
 SCRIPT = """
 import numpy as np, torch
 from lightning.pytorch import Trainer, seed_everything
-from support import curved, quick_fit
+from support import curved
 import lran_lightning as lran
 from lran_lightning.callbacks import KDMDBaseline
 from lran_lightning.training.datamodule import ArrayDataModule
@@ -196,31 +196,15 @@ def spawned(**options):
     models = module.to_model(), module.outcome.model
     return [m.predict(curved()[0, :1], 3) for m in models], models[0].modes()
 
-def fit(devices):
-    options = {"precision": "64-true", "optimizer": torch.optim.Adam, "latent_dim": 3}
-    model = quick_fit(curved(), seed=1, devices=devices, max_steps=20, **options)
-    return model.predict(curved()[0, :1], 3)
-
 if __name__ == "__main__":
-    import sys
-    if sys.argv[1] == "spawn":
-        for two, one in zip(spawned(devices=2, strategy="ddp_spawn"), spawned()):
-            np.testing.assert_allclose(two, one, atol=1e-9)
-    else:
-        seed_everything(99)
-        two = fit(2)
-        if torch.distributed.get_rank() == 0:
-            np.save("two.npy", two)
+    for two, one in zip(spawned(devices=2, strategy="ddp_spawn"), spawned()):
+        np.testing.assert_allclose(two, one, atol=1e-9)
 """
 
 
 @linux
-@pytest.mark.parametrize("launch", ["spawn", "script"])
-def test_two_ranks_from_python_give_what_one_does(launch):
+def test_spawned_ranks_give_the_parent_what_one_does():
     Path("script.py").write_text(SCRIPT)
-    command = [sys.executable, "script.py", launch]
+    command = [sys.executable, "script.py"]
     done = subprocess.run(command, env=os.environ | ENVIRONMENT, capture_output=True, timeout=200)
     assert done.returncode == 0, done.stderr.decode()
-    if launch == "script":
-        exec(SCRIPT, names := {"__name__": "script"})
-        np.testing.assert_allclose(np.load("two.npy"), names["fit"](1), atol=1e-9)

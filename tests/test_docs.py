@@ -17,7 +17,7 @@ from support import ROOT, cli, metrics, skip_without_export, waves
 import lran_lightning as lran
 from lran_lightning import datamodules, plugins
 
-pytestmark = pytest.mark.usefixtures("short_search")
+pytestmark = pytest.mark.usefixtures("short_search", "no_figures")
 COARSE = {"snapshots": 120, "resolution": 32}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|bash|yaml)\n(.*?)^```", re.MULTILINE | re.DOTALL)

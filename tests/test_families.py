@@ -101,7 +101,7 @@ def test_dmd_is_interpolated_between_neighbours():
         same_eigenvalues(model.at(value).spectrum().discrete, np.linalg.eigvals(matrix), 1e-5)
 
 
-def test_parameters_come_from_a_list_or_a_variable(capsys):
+def test_parameters_come_from_a_list_or_a_variable(capsys, no_figures):
     for number, x in enumerate(linear(count=3, length=60)):
         with h5py.File(f"run{number}.h5", "w") as file:
             file["x"], file["Re"] = x, 50.0 + 10 * number

@@ -20,7 +20,7 @@ from lran_lightning.datamodules import Duffing
 from lran_lightning.report import verdict
 from lran_lightning.run_folder import locked
 
-pytestmark = pytest.mark.usefixtures("workdir")
+pytestmark = pytest.mark.usefixtures("workdir", "no_figures")
 
 HARD = "--trainer.callbacks+=HardWindows", "--trainer.callbacks.every=7"
 

@@ -185,7 +185,9 @@ def test_the_verdict_says_when_only_short_forecasts_hold():
     ) and "size and pace, but not its course" in " ".join(verdict)
 
 
-def test_a_preset_resumes_without_a_new_race_and_obeys_sizes_given_over_its_config(capsys):
+def test_a_preset_resumes_without_a_new_race_and_obeys_sizes_given_over_its_config(
+    capsys, no_figures
+):
     np.save("wake.npy", kind("normal_form")[0])
     options = "--dynamics=normal_form", "--trainer.max_steps=1", "--trainer.callbacks=[]"
     cli(
