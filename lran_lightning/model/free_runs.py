@@ -16,6 +16,7 @@ from .core import Core
 
 SAMPLES = 1024  # Pairs of successive times at which a long run is compared with its record.
 MOST_STEPS = 30_000  # For a model that has to take each step.
+MOST_REENCODINGS = 2000
 MOST_VALUES = 2**24
 MOST_MEMBERS = 16  # Parameter values, which are run one after another.
 TRUSTED_ERROR = 0.1
@@ -175,9 +176,11 @@ def free_runs(
         return None
     longest, features = int(series.lengths.max()) - delays, series.features.shape[1]
     if core is not None and (every or series.inputs is not None or not core.operator.leaps):
-        longest = min(
-            longest, MOST_STEPS, MOST_VALUES // core.sizes.decoder_outputs if every else longest
-        )
+        longest = min(longest, MOST_STEPS)
+        if every:
+            longest = min(
+                longest, MOST_REENCODINGS * every, MOST_VALUES // core.sizes.decoder_outputs
+            )
     room = MOST_VALUES // (64 if leads is None else 8)
     if leads is None:
         leads = _leads(longest, int(np.clip(MOST_VALUES // 16 // features, 8, samples)))

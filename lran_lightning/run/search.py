@@ -154,12 +154,11 @@ class Search:
         except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
             return
         trials = self.race.heats(plans, self.lowest)
+        self._ahead = self._ahead or Aside(self._kernel)  # What follows leaves a core idle.
         if not trials or (trial := trials[0]).model is None:
             return
-        spent = trial.stalled and self.race.family
         reach = 1.2 if self.finalists and self.seen else 2  # See `choose` for this handicap.
-        if EXACT < trial.error < min(HOPELESS, reach * self.lowest) and not spent:
-            self._ahead = self._ahead or Aside(self._kernel)  # This round leaves a core idle.
+        if EXACT < trial.error < min(HOPELESS, reach * self.lowest) and not trial.stalled:
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None
         self.finalists[dynamics], self.models[dynamics] = trial, trial.model

@@ -52,7 +52,7 @@ class Trial:
 
     Attributes:
         failure: Why there is no model, if training broke down.
-        stalled: Whether its last round brought nothing.
+        stalled: Whether its last round brought too little to be worth another.
     """
 
     plan: Plan
@@ -128,7 +128,8 @@ class Race:
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
                 source = data.refitting() if refit else data
                 trainer.fit(module, PreparedDataModule(data=source, symmetries=self.symmetries))
-                trial.stalled = keeper.lowest >= trial.error * (1 - 1e-9)
+                gain = 0.05 if trial.error < CLOSE / 4 else 1e-9 if self.family else -1
+                trial.stalled = keeper.lowest >= trial.error * (1 - gain)
                 trial.model, trial.error = keeper.model(module), keeper.lowest
         except Interrupted:
             raise
