@@ -3,7 +3,7 @@ data:
   class_path: lran_lightning.datamodules.Duffing
   init_args:
     horizon: 10
-    batch_size: 112
+    batch_size: 72
 model:
   latent_dim: 3
   encoder:
@@ -20,9 +20,15 @@ model:
     init_args: {lr: 0.03, weight_decay: 0.0, precondition_frequency: 15}
   average: 20
 trainer:
-  max_steps: 960
-  val_check_interval: 480
+  max_steps: 1080
+  val_check_interval: 1080
   callbacks:
     - class_path: lran_lightning.callbacks.HardWindows
+      init_args: {windows: 6000, every: 220}
     - class_path: lran_lightning.callbacks.SpectrumLogger
     - class_path: lran_lightning.callbacks.KDMDBaseline
+      init_args:  # A quarter of the usual pairs.
+        method:
+          class_path: lran_lightning.Balanced
+          init_args:
+            method: {class_path: lran_lightning.KDMD, init_args: {pairs: 1000, landmarks: 100}}

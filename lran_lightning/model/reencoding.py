@@ -31,7 +31,7 @@ def reencoded(core: Core, every: int | None, exact_start: bool = False) -> Forec
 
 
 def choose_reencoding(
-    model: KoopmanModel, data: PreparedData, trials: int = 2000, team: Team = ALONE
+    model: KoopmanModel, data: PreparedData, trials: int = 1000, team: Team = ALONE
 ) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val

@@ -61,11 +61,11 @@ def _spread(values: list[float], form: str) -> str:
     return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
-def to_accuracy(out: Path, system: str, seeds: range) -> Iterator[tuple]:
+def to_accuracy(out: Path, system: str, recipes: list[str], seeds: range) -> Iterator[tuple]:
     """The plain loop is timed between our runs, in case the machine's speed drifts."""
     loop, count = PlainLoop(system), 330 if system == "cylinder" else 1000  # It fills the cache.
     threads, plain = best_threads(loop, count // 4), []
-    whole: dict[str, list[float]] = {f"quick/{system}": [], system: []}
+    whole: dict[str, list[float]] = {name: [] for name in recipes}
     for seed in seeds:
         plain.append(loop.seconds_per_step(count, threads) * loop.total)
         for name, times in whole.items():
@@ -151,10 +151,12 @@ def latency(out: Path) -> None:
 
 
 def run(options: Namespace) -> None:
-    parts, seeds = chosen(options, [*SYSTEMS, "steps", "calls"]), range(options.seeds)
+    recipes = [name for system in SYSTEMS for name in (f"quick/{system}", system)]
+    parts, seeds = chosen(options, [*recipes, "steps", "calls"]), range(options.seeds)
     header = "Recipe", "Paper's recipe", "Our error", "Process (s)", "Not training (s)"
+    own = {s: [name for name in parts if name.endswith(s)] for s in SYSTEMS}
     with tempfile.TemporaryDirectory() as out:
-        rows = (row for s in SYSTEMS if s in parts for row in to_accuracy(Path(out), s, seeds))
+        rows = (row for s in SYSTEMS if own[s] for row in to_accuracy(Path(out), s, own[s], seeds))
         table(f"Time to accuracy, on {hardware()}", (*header, "Times sooner", "Limit (s)"), rows)
         if "steps" in parts:
             paper_steps(laps=40)
