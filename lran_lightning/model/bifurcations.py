@@ -1,7 +1,7 @@
 """Equilibria and limit cycles along a parameter, and the values at which they change."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -190,5 +190,10 @@ def diagram_of(
             points += _classified(*pair)
         points += _cycle_folds(at, before, after)
     points = _merged(sorted(points, key=lambda point: point.value), 0.01 * (high - low))
+    for k, point in enumerate(points):
+        if point.kind == "transcritical":  # A pitchfork's branches may only show further off.
+            sides = (at(point.value + side * (high - low) / 50) for side in (-1, 1))
+            if np.ptp([len(side.equilibria) for side in sides]) == 2:
+                points[k] = replace(point, kind="pitchfork")
     equilibria, cycles = [s.equilibria for s in sections], [s.cycles for s in sections]
     return Diagram(name, points, values, equilibria, cycles)
