@@ -46,7 +46,7 @@ def test_a_job_that_dies_or_fails_is_done_here(two_cores):
         aside.Aside(lambda: 1 / 0).result()
 
 
-def test_a_whole_run_is_the_same_on_one_core(two_cores, monkeypatch):
+def test_a_whole_run_is_the_same_on_one_core(two_cores, monkeypatch, short_search):
     options = {"dynamics": "auto", "latent_dim": 2, "max_steps": 2}
     kdmd = lran.Balanced(lran.KDMD(landmarks=9))
     quick_fit(curved(), out="two", callbacks=[KDMDBaseline(kdmd)], **options)

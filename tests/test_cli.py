@@ -31,7 +31,9 @@ pytestmark = pytest.mark.usefixtures("workdir")
 
 
 @pytest.mark.parametrize("name", _shipped())
-def test_every_shipped_config_runs_without_warnings(name, capsys, short_search):
+def test_every_shipped_config_runs_without_warnings(name, capsys, short_search, request):
+    if "/" in name or name in ("duffing_constrained", "default", "edmd_dl"):  # Drawn by others.
+        request.getfixturevalue("no_figures")
     np.save("waves.npy", waves(100, 4))
     pd.DataFrame(waves(120, 4), columns=["uEst", "uVal", "yEst", "yVal"]).to_csv("tanks.csv")
     short = "--trainer.max_steps=4", "--trainer.val_check_interval=4", "--out=run"
@@ -48,7 +50,7 @@ def test_every_shipped_config_runs_without_warnings(name, capsys, short_search):
     assert found["steps"] == 4 and found["models"]["lran"]["pooled_error"] > 0
     for file in "model", "last", *kernel[:1]:
         assert lran.load(f"run/{file}.ckpt").dt == found["dt"]
-    assert Path("run/report.html").stat().st_size > 10_000
+    assert "Forecast error" in Path("run/report.html").read_text("utf-8")
     assert "persistence" in capsys.readouterr().out
 
 
