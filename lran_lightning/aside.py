@@ -53,6 +53,8 @@ def _follow_parent() -> None:
 
 def _work(job: Callable[[], Any], sender: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A parent that exits sends this and waits, and the Trainer's handler would ignore it.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.nice(5)  # Where cores are short, training comes first.
     threading.Thread(target=_follow_parent, daemon=True).start()
     with one_thread(), suppress(BaseException):  # The parent will meet the same error.

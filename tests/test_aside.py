@@ -46,6 +46,14 @@ def test_a_job_that_dies_or_fails_is_done_here(two_cores):
         aside.Aside(lambda: 1 / 0).result()
 
 
+def test_a_worker_does_not_inherit_a_handler_that_would_keep_it_alive(two_cores):
+    before = signal.signal(signal.SIGTERM, lambda *_: None)
+    try:
+        assert aside.Aside(lambda: signal.getsignal(signal.SIGTERM) == signal.SIG_DFL).result()
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def test_a_whole_run_is_the_same_on_one_core(two_cores, monkeypatch, short_search):
     options = {"dynamics": "auto", "latent_dim": 2, "max_steps": 2}
     kdmd = lran.Balanced(lran.KDMD(landmarks=9))
