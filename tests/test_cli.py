@@ -32,7 +32,8 @@ pytestmark = pytest.mark.usefixtures("workdir")
 
 @pytest.mark.parametrize("name", _shipped())
 def test_every_shipped_config_runs_without_warnings(name, capsys, short_search, request):
-    if "/" in name or name in ("duffing_constrained", "default", "edmd_dl"):  # Drawn by others.
+    drawn_by_others = "/" in name or name in ("duffing_constrained", "default", "edmd_dl")
+    if drawn_by_others:
         request.getfixturevalue("no_figures")
     np.save("waves.npy", waves(100, 4))
     pd.DataFrame(waves(120, 4), columns=["uEst", "uVal", "yEst", "yVal"]).to_csv("tanks.csv")
@@ -50,6 +51,7 @@ def test_every_shipped_config_runs_without_warnings(name, capsys, short_search, 
     assert found["steps"] == 4 and found["models"]["lran"]["pooled_error"] > 0
     for file in "model", "last", *kernel[:1]:
         assert lran.load(f"run/{file}.ckpt").dt == found["dt"]
+    assert drawn_by_others or Path("run/report.html").stat().st_size > 10_000
     assert "Forecast error" in Path("run/report.html").read_text("utf-8")
     assert "persistence" in capsys.readouterr().out
 

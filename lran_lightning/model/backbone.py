@@ -164,7 +164,7 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
     return Backbone(*table[table[:, 0] <= 1.02 * largest].T)
 
 
-def attractor(landscape: Landscape, channel: int | str, steps: int) -> list[LimitCycle]:
+def attractor(landscape: Landscape, channel: int | str, steps: int) -> LimitCycle | None:
     """The cycle, if there is one, on which runs from all over the data end within so many steps.
 
     A backbone cannot show a cycle that attracts this fast, as all its points fall on it.
@@ -178,11 +178,11 @@ def attractor(landscape: Landscape, channel: int | str, steps: int) -> list[Limi
         if len(found.amplitudes) > 2 and np.ptp(found.amplitudes) < 0.01 * found.amplitudes[0]:
             ends.append((found.amplitudes[-1], found.frequencies.mean()))
     if 3 * len(ends) < len(starts):
-        return []
+        return None
     amplitude, frequency = np.median(ends, 0).tolist()
     if np.median(np.abs(np.array(ends)[:, 0] / amplitude - 1)) > 0.005:  # Hardly damped, no more.
-        return []
-    return [LimitCycle(amplitude, frequency / (landscape.preprocessor.layout.dt or 1.0), True)]
+        return None
+    return LimitCycle(amplitude, frequency / (landscape.preprocessor.layout.dt or 1.0), True)
 
 
 @torch.no_grad()

@@ -90,18 +90,13 @@ class _Section:
             found = []
         if self.landscape.core.operator.leaps:
             return found
-        period = (
-            2
-            * np.pi
-            / rates.imag.min(initial=np.inf)
-            / (self.landscape.preprocessor.layout.dt or 1)
-        )
-        for cycle in attractor(
-            self.landscape, self.channel, int(np.clip(20 * period, 800, 20_000))
-        ):
-            inner = [each for each in found if each.amplitude < 0.85 * cycle.amplitude]
-            found = [*[each for each in inner if not each.stable][-1:], cycle]
-        return found
+        dt = self.landscape.preprocessor.layout.dt or 1
+        period = 2 * np.pi / rates.imag.min(initial=np.inf) / dt
+        cycle = attractor(self.landscape, self.channel, int(np.clip(20 * period, 800, 20_000)))
+        if cycle is None:
+            return found
+        inner = [c for c in found if not c.stable and c.amplitude < 0.85 * cycle.amplitude]
+        return [*inner[-1:], cycle]
 
 
 def _narrowed(

@@ -16,6 +16,13 @@ from .keeper import BetweenSteps
 POLL_STEPS = 20  # Ranks must agree to stop, and asking each other makes the host wait.
 
 
+def _install(handlers: dict[int, Any]) -> dict[int, Any]:
+    """Returns the handlers that these replace. Only the main thread can have any."""
+    if threading.current_thread() is not threading.main_thread():
+        return {}
+    return {number: signal.signal(number, handler) for number, handler in handlers.items()}
+
+
 @contextmanager
 def interruptible() -> Iterator[None]:
     """While other processes train for this one, SIGTERM and Ctrl-C end it as they end a step."""
@@ -23,13 +30,11 @@ def interruptible() -> Iterator[None]:
     def stop(number: int, frame: Any) -> None:
         raise Interrupted(number, 0, None)
 
-    main = threading.current_thread() is threading.main_thread()
-    before = {n: signal.signal(n, stop) for n in (signal.SIGINT, signal.SIGTERM) if main}
+    before = _install({signal.SIGINT: stop, signal.SIGTERM: stop})
     try:
         yield
     finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+        _install(before)
 
 
 class StopOnSignal(BetweenSteps):
@@ -56,13 +61,11 @@ class StopOnSignal(BetweenSteps):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.received = 0
-        if threading.current_thread() is threading.main_thread():
-            numbers = filter(None, {signal.SIGINT, signal.SIGTERM, self._requeue_number()})
-            self._previous = {number: signal.signal(number, self._handle) for number in numbers}
+        numbers = filter(None, {signal.SIGINT, signal.SIGTERM, self._requeue_number()})
+        self._previous = _install(dict.fromkeys(numbers, self._handle))
 
     def _restore(self) -> None:
-        for number, handler in self._previous.items():
-            signal.signal(number, handler)
+        _install(self._previous)
         self._previous = {}
 
     def _stop_if_asked(self, trainer: Trainer, module: Any) -> None:

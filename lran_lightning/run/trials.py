@@ -128,8 +128,9 @@ class Race:
                 torch.default_generator.manual_seed(self.seed + 1000 * trial.steps)
                 source = data.refitting() if refit else data
                 trainer.fit(module, PreparedDataModule(data=source, symmetries=self.symmetries))
-                gain = 0.05 if trial.error < CLOSE / 4 else 1e-9 if self.family else -1
-                trial.stalled = keeper.lowest >= trial.error * (1 - gain)
+                fine = trial.error < CLOSE / 4
+                level = keeper.lowest >= trial.error * (1 - (0.05 if fine else 1e-9))
+                trial.stalled = level and (fine or self.family)
                 trial.model, trial.error = keeper.model(module), keeper.lowest
         except Interrupted:
             raise
