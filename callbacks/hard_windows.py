@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from lran_lightning.errors import LRANError, at_least
-from lran_lightning.team import Team
+from lran_lightning.process_group import ProcessGroup
 from lran_lightning.training.loaders import Focus, ends_step
 
 POWER = 0.75  # Of a window's error in its chance. Below 1, so that a few cannot take over.
@@ -45,7 +45,7 @@ class HardWindows(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         if trainer.global_step % self.every == 0 and ends_step(trainer, batch_idx):
-            self._state = self._measure(module, trainer.global_step, Team.of(trainer))
+            self._state = self._measure(module, trainer.global_step, ProcessGroup.of(trainer))
             self._steer(trainer)
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
@@ -57,20 +57,20 @@ class HardWindows(Callback):
         loader.focus = Focus(found["index"], found["chances"], self.share) if found else None
 
     @torch.no_grad()
-    def _measure(self, module: Any, step: int, team: Team) -> dict[str, torch.Tensor]:
+    def _measure(self, module: Any, step: int, group: ProcessGroup) -> dict[str, torch.Tensor]:
         """Each rank forecasts its part of the windows, on its device."""
         core, windows = module.to_core(), module.data.train
         pieces, squares = list(windows.pieces(self.windows, seed=step)), []
         for index in pieces:
             both = torch.zeros(2, windows.horizon, len(index), dtype=torch.float64)
-            if len(own := index[team.own]):
-                batch = windows.gather(own, scored=False).to(team.device)
+            if len(own := index[group.own]):
+                batch = windows.gather(own, scored=False).to(group.device)
                 forecast = core(batch)
                 truth = core.target(batch.x, forecast.shape[2])
                 miss = forecast - truth
-                both[..., team.own] = torch.stack([miss, truth]).square().sum(-1).cpu()
+                both[..., group.own] = torch.stack([miss, truth]).square().sum(-1).cpu()
             squares.append(both)
-        error, size = team.total(torch.cat(squares, 2)).cpu()
+        error, size = group.total(torch.cat(squares, 2)).cpu()
         weights = (error / (size + FLOOR * size.mean())).mean(0) ** POWER
         chances = weights / weights.sum()
         if not chances.isfinite().all():

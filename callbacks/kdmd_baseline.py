@@ -9,11 +9,10 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lran_lightning import Balanced, KoopmanModel, LRANError
-from lran_lightning.aside import Aside
-from lran_lightning.metrics import pooled_error
-from lran_lightning.model.bands import bands_of
+from lran_lightning.analysis.bands import bands_of
+from lran_lightning.metrics import TEST_WINDOWS, pooled_error
 from lran_lightning.model.reencoding import choose_reencoding
-from lran_lightning.training.datamodule import TEST_WINDOWS
+from lran_lightning.workers import Task
 
 
 class KDMDBaseline(Callback):
@@ -42,7 +41,7 @@ class KDMDBaseline(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.world_size == 1 and not module.core.sizes.parameters:
-            self._job = Aside(partial(self._fitted, module))
+            self._job = Task(partial(self._fitted, module))
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         if job := vars(self).pop("_job", None):

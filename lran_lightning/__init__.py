@@ -23,13 +23,13 @@ _HOMES = {
     "data.trajectories": ["Splits", "Trajectory"],
     "errors": ["LRANError"],
     "metrics": ["ForecastError"],
-    "model.backbone": ["Backbone"],
-    "model.bifurcations": ["Diagram"],
+    "analysis.backbone": ["Backbone"],
+    "analysis.bifurcations": ["Diagram"],
     "model.dependence": ["Dependence"],
-    "model.equilibria": ["Equilibrium"],
+    "analysis.equilibria": ["Equilibrium"],
     "model.koopman": ["KoopmanModel"],
-    "model.linear_system": ["LinearSystem"],
-    "model.spectrum": ["Spectrum"],
+    "analysis.linear_system": ["LinearSystem"],
+    "analysis.spectrum": ["Spectrum"],
     "model.storage": ["load"],
     "networks.composite": ["StateDecoder"],
     "networks.convolutional": ["ConvDecoder", "ConvEncoder"],
@@ -132,6 +132,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from .analysis.backbone import Backbone
+    from .analysis.bifurcations import Diagram
+    from .analysis.equilibria import Equilibrium
+    from .analysis.linear_system import LinearSystem
+    from .analysis.spectrum import Spectrum
     from .classical.balanced import Balanced
     from .classical.methods import DMD, EDMD, KDMD
     from .control.mpc import MPC
@@ -139,13 +144,8 @@ if TYPE_CHECKING:
     from .data.trajectories import Splits, Trajectory
     from .errors import LRANError
     from .metrics import ForecastError
-    from .model.backbone import Backbone
-    from .model.bifurcations import Diagram
     from .model.dependence import Dependence
-    from .model.equilibria import Equilibrium
     from .model.koopman import KoopmanModel
-    from .model.linear_system import LinearSystem
-    from .model.spectrum import Spectrum
     from .model.storage import load
     from .networks.composite import StateDecoder
     from .networks.convolutional import ConvDecoder, ConvEncoder

@@ -8,7 +8,11 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from .data.windows import Batch, Windows
-from .team import ALONE, Team
+from .process_group import ONE_PROCESS, ProcessGroup
+
+# The most windows that are scored; more would only cost time.
+VAL_WINDOWS = 4096
+TEST_WINDOWS = 20_000
 
 Forecaster = Callable[[Batch], Tensor]
 
@@ -49,13 +53,13 @@ class ForecastError(Metric):
 
 
 class Tally:
-    """The errors on one split's windows, which the members of a team add up between them."""
+    """The errors on one split's windows, which the ranks add up between them."""
 
-    def __init__(self, windows: Windows, team: Team) -> None:
-        # A job's other ranks need not be in this team, so the metric must not wait for them.
-        self.metric = ForecastError(len(scored_steps(windows)), False).to(team.device)
+    def __init__(self, windows: Windows, group: ProcessGroup) -> None:
+        # The job may have ranks outside this group, so the metric must not wait for them.
+        self.metric = ForecastError(len(scored_steps(windows)), False).to(group.device)
         features = windows.series.features.shape[1]
-        self.team, self.end = team, windows.delays * features
+        self.group, self.end = group, windows.delays * features
         self.width = self.end if windows.score_delays else features
 
     def add(self, forecaster: Forecaster, batch: Batch) -> None:
@@ -69,7 +73,7 @@ class Tally:
             self.metric.update(batch.x, batch.x)
 
     def errors(self) -> dict[str, Tensor]:
-        self.metric.sums = self.team.total(self.metric.sums)
+        self.metric.sums = self.group.total(self.metric.sums)
         return self.metric.compute()
 
 
@@ -79,20 +83,20 @@ def scored_steps(windows: Windows) -> list[int]:
 
 @torch.no_grad()
 def score(
-    forecaster: Forecaster, windows: Windows, most: int, team: Team = ALONE
+    forecaster: Forecaster, windows: Windows, most: int, group: ProcessGroup = ONE_PROCESS
 ) -> dict[str, np.ndarray]:
     """The errors on up to `most` windows. Every method is given the same ones."""
-    tally = Tally(windows, team)
+    tally = Tally(windows, group)
     for index in windows.pieces(most):
-        tally.add(forecaster, windows.gather(index[team.own]).to(team.device))
+        tally.add(forecaster, windows.gather(index[group.own]).to(group.device))
     return {name: value.cpu().numpy() for name, value in tally.errors().items()}
 
 
 def pooled_error(
-    forecaster: Forecaster, windows: Windows, most: int = 256, team: Team = ALONE
+    forecaster: Forecaster, windows: Windows, most: int = 256, group: ProcessGroup = ONE_PROCESS
 ) -> float:
     """The figure by which settings are chosen; infinite for a forecast that broke down."""
-    error = float(score(forecaster, windows, most, team)["pooled_error"])
+    error = float(score(forecaster, windows, most, group)["pooled_error"])
     return error if np.isfinite(error) else np.inf
 
 

@@ -8,31 +8,13 @@ import lran_lightning as lran
 
 # Each part may import only those before it.
 LAYERS = [
-    *(
-        "errors",
-        "aside",
-        "atomic",
-        "plugins",
-        "component",
-        "run_folder",
-        "team",
-        "data",
-        "readers",
-        "metrics",
-    ),
-    *(
-        "sizes",
-        "precision",
-        "networks",
-        "operators",
-        "model",
-        "classical",
-        "control",
-        "report",
-        "plots",
-    ),
+    *("errors", "workers", "atomic", "plugins", "component", "run_folder", "process_group"),
+    *("data", "readers", "metrics", "sizes", "precision", "networks", "operators"),
+    *("analysis", "model", "classical", "control", "report", "plots"),
     *("optim", "training", "run", "cli"),
 ]
+# The analyses act on a model's core, and the model offers them as its methods.
+CORE = [["model", "core"], ["model", "kalman"]]
 PLUGINS = ["datamodules", "callbacks"]
 
 
@@ -54,7 +36,7 @@ def test_imports_run_one_way(layer):
     core = ROOT / "lran_lightning"
     for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/**/*.py")]:
         for top, *rest in imports(path):
-            if top == "lran_lightning" and rest:
+            if top == "lran_lightning" and rest and not (layer == "analysis" and rest[:2] in CORE):
                 assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], (path, rest)
             assert top not in PLUGINS
             assert top != "lightning" or layer in ("report", "training", "run", "cli"), path

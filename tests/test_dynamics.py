@@ -18,8 +18,8 @@ from lran_lightning.datamodules import Duffing
 from lran_lightning.model.core import Core
 from lran_lightning.operators.normal_form import resonant_terms
 from lran_lightning.optim import sensitivity
+from lran_lightning.process_group import ONE_PROCESS
 from lran_lightning.report.linearised import frequency_response
-from lran_lightning.team import ALONE
 from lran_lightning.training.datamodule import ArrayDataModule
 
 
@@ -171,7 +171,7 @@ def test_a_step_that_fails_loses_nothing():
     )
     for x in batch.x, batch.x * torch.nan:
         batch.x = x
-        optimizer.pose(core, batch, torch.ones(6, 4).double(), ALONE, 100)
+        optimizer.pose(core, batch, torch.ones(6, 4).double(), ONE_PROCESS, 100)
         optimizer.step()
         torch.testing.assert_close(list(core.parameters()), before, atol=0, rtol=0)
 

@@ -42,7 +42,7 @@ def test_the_filters_likelihood_is_the_joint_gaussians(model):
         steps = kalman.filtered(
             core, kalman.Belief(zero, eye[None]), x.view(4, 1, 1), seen.view(4, 1, 1), None
         )
-        found = sum(step.surprise for step in steps)
+        found = sum(step.nll for step in steps)
         drift, offset = core.operator.step(zero, None), core.decode(zero)
         K, C = core.operator.step(eye, None) - drift, core.decode(eye) - offset
         # Each state as a sum over the white numbers that have entered it.

@@ -13,8 +13,8 @@ from test_contract import kind
 from test_dynamics import fit, hopf, solve
 
 import lran_lightning as lran
+from lran_lightning.analysis.free_runs import free_runs
 from lran_lightning.data.windows import Series
-from lran_lightning.model.free_runs import free_runs
 from lran_lightning.run import trials
 from lran_lightning.run.search import Candidate, choose
 from lran_lightning.training.datamodule import ArrayDataModule

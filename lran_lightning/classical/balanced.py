@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 import torch
 
+from ..analysis.spectrum import Spectrum
 from ..data.prepared import PreparedData
 from ..errors import LRANError, at_least
 from ..model.calibration import held_out_factors
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
-from ..model.spectrum import Spectrum
 from ..networks.composite import PartiallyLinearDecoder
 from ..networks.dictionaries import GaussianKernel, Kernel
 from .balancing import balance

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from ..analysis.bands import bands_of
 from ..data.arrays import as_splits
 from ..data.prepared import PreparedData, prepare
 from ..data.preprocessor import Layout
@@ -13,7 +14,6 @@ from ..data.scaling import FEW_CHANNELS
 from ..data.settings import DataSettings, Scaling
 from ..errors import LRANError, at_least, builtin, warn
 from ..metrics import pooled_error
-from ..model.bands import bands_of
 from ..model.calibration import calibrate
 from ..model.core import Core
 from ..model.koopman import KoopmanModel

@@ -7,10 +7,10 @@ from itertools import product
 import numpy as np
 import torch
 
+from ..analysis.free_runs import judge
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.windows import Series, Windows
-from ..model.free_runs import judge
 from ..model.koopman import KoopmanModel
 from .dmd import LinearFit
 from .dynamics import least_squares

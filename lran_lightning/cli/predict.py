@@ -11,7 +11,7 @@ from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
 from ..data.trajectories import Trajectory
 from ..errors import LRANError, at_least
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import KoopmanModel, method_name
 from ..model.storage import load
 from ..readers.options import FileOptions
 from ..readers.read import read
@@ -143,7 +143,7 @@ def _best_forecasts(
         except LRANError as error:
             found = forecasts(own)
             print(
-                f"Using the linear LRAN, as the run's best model, the {METHOD_NAMES[best.method]}, "
+                f"Using the linear LRAN, as the run's best model, the {method_name(best.method)}, "
                 f"cannot serve here: {error}"
             )
             return own, found

@@ -115,7 +115,7 @@ def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
     if (
         module.dynamics != "linear" or module.stochastic
     ):  # Named in the config, these would bind a search.
-        given = module.wishes(trainer.datamodule)
+        given = module.constraints(trainer.datamodule)
         sizes = {"latent_dim": module.latent_dim, "delays": data.get("delays")}
         model["chosen_sizes"] = {k: v for k, v in sizes.items() if v and getattr(given, k) is None}
     model["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False

@@ -61,7 +61,7 @@ class MPC:
             raise LRANError("MPC needs real states. Fit on their real and imaginary parts.")
         at_least(1, horizon=(horizon := builtin(horizon)))
         check_memory(
-            "The slopes", horizon**2 * count * model.core.sizes.features, "Shorten the horizon."
+            "The jacobians", horizon**2 * count * model.core.sizes.features, "Shorten the horizon."
         )
         if not (
             isinstance(offset_gain := builtin(offset_gain), int | float) and 0 <= offset_gain <= 1

@@ -17,7 +17,7 @@ class Predicting(Protocol):
 
     def paths(self, plans: np.ndarray) -> np.ndarray: ...
 
-    def slopes(self, plan: np.ndarray) -> np.ndarray: ...
+    def jacobians(self, plan: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass
@@ -76,11 +76,11 @@ class Planner:
         found, _, status, _ = self._solver.solve(H, f / scale, np.ascontiguousarray(A), high, low)
         return np.asarray(found) if status > 0 and np.isfinite(found).all() else None
 
-    def _move(self, plan: np.ndarray, path: np.ndarray, slopes: np.ndarray) -> np.ndarray | None:
-        u, weighted = plan.ravel(), (slopes @ self.state).reshape(plan.size, -1)
-        H = weighted @ slopes.reshape(plan.size, -1).T + self.inputs
+    def _move(self, plan: np.ndarray, path: np.ndarray, jacobians: np.ndarray) -> np.ndarray | None:
+        u, weighted = plan.ravel(), (jacobians @ self.state).reshape(plan.size, -1)
+        H = weighted @ jacobians.reshape(plan.size, -1).T + self.inputs
         f = weighted @ (path - self.target).ravel() + self.inputs @ u + self.pull
-        A = (slopes @ self.bounded).reshape(plan.size, -1).T
+        A = (jacobians @ self.bounded).reshape(plan.size, -1).T
         room = (self.bounds[:, None] - path @ self.bounded).reshape(2, -1)
         limits = np.tile(self.limits, len(plan)) - u
         move = self._solved(H, f, A, np.hstack([limits, room]))
@@ -98,11 +98,11 @@ class Planner:
         costs = self.costs(guesses, paths := plant.paths(guesses))
         plan, path, cost = (each[costs.argmin()] for each in (guesses, paths, costs))
         for number in range(1 if plant.is_linear else most):
-            slopes = plant.slopes(plan)
-            if not np.isfinite(cost) or (move := self._move(plan, path, slopes)) is None:
+            jacobians = plant.jacobians(plan)
+            if not np.isfinite(cost) or (move := self._move(plan, path, jacobians)) is None:
                 return (plan, path) if number else None
             if plant.is_linear:
-                return plan + move, path + np.tensordot(move.ravel(), slopes, 1)
+                return plan + move, path + np.tensordot(move.ravel(), jacobians, 1)
             plans = plan + SHARES * move
             costs = self.costs(plans, paths := plant.paths(plans))
             if (gain := cost - costs.min()) > 0:

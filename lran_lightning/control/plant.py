@@ -1,4 +1,4 @@
-"""A model as a controller uses it: from planned inputs to the path, and that path's slopes."""
+"""A model as a controller uses it: from planned inputs to the path, and that path's jacobians."""
 
 import copy
 from typing import Any
@@ -18,7 +18,7 @@ class Plant:
 
     Attributes:
         rows: With `origin`, the flat state is `path @ rows + origin`.
-        is_linear: Whether the path is affine in the plan, with the same slopes from every state.
+        is_linear: Whether the path is affine in the plan, with the same jacobians from every state.
     """
 
     def __init__(self, model: KoopmanModel, horizon: int) -> None:
@@ -84,7 +84,7 @@ class Plant:
             decoded = core.decode(core.run(x, self.horizon, inputs, z=z)[1:])
         return decoded[..., -len(self.bias) :].transpose(0, 1).numpy() + self.bias
 
-    def slopes(self, plan: np.ndarray) -> np.ndarray:
+    def jacobians(self, plan: np.ndarray) -> np.ndarray:
         """`(plan.size, horizon, features)`, from one batch of runs with an input nudged in each."""
         if self._slopes is None or not self.is_linear:
             nudge = 1.0 if self.is_linear else NUDGE

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..analysis.evidence import weigh
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
 from .core import Core
-from .evidence import weigh
 from .koopman import KoopmanModel
 
 SAMPLES = 4096

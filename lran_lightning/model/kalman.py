@@ -14,7 +14,7 @@ from torch.linalg import cholesky_ex, solve_triangular
 
 from ..data.windows import Batch, Windows
 from ..precision import full_precision
-from ..team import ALONE, Team
+from ..process_group import ONE_PROCESS, ProcessGroup
 from .core import Core
 
 REACH = 3**0.5  # In standard deviations: it matches a Gaussian's fourth moment.
@@ -32,37 +32,37 @@ class Step(NamedTuple):
 
     Attributes:
         prior: Before this row's snapshot; `belief` is after it.
-        slopes: How `prior` moves with the last row's xi.
-        surprise: -log of the snapshot's density, without the constant.
+        jacobian: Of `prior`'s mean by the last row's xi.
+        nll: The snapshot's negative log-likelihood, without the constant.
     """
 
     prior: Belief
     belief: Belief
-    slopes: Tensor
-    surprise: Tensor
+    jacobian: Tensor
+    nll: Tensor
 
 
 def _through(function: Callable[[Tensor], Tensor], belief: Belief) -> tuple[Tensor, ...]:
-    """A function's mean, and the rows whose squares sum to its covariance: slopes, then bends."""
+    """A function's mean, then its Jacobian and curvature, whose squares sum to its covariance."""
     mean, offsets = belief.mean[:, None], REACH * belief.root
     values = function(torch.cat([mean, mean + offsets, mean - offsets], 1))
     centre, above, below = values.split([1, offsets.shape[1], offsets.shape[1]], 1)
-    bends = (above + below - 2 * centre) / (2 * REACH**2)
-    return centre[:, 0] + bends.sum(1), (above - below) / (2 * REACH), 2**0.5 * bends
+    curvature = (above + below - 2 * centre) / (2 * REACH**2)
+    return centre[:, 0] + curvature.sum(1), (above - below) / (2 * REACH), 2**0.5 * curvature
 
 
 def advanced(
     core: Core, belief: Belief, u: Tensor | None, process: Tensor
 ) -> tuple[Belief, Tensor]:
-    """The belief one step later, and its slopes. `process` is the covariance of w."""
+    """The belief one step later, and its jacobian. `process` is the covariance of w."""
 
     def step(points: Tensor) -> Tensor:
         held = None if u is None else u.repeat_interleave(points.shape[1], 0)
         return core.operator.step(points.flatten(0, 1), held).view_as(points)
 
-    mean, slopes, bends = _through(step, belief)
-    rows = torch.cat([slopes, bends], 1)
-    return Belief(mean, cholesky_ex(rows.mT @ rows + process)[0].mT), slopes
+    mean, jacobian, curvature = _through(step, belief)
+    rows = torch.cat([jacobian, curvature], 1)
+    return Belief(mean, cholesky_ex(rows.mT @ rows + process)[0].mT), jacobian
 
 
 def snapshots(core: Core, z: Tensor, u: Tensor | None) -> Tensor:
@@ -75,17 +75,17 @@ def _corrected(
 ) -> tuple[Belief, Tensor]:
     """Solved in the latent space, so the cost grows only linearly with the channels."""
     held = None if u is None else u[:, None]
-    mean, slopes, bends = _through(lambda points: snapshots(core, points, held), prior)
-    variance = sensors + bends.square().sum(1)
+    mean, jacobian, curvature = _through(lambda points: snapshots(core, points, held), prior)
+    variance = sensors + curvature.square().sum(1)
     weights = seen * variance.rsqrt()
-    slopes, miss = slopes * weights[:, None], (x - mean) * weights
-    eye = torch.eye(slopes.shape[1], dtype=x.dtype, device=x.device)
-    factor = cholesky_ex(slopes @ slopes.mT + eye)[0]
-    both = torch.cat([slopes @ miss[..., None], prior.root], 2)
+    jacobian, miss = jacobian * weights[:, None], (x - mean) * weights
+    eye = torch.eye(jacobian.shape[1], dtype=x.dtype, device=x.device)
+    factor = cholesky_ex(jacobian @ jacobian.mT + eye)[0]
+    both = torch.cat([jacobian @ miss[..., None], prior.root], 2)
     pull, root = solve_triangular(factor, both, upper=False).split([1, len(eye)], 2)
     squares = (miss.square() + seen * variance.log()).sum(1) - pull.square().sum((1, 2))
-    surprise = squares / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    return Belief(prior.mean + (pull.mT @ root)[:, 0], root), surprise
+    nll = squares / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
+    return Belief(prior.mean + (pull.mT @ root)[:, 0], root), nll
 
 
 def filtered(
@@ -106,9 +106,9 @@ def filtered(
     for k, (row, mask) in enumerate(zip(x.to(like), seen.to(like), strict=True)):
         before, now = (None, None) if inputs is None else inputs[k : k + 2]
         with full_precision(like):
-            prior, slopes = advanced(core, belief, before, process)
-            belief, surprise = _corrected(core, prior, now, row, mask, sensors)
-        yield Step(prior, belief, slopes, surprise)
+            prior, jacobian = advanced(core, belief, before, process)
+            belief, nll = _corrected(core, prior, now, row, mask, sensors)
+        yield Step(prior, belief, jacobian, nll)
 
 
 def encoded(core: Core, x: Tensor) -> Belief:
@@ -118,26 +118,28 @@ def encoded(core: Core, x: Tensor) -> Belief:
     return Belief(mean, core.noise.start().to(mean).expand(len(x), -1, -1))
 
 
-def surprises(core: Core, batch: Batch) -> tuple[Tensor, Tensor]:
+def negative_log_likelihoods(core: Core, batch: Batch) -> tuple[Tensor, Tensor]:
     """`(time - 1, batch)`: -log p of each later snapshot given the earlier, and its seen count."""
     x = core.target(batch.x[1:], core.sizes.features)
     seen = torch.ones_like(x) if batch.observed is None else batch.observed[1:]
     seen = seen if batch.mask is None else seen * batch.mask[1:, :, None]
     steps = filtered(core, encoded(core, batch.x[0]), x, seen, core.inputs_of(batch))
-    return torch.stack([step.surprise for step in steps]), seen.sum(2)
+    return torch.stack([step.nll for step in steps]), seen.sum(2)
 
 
 @torch.no_grad()
-def step_error(core: Core, windows: Windows, team: Team = ALONE) -> float:
-    """The standard deviation of a Gaussian that would find these snapshots as surprising."""
+def step_error(core: Core, windows: Windows, group: ProcessGroup = ONE_PROCESS) -> float:
+    """The one-step error: the standard deviation of a Gaussian with the same likelihood."""
     long = windows.of_length(max(2, min(40, windows.longest * 2 // 3 + 1)))
     long = replace(long, stride=1)
-    index = long.spread(min(400, max(8, long.fitting(2**23))))[team.own]
-    sums = torch.zeros(2, dtype=torch.float64, device=team.device)
+    index = long.spread(min(400, max(8, long.fitting(2**23))))[group.own]
+    sums = torch.zeros(2, dtype=torch.float64, device=group.device)
     if len(index):
-        batch = long.gather(index).to(team.device)
-        sums += core.for_each(lambda part: torch.stack(surprises(core, part), 2), batch).sum((0, 1))
-    total, count = team.total(sums)
+        batch = long.gather(index).to(group.device)
+        sums += core.for_each(
+            lambda part: torch.stack(negative_log_likelihoods(core, part), 2), batch
+        ).sum((0, 1))
+    total, count = group.total(sums)
     return float((total / count - 0.5).exp().nan_to_num(torch.inf))
 
 
@@ -146,6 +148,6 @@ def smoothed(steps: list[Step]) -> Tensor:
     means = [steps[-1].belief.mean]
     for now, later in zip(steps[-2::-1], steps[:0:-1], strict=True):
         change = (means[-1] - later.prior.mean)[..., None]
-        xi = later.slopes @ torch.cholesky_solve(change, later.prior.root, upper=True)
+        xi = later.jacobian @ torch.cholesky_solve(change, later.prior.root, upper=True)
         means.append(now.belief.mean + (xi.mT @ now.belief.root)[:, 0])
     return torch.stack(means[::-1])

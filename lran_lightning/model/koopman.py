@@ -2,28 +2,35 @@
 
 import builtins
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..errors import LRANError
+from ..analysis.backbone import Backbone, backbone_of
+from ..analysis.bands import Bands
+from ..analysis.bifurcations import Diagram, diagram_of
+from ..analysis.equilibria import Equilibrium, PhaseSpace, check_bounded
+from ..analysis.linear_system import LinearSystem, linear_system_of
+from ..analysis.spectrum import Spectrum
+from ..analysis.state_space import StateSpace, state_space_of
+from ..analysis.subspace import InvariantSubspace
+from ..data.arrays import as_trajectories
+from ..data.filling import between, on_grid
+from ..data.preprocessor import Preprocessor
+from ..data.sampling import sampling
+from ..data.tensors import like, to_tensor
+from ..errors import LRANError, at_least, builtin, check_memory
 from ..networks.dense import LinearDecoder
 from ..operators.equations import equations_of
-from . import family
-from .backbone import Backbone, backbone_of
-from .bifurcations import Diagram, diagram_of
+from . import family, inference
 from .core import Core
-from .doubting import Doubting
-from .equilibria import Equilibrium, Landscape
-from .history import to_tensor
-from .linear_system import LinearSystem, linear_system_of
+from .history import History
 from .packing import FINDINGS, pack, write
-from .spectrum import Spectrum
-from .state_space import StateSpace, state_space_of
-from .subspace import InvariantSubspace
+from .tables import Tables, holds_tables
 
 METHOD_NAMES = {
     "lran": "LRAN",
@@ -34,9 +41,16 @@ METHOD_NAMES = {
     "normal_form": "normal form",
     "nonlinear": "nonlinear model",
 }
+DRAWS = 2000  # Samples behind a stochastic model's bands.
+DRAWN_VALUES = 2**25  # Fewer are drawn where they would hold more values than this.
 
 
-class KoopmanModel(Doubting):
+def method_name(method: str) -> str:
+    """A model's `method` as it stands in a sentence, also for a plugin's."""
+    return METHOD_NAMES.get(method, method.replace("_", " "))
+
+
+class KoopmanModel(nn.Module):
     """x_t = decode(z_t), where an operator advances z_0 = encode(x_0), in the user's units.
 
     `history` is `(time, *state)` or `(batch, time, *state)`; its last `delays` snapshots are
@@ -51,6 +65,296 @@ class KoopmanModel(Doubting):
         reencodes: Whether `predict` does so unasked, as when that won a comparison.
         hankel_singular_values: Those of a balanced model; otherwise None.
     """
+
+    anchor: Tensor
+    readout: Tensor | None
+    held_out: Tensor | None
+    evidence: Tensor | None
+    visited: Tensor | None
+    covariance_root: Tensor | None
+    ranges: Tensor | None
+
+    def __init__(self, method: str, preprocessor: Preprocessor, core: Core) -> None:
+        super().__init__()
+        self.method, self.preprocessor, self.core = method, preprocessor, core
+        core.operator.double()
+        core.settle().requires_grad_(False)
+        self.settings: dict[str, Any] = {}
+        self.metrics: dict[str, Any] | None = None
+        self.reencode_every: int | None = None
+        self.reencodes = False
+        self.hankel_singular_values: np.ndarray | None = None
+        self.register_buffer("readout", None)  # Regression of x on [z, 1].
+        self.register_buffer("held_out", None)  # See Spectrum.of.
+        self.register_buffer("evidence", None)  # Likewise.
+        self.register_buffer("visited", None)  # Latent states from all over the training data.
+        self.register_buffer("covariance_root", None)  # See covariance_root.
+        self.register_buffer("ranges", None)  # Of the training features, then of scaled inputs.
+        self.bands: Bands | None = None
+        self.register_buffer("anchor", torch.zeros((), dtype=torch.int8), persistent=False)
+        self.eval()
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """Move to a device. A cast is ignored: each part has the precision that it needs."""
+        return super().to(self.anchor.to(*args, **kwargs).device)
+
+    def _uncast(self, *_: Any) -> Self:
+        return self
+
+    float = double = half = bfloat16 = type = _uncast  # type: ignore[assignment]
+
+    @property
+    def dt(self) -> builtins.float | None:
+        """Time between the model's snapshots, if known."""
+        return self.preprocessor.layout.dt
+
+    @property
+    def delays(self) -> int:
+        """Snapshots of history that the model needs."""
+        return self.core.sizes.delays
+
+    @property
+    def latent_dim(self) -> int:
+        return self.core.sizes.latent
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return tuple(self.preprocessor.layout.state_shape)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """Those of a family of models; otherwise none."""
+        return list(self.preprocessor.layout.parameter_names or ())
+
+    @property
+    def stochastic(self) -> bool:
+        """Whether it knows its noise, and so filters all the history that it is given."""
+        return self.core.noise is not None
+
+    def _single(self) -> Core:
+        if names := self.parameter_names:
+            raise LRANError(
+                f"This model depends on {', '.join(names)}. Choose a value first: model.at(value)."
+            )
+        return self.core
+
+    def _history(self, history: Any, inputs: Any, steps: int) -> History:
+        self._single()
+        return History(
+            self.preprocessor, history, inputs, steps, self.anchor.device, self.stochastic
+        )
+
+    def _present(self, given: History) -> Tensor:
+        if self.stochastic:
+            return inference.present(self.core, given, self.visited).mean
+        return self.core.encode(given.x)
+
+    def _states(self, embedded: Tensor, offset: bool = True) -> Tensor:
+        """The newest snapshot of each decoded row, as the user's state."""
+        sizes, preprocessor = self.core.sizes, self.preprocessor
+        newest = embedded if sizes.delays == 1 else embedded[..., -sizes.features :]
+        return preprocessor.states(preprocessor.inverse(newest, offset))
+
+    def predict(
+        self,
+        history: Any,
+        steps: int | None = None,
+        *,
+        inputs: Any = None,
+        times: Any = None,
+        reencode_every: int | Literal["auto"] | None = None,
+    ) -> Any:
+        """Forecast `(steps, *state)` or `(batch, steps, *state)`, the present excluded.
+
+        Args:
+            history: The snapshots up to the present.
+            steps: How many snapshots to forecast.
+            inputs: Row k acts between snapshots k and k+1, counted from the history's first.
+            times: Instead of `steps`, for continuous-time models: times since the present.
+            reencode_every: Decode and encode again after this many steps. "auto" takes the
+                interval chosen on validation data.
+        """
+        if (steps is None) == (times is None):
+            raise LRANError("Give either steps or times.")
+        every = (
+            self._interval(reencode_every) if times is None or reencode_every is not None else None
+        )
+        steps = builtin(steps)
+        at_least(1, steps=steps, reencode_every=every)
+        elapsed = None if times is None else self._elapsed(times, every)
+        count = steps if elapsed is None else len(elapsed) - 1
+        # Arrays can carry no gradient, so they take the cheapest mode.
+        with nullcontext() if isinstance(history, Tensor) else torch.inference_mode():
+            given = self._history(history, inputs, count or 0)
+            if every is not None:
+                embedded = self.core.forecast(given.x, count or 0, given.future, every)
+            else:
+                if elapsed is not None:
+                    elapsed = elapsed.to(given.x.device)[:, None].expand(-1, len(given.x))
+                z = self._present(given)
+                path = self.core.run(given.x, count or 0, given.future, elapsed, z)
+                embedded = self.core.decode(path[1:])
+            if not self.core.operator.is_linear:
+                check_bounded(embedded, given.x)
+            return given.result(self._states(embedded.transpose(0, 1)))
+
+    def _interval(self, given: int | Literal["auto"] | None) -> int | None:
+        own = given == "auto" or (given is None and self.reencodes)
+        return self.reencode_every if own else builtin(given)
+
+    def forecast(
+        self,
+        table: Any,
+        steps: int,
+        *,
+        inputs: Any = None,
+        reencode_every: int | Literal["auto"] | None = None,
+    ) -> Any:
+        """`predict` for pandas and xarray: a DataFrame or DataArray with names and future times.
+
+        Channels and inputs are matched by name, and labelled `inputs` by their times too.
+        """
+        if not holds_tables(table):
+            raise LRANError("forecast takes a pandas or xarray object. For arrays, use predict.")
+        given = Tables(table, inputs, self.preprocessor.layout, self.stochastic)
+        options: dict[str, Any] = {"inputs": given.inputs, "reencode_every": reencode_every}
+        return given.labelled(self.predict(given.states, steps, **options))
+
+    def _elapsed(self, times: Any, reencode_every: int | None) -> Tensor:
+        if not self.core.operator.continuous:
+            raise LRANError(
+                "This model works in discrete time. Give steps, or train with an operator that "
+                "has continuous=True."
+            )
+        if reencode_every is not None:
+            raise LRANError("reencode_every counts steps. Give steps instead of times.")
+        elapsed = to_tensor(times, "times").double().cpu().flatten() / (self.dt or 1.0)
+        elapsed = torch.cat([elapsed.new_zeros(1), elapsed])
+        ordered = not self.core.sizes.inputs or bool((elapsed.diff() >= 0).all())
+        if len(elapsed) < 2 or not ((elapsed >= 0) & elapsed.isfinite()).all() or not ordered:
+            raise LRANError("times must be finite and not negative; with inputs, increasing too.")
+        return elapsed
+
+    def _latent(self, history: Any, inputs: Any) -> tuple[History, Tensor]:
+        given = self._history(history, inputs, 0)
+        return given, self._present(given)
+
+    def encode(self, history: Any, *, inputs: Any = None) -> Any:
+        """The present latent state, `(latent_dim,)` or `(batch, latent_dim)`."""
+        given, z = self._latent(history, inputs)
+        return given.result(z)
+
+    def decode(self, z: Any) -> Any:
+        """States `(..., *state)` from latent states `(..., latent_dim)`."""
+        self._single()
+        latent = to_tensor(z, "z").to(self.anchor.device)
+        if latent.shape[-1:] != (self.latent_dim,) or latent.is_complex():
+            raise LRANError(
+                f"Expected real z of shape (..., {self.latent_dim}), "
+                f"received {latent.dtype} of shape {tuple(latent.shape)}."
+            )
+        return like(self._states(self.core.decode(latent[None])[0]), z)
+
+    def _require_noise(self, method: str) -> None:
+        if not self.stochastic:
+            raise LRANError(
+                f"{method} needs a model of the noise: fit with stochastic=True. "
+                "This model has interval() for its bands."
+            )
+
+    def _draws(self, given: History, steps: int, count: int, seed: int) -> Tensor:
+        """`(count, batch, steps, features)`."""
+        start = inference.present(self.core, given, self.visited)
+        acting = self.core.acting(given.x, given.future, steps)
+        return inference.sample(self.core, start, acting, steps, count, seed)
+
+    @torch.no_grad()
+    def sample(
+        self, history: Any, steps: int, count: int = 100, seed: int = 0, *, inputs: Any = None
+    ) -> Any:
+        """Possible futures `(count, steps, *state)` or `(count, batch, steps, *state)`.
+
+        They are what the sensors would read, so they hold the sensors' noise too.
+        """
+        self._require_noise("sample")
+        steps, count, seed = map(builtin, (steps, count, seed))
+        at_least(1, steps=steps, count=count)
+        at_least(0, seed=seed)
+        given = self._history(history, inputs, steps)
+        size = count * len(given.x) * steps * self.preprocessor.layout.values
+        check_memory("The samples", size, "Ask for fewer at a time.")
+        return given.result(self._states(self._draws(given, steps, count, seed)), 1)
+
+    def _quantiles(
+        self, given: History, steps: int, level: builtins.float, most: int = DRAWS
+    ) -> Tensor:
+        """`(2, batch, steps, values)`, from as many samples as fit."""
+        size = len(given.x) * steps * self.preprocessor.layout.values
+        count = int(np.clip(DRAWN_VALUES // size, 100, most))
+        check_memory("The samples", count * size, "Ask for fewer histories or steps at a time.")
+        values = self.preprocessor.inverse(self._draws(given, steps, count, 0)).cpu().numpy()
+        ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        return torch.from_numpy(ends)
+
+    @torch.no_grad()
+    def interval(
+        self, history: Any, steps: int, level: builtins.float = 0.9, *, inputs: Any = None
+    ) -> tuple[Any, Any]:
+        """Lower and upper ends, shaped like `predict`, that hold each value with this chance.
+
+        They come from a stochastic model's samples, and from any other's errors on validation
+        data. A labelled history gives labelled ends, as in `forecast`.
+        """
+        steps, level = builtin(steps), builtin(level)
+        at_least(1, steps=steps)
+        if not (isinstance(level, float) and 0 < level < 1):
+            raise LRANError(f"level is {level!r}. Give a share between 0 and 1, such as 0.9.")
+        if holds_tables(history):
+            tables = Tables(history, inputs, self.preprocessor.layout, self.stochastic)
+            low, high = self.interval(tables.states, steps, level, inputs=tables.inputs)
+            return tables.labelled(low), tables.labelled(high)
+        if self.stochastic:
+            given = self._history(history, inputs, steps)
+            low, high = self.preprocessor.states(self._quantiles(given, steps, level))
+            return given.result(low), given.result(high)
+        if self.bands is None:
+            raise LRANError(
+                "This model has no calibration for bands: it was fitted without validation data, "
+                "or by an earlier release. Fit it again."
+            )
+        forecast = self.predict(history, steps, inputs=inputs)
+        widths = self.bands.half_widths(np.arange(1, steps + 1), level)
+        half = like(self.preprocessor.states(widths), forecast)
+        return forecast - half, forecast + half
+
+    @torch.no_grad()
+    def smooth(self, record: Any, *, inputs: Any = None, times: Any = None) -> Any:
+        """The record without its sensors' noise and with its NaNs filled, in the same shape.
+
+        Args:
+            record: Laid out as a history. A table comes back as one.
+            inputs: One row for each snapshot, or one fewer.
+            times: Those of one record's snapshots, if they are not `dt` apart.
+        """
+        self._require_noise("smooth")
+        layout = self.preprocessor.layout
+        if holds_tables(record):
+            tables = Tables(record, inputs, layout, True)
+            return tables.labelled(self.smooth(tables.states, inputs=tables.inputs), future=False)
+        if times is not None:
+            (own,), step = (
+                as_trajectories([record], [times], inputs if inputs is None else [inputs]),
+                self.dt or 1.0,
+            )
+            sampling([own])
+            even = on_grid(own, step)
+            assert own.times is not None
+            found = self.smooth(even.states, inputs=even.inputs)
+            found = between(found, (own.times - own.times[0]) / step).reshape(np.shape(record))
+            return like(torch.from_numpy(found), record)
+        given = self._history(record, inputs, 0)
+        features = inference.smooth(self.core, given, self.visited)
+        return given.result(self._states(features.transpose(0, 1))).reshape(np.shape(record))
 
     def at(self, value: Any) -> "KoopmanModel":
         """The ordinary model at these parameters: a number, one for each, or a dict by name."""
@@ -80,34 +384,34 @@ class KoopmanModel(Doubting):
             channel: Whose amplitude a limit cycle has, as in `backbone`.
         """
         name, ends, member = family.line(self, parameter, low, high, others or {})
-        return diagram_of(lambda value: member(value)._landscape(inputs), name, *ends, channel)
+        return diagram_of(lambda value: member(value)._phase_space(inputs), name, *ends, channel)
 
     def spectrum(self) -> Spectrum:
         """The eigenvalues of K that the data support, with their shares and residuals.
 
         A nonlinear model is linearised at its main equilibrium.
         """
-        held_out, evidence, doubt = (
+        held_out, evidence, covariance_root = (
             None if part is None else part.cpu().numpy()
-            for part in (self.held_out, self.evidence, self.doubt)
+            for part in (self.held_out, self.evidence, self.covariance_root)
         )
         continuous = self.core.operator.continuous
-        return Spectrum.of(self._matrix(), self.dt, continuous, held_out, evidence, doubt)
+        return Spectrum.of(self._matrix(), self.dt, continuous, held_out, evidence, covariance_root)
 
     def _matrix(self) -> np.ndarray:
         if self.method == "nonlinear":
-            return self._landscape().main_jacobian()
+            return self._phase_space().main_jacobian()
         return self._single().operator.matrix().double().cpu().numpy().copy()
 
-    def _landscape(self, inputs: Any = None) -> Landscape:
-        return Landscape(self._single(), self.preprocessor, self.visited, self._states, inputs)
+    def _phase_space(self, inputs: Any = None) -> PhaseSpace:
+        return PhaseSpace(self._single(), self.preprocessor, self.visited, self._states, inputs)
 
     def equilibria(self, inputs: Any = None) -> list[Equilibrium]:
         """Each equilibrium in the training data's range, the one nearest most of them first.
 
         `inputs` are held constant; by default at 0, or at their mean if 0 is far from it.
         """
-        return self._landscape(inputs).equilibria()
+        return self._phase_space(inputs).equilibria()
 
     def backbone(self, mode: int = 0, channel: int | str = 0) -> Backbone:
         """Frequency and growth rate against amplitude, over the training data's range.
@@ -121,7 +425,7 @@ class KoopmanModel(Doubting):
                 "This model is linear, so no frequency depends on amplitude: see spectrum(). "
                 'For a backbone, fit with dynamics="normal_form".'
             )
-        return backbone_of(self._landscape(), mode, channel)
+        return backbone_of(self._phase_space(), mode, channel)
 
     def equations(self) -> str:
         """The latent dynamics, to be printed."""
@@ -196,21 +500,19 @@ class KoopmanModel(Doubting):
             inputs: Held constant, as in `equilibria`.
         """
         if isinstance(state, Equilibrium):
-            landscape = self._landscape(state.inputs if inputs is None else inputs)
-            return linear_system_of(
-                landscape, torch.from_numpy(state._latent[None]).to(landscape.visited)
-            )
-        landscape = self._landscape(inputs)
+            space = self._phase_space(state.inputs if inputs is None else inputs)
+            return linear_system_of(space, torch.from_numpy(state._latent[None]).to(space.visited))
+        space = self._phase_space(inputs)
         if state is None:
-            return linear_system_of(landscape, landscape.main_point())
-        snapshot, held = to_tensor(state, "state"), landscape.held(self.delays)
+            return linear_system_of(space, space.main_point())
+        snapshot, held = to_tensor(state, "state"), space.held(self.delays)
         if snapshot.numel() != np.prod(self.state_shape):
             raise LRANError(
                 f"Expected a state of shape {self.state_shape}, received {tuple(snapshot.shape)}."
             )
         history = snapshot.reshape(self.state_shape).expand(self.delays, *self.state_shape)
         held = None if held is None else self.preprocessor.unscale_inputs(held)
-        return linear_system_of(landscape, self._latent(history, held)[1])
+        return linear_system_of(space, self._latent(history, held)[1])
 
     def save(self, path: str | Path) -> None:
         """Write a file that `lran.load` opens without the data."""

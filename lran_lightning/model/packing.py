@@ -18,7 +18,15 @@ from .noise import Noise
 FORMAT_VERSION = 2
 KEY = "lran_model"
 KINDS = {"encoder": Encoder, "operator": Operator, "decoder": Decoder}
-FINDINGS = "readout", "held_out", "evidence", "visited", "doubt", "ranges"
+# What a model has measured on its data: each attribute, and its key in the file.
+FINDINGS = {
+    "readout": "readout",
+    "held_out": "held_out",
+    "evidence": "evidence",
+    "visited": "visited",
+    "covariance_root": "doubt",
+    "ranges": "ranges",
+}
 EXTRAS = {"dependence": Dependence, "noise": Noise}  # Parts that most models lack.
 
 
@@ -31,6 +39,10 @@ def pack_preprocessor(preprocessor: Preprocessor) -> dict[str, Any]:
         "layout": describe(asdict(preprocessor.layout)),
         "preprocessor": {k: v.cpu() for k, v in preprocessor.state_dict().items()},
     }
+
+
+def _on_cpu(tensor: torch.Tensor | None) -> torch.Tensor | None:
+    return None if tensor is None else tensor.cpu()
 
 
 def pack(model: Any) -> dict[str, Any]:
@@ -47,7 +59,7 @@ def pack(model: Any) -> dict[str, Any]:
             name: {key: value.cpu() for key, value in part.state_dict().items()}
             for name, part in parts.items()
         },
-        **{name: None if (t := getattr(model, name)) is None else t.cpu() for name in FINDINGS},
+        **{key: _on_cpu(getattr(model, name)) for name, key in FINDINGS.items()},
         "bands": None if model.bands is None else vars(model.bands),
         "reencodes": model.reencodes,
         "reencode_every": model.reencode_every,

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.windows import Batch
 from ..metrics import Forecaster, pooled_error
-from ..team import ALONE, Team
+from ..process_group import ONE_PROCESS, ProcessGroup
 from .core import Core
 from .koopman import KoopmanModel
 
@@ -31,7 +31,7 @@ def reencoded(core: Core, every: int | None, exact_start: bool = False) -> Forec
 
 
 def choose_reencoding(
-    model: KoopmanModel, data: PreparedData, trials: int = 1000, team: Team = ALONE
+    model: KoopmanModel, data: PreparedData, trials: int = 1000, group: ProcessGroup = ONE_PROCESS
 ) -> None:
     """Set the interval that forecasts best over the longest validation windows there are."""
     source = data.long_val
@@ -46,7 +46,7 @@ def choose_reencoding(
     trials = min(trials, max(8, 2**19 // steps // core.sizes.decoder_outputs))
 
     def error(every: int | None) -> float:
-        return pooled_error(reencoded(core, every, exact_start=True), windows, trials, team)
+        return pooled_error(reencoded(core, every, exact_start=True), windows, trials, group)
 
     horizon = data.train.horizon
     intervals = [k for k in sorted({*INTERVALS, horizon - 1}) if k < steps and k <= 1.5 * horizon]

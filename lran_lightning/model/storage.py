@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..analysis.bands import Bands
 from ..component import rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
 from ..sizes import Sizes
-from .bands import Bands
 from .core import Core
 from .koopman import KoopmanModel
 from .packing import EXTRAS, FINDINGS, FORMAT_VERSION, KEY, KINDS
@@ -43,8 +43,8 @@ def trusted(content: dict[str, Any]) -> KoopmanModel:
 
 def unpack_findings(model: KoopmanModel, content: dict[str, Any]) -> KoopmanModel:
     """Give the model what was measured and chosen on its data."""
-    for name in FINDINGS:
-        setattr(model, name, content.get(name))
+    for name, key in FINDINGS.items():
+        setattr(model, name, content.get(key))
     model.bands = Bands(**content["bands"]) if content.get("bands") else None
     model.reencodes = content.get("reencodes", False)
     model.reencode_every, model.settings = content["reencode_every"], content["settings"]

@@ -11,7 +11,7 @@ from torch.optim.optimizer import ParamsT
 from ..data.windows import Batch
 from ..errors import LRANError, at_least
 from ..model.core import Core
-from ..team import Team
+from ..process_group import ProcessGroup
 from .sensitivity import FreeRun
 
 MOST_WEIGHTS = 4000
@@ -109,12 +109,14 @@ class GaussNewton(torch.optim.Optimizer):
             )
         self.problems: list[Problem] = []
 
-    def pose(self, core: Core, batch: Batch, weights: Tensor, team: Team, snapshots: int) -> Tensor:
+    def pose(
+        self, core: Core, batch: Batch, weights: Tensor, group: ProcessGroup, snapshots: int
+    ) -> Tensor:
         """Add a batch to the next step, and return its error. The data have `snapshots` in all."""
         trained = {id(p) for group in self.param_groups for p in group["params"]}
         names = [name for name, p in core.own_weights().items() if id(p) in trained]
-        self._core, self._team, self._snapshots = core, team, snapshots
-        limit = DIVERGED * max(team.gather(float(batch.x.nan_to_num(0, 0, 0).square().max())))
+        self._core, self._group, self._snapshots = core, group, snapshots
+        limit = DIVERGED * max(group.gather(float(batch.x.nan_to_num(0, 0, 0).square().max())))
         one, posed = batch.x.new_ones(1, dtype=torch.float64), []
         if core.dependence is None:
             posed.append(Problem(FreeRun(core, names), one, batch, weights, limit))
@@ -139,7 +141,7 @@ class GaussNewton(torch.optim.Optimizer):
         if not problems:
             raise LRANError("GaussNewton needs the windows from LRANModule's own training_step.")
         run, settings, batch = problems[0].run, self.param_groups[0], problems[0].batch
-        windows = sum(self._team.gather(sum(int(p.weights.any(0).sum()) for p in problems)))
+        windows = sum(self._group.gather(sum(int(p.weights.any(0).sum()) for p in problems)))
         length = min(max(2 * run.core.sizes.delays, PIECE), len(batch.x) // 2)
         # A few long windows cannot pin the encoder down, and it would absorb their drift.
         few = (
@@ -166,10 +168,10 @@ class GaussNewton(torch.optim.Optimizer):
 
     def _improve(self, problems: list[Problem], free: Tensor, damping: str) -> None:
         """Move the `free` weights, with the damping that is kept under this name."""
-        settings, team, terms = self.param_groups[0], self._team, len(problems[0].mix)
+        settings, group, terms = self.param_groups[0], self._group, len(problems[0].mix)
         unknowns, free = _unknowns(self._core, problems[0].run.names), free.repeat(terms)
         found = [problem.window_errors(problem.errors) for problem in problems]
-        everyone = torch.cat(team.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
+        everyone = torch.cat(group.gather(torch.cat([m[s > 0] for m, s in found]).cpu()))
         floor = (
             float(everyone.quantile(OUTLIER)) + 1e-30
             if settings["robust"]
@@ -178,7 +180,7 @@ class GaussNewton(torch.optim.Optimizer):
 
         def cost(windows: list[tuple[Tensor, Tensor]]) -> float:
             sums = sum(torch.stack([s @ (m / floor).log1p(), s.sum()]) for m, s in windows)
-            total, share = team.total(sums).tolist()  # type: ignore[arg-type]
+            total, share = group.total(sums).tolist()  # type: ignore[arg-type]
             return floor * total / share
 
         system = problems[0].mix.new_zeros(len(free), len(free) + 1)
@@ -191,7 +193,7 @@ class GaussNewton(torch.optim.Optimizer):
             blocks = system[:, :-1].unflatten(0, (terms, -1)).unflatten(2, (terms, -1))
             blocks.addcmul_(problem.mix.outer(problem.mix)[:, None, :, None], own[:, None, :-1])
             system[:, -1] += problem.mix.outer(own[:, -1]).flatten()
-        system = team.total(system) / team.total(torch.cat([shares for _, shares in found]).sum())
+        system = group.total(system) / group.total(torch.cat([shares for _, shares in found]).sum())
         before = cost(found)
         start = torch.cat([p.flatten() for p in unknowns]).double()
         prior = self._per_weight(unknowns, lambda group: group["weight_decay"])

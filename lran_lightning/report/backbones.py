@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ..analysis.backbone import cycles
 from ..data.arrays import as_trajectories
 from ..data.prepared import PreparedData
 from ..data.records import record_of
 from ..errors import LRANError
-from ..model.backbone import cycles
 from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOURS, GUIDE, plain

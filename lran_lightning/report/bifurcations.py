@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..analysis.bifurcations import Diagram
 from ..data.prepared import PreparedData
 from ..data.records import by_value, first_rows, main_period
-from ..model.bifurcations import Diagram
 from ..model.koopman import KoopmanModel
 from . import canvas, page
 from .backbones import channel_name, channel_values, liveliest_channel

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ..analysis.linear_system import jacobians
 from ..model.koopman import KoopmanModel
-from ..model.linear_system import slopes
 from . import canvas, page
 from .canvas import COLOURS, plain
 from .fonts import legible
@@ -18,7 +18,7 @@ MOST_CURVES = 6
 
 
 def _shown(model: KoopmanModel, z: torch.Tensor) -> tuple[np.ndarray, list[str]]:
-    seen = model.core.seen(z, model._landscape().held(len(z)))
+    seen = model.core.seen(z, model._phase_space().held(len(z)))
     return shown_values(
         model, model.core.decode(seen)[:, -model.core.sizes.features :].double().numpy()
     )
@@ -27,10 +27,10 @@ def _shown(model: KoopmanModel, z: torch.Tensor) -> tuple[np.ndarray, list[str]]
 @legible
 def plot_equilibria(model: KoopmanModel) -> Figure:
     """Among states of the training data: two channels, or the only one against its rate."""
-    landscape, layout = model._landscape(), model.preprocessor.layout
-    (cloud, names), points = _shown(model, landscape.visited), _shown(model, landscape.points)[0]
+    space, layout = model._phase_space(), model.preprocessor.layout
+    (cloud, names), points = _shown(model, space.visited), _shown(model, space.points)[0]
     if cloud.shape[1] == 1:
-        later = model.core.operator.step(landscape.visited, landscape.held(len(cloud)))
+        later = model.core.operator.step(space.visited, space.held(len(cloud)))
         cloud = np.c_[cloud, (_shown(model, later)[0] - cloud) / (model.dt or 1)]
         points, names = (
             np.c_[points, 0 * points],
@@ -67,8 +67,8 @@ def equilibria_table(model: KoopmanModel) -> str:
 
 def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """`(frequencies, inputs, outputs)` in the user's units, for these cycles per step."""
-    landscape = model._landscape()
-    A, B, C, D = slopes(landscape, landscape.main_point())
+    space = model._phase_space()
+    A, B, C, D = jacobians(space, space.main_point())
     (origin, names), units = (shown_values(model, np.eye(len(C)) * size) for size in (0, 1))
     turn = np.exp(2j * np.pi * cycles)[:, None, None]
     response = C @ np.linalg.solve(turn * np.eye(len(A)) - A, B[None]) + D

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..aside import cores, in_order
 from ..errors import LRANError
 from ..model.family import member, middle, place_of
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import KoopmanModel, method_name
 from ..operators.nonlinear import NonlinearOperator
 from ..operators.normal_form import NormalFormOperator
+from ..workers import cores, side_by_side
 from . import page, tables
 from .backbones import draw_backbone
 from .bands import plot_bands
@@ -142,7 +142,7 @@ class Report:
         return html
 
     def _runs(self) -> str:
-        label, layout = METHOD_NAMES[self.best.method], self.best.preprocessor.layout
+        label, layout = method_name(self.best.method), self.best.preprocessor.layout
         names = [name for name in ("free_run", "whole_run") if f"{name}.times" in self.stored]
         return "\n".join(
             self._figure(name, partial(plot_run, self.stored, name, label, layout))
@@ -188,8 +188,8 @@ class Report:
         """Those with figures, each still to be drawn."""
         folder, model = self.folder, self.models["lran"]
         # The winner first. If it is one of the others, it stands for that one too.
-        named = {METHOD_NAMES[self.best.method]: self.best}
-        named |= {n: m for m in self.models.values() if (n := METHOD_NAMES[m.method]) not in named}
+        named = {method_name(self.best.method): self.best}
+        named |= {n: m for m in self.models.values() if (n := method_name(m.method)) not in named}
         shown = self.best if self.best.method == "normal_form" else model
 
         def eigenfunctions() -> str:
@@ -234,7 +234,7 @@ class Report:
             return [draw() for draw in sections[first::count]], self.pictures
 
         html = [""] * len(sections)
-        for first, found in enumerate(in_order(partial(share, k) for k in range(count))):
+        for first, found in enumerate(side_by_side(partial(share, k) for k in range(count))):
             html[first::count], self.pictures = found[0], self.pictures | found[1]
         return html
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..analysis.spectrum import Spectrum
 from ..model.koopman import KoopmanModel
-from ..model.spectrum import Spectrum
 from . import canvas
 from .canvas import GUIDE, plain
 from .fonts import legible

@@ -1,6 +1,6 @@
 """Times, rates and eigenvalues in words, for figures and tables alike."""
 
-from ..model.spectrum import Spectrum
+from ..analysis.spectrum import Spectrum
 
 
 def time_label(dt: float | None, unit: str | None) -> str:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..analysis.free_runs import TRUSTED_ERROR
 from ..data.parameters import in_words
 from ..data.prepared import PreparedData
 from ..data.records import by_value
-from ..model.free_runs import TRUSTED_ERROR
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import METHOD_NAMES, KoopmanModel, method_name
 
 FEW_HORIZONS = 3
 
@@ -17,15 +17,14 @@ FEW_HORIZONS = 3
 def label(name: str, metrics: dict[str, Any]) -> str:
     """A key of `metrics["models"]`, as it is shown. A DMD may be larger than the LRAN."""
     if name == "lran":
-        return (
-            "stochastic " * metrics.get("stochastic", False)
-            + METHOD_NAMES[metrics.get("method", name)]
+        return "stochastic " * metrics.get("stochastic", False) + method_name(
+            metrics.get("method", name)
         )
     method, _, variant = (name, "", "") if name in METHOD_NAMES else name.partition("_")
     if method == "dmd":
         kind = "interpolated DMD" if "parameters" in metrics else "DMD"
         return f"{kind} of rank {metrics['latent_dims'][name]}"
-    shown = METHOD_NAMES.get(method, method)
+    shown = method_name(method)
     return f"{shown} with linear output" if variant == "linear" else f"{shown} {variant}".strip()
 
 

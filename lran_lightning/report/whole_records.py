@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ..analysis.free_runs import free_runs
 from ..data.prepared import PreparedData
 from ..data.preprocessor import Layout
 from ..data.records import continues, is_still, record_of
 from ..data.windows import Series
-from ..model.free_runs import free_runs
 from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOURS, plain

@@ -11,27 +11,27 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..aside import Aside
+from ..analysis.bands import bands_of
+from ..analysis.uncertainty import covariance_root
 from ..classical.methods import DMD
 from ..classical.subspace import subspace_baseline
 from ..errors import Interrupted
 from ..metrics import score
 from ..model import packing, storage
-from ..model.bands import bands_of
-from ..model.family import place_of
-from ..model.information import doubt_of
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import KoopmanModel
 from ..model.reencoding import choose_reencoding
+from ..process_group import ProcessGroup
 from ..report import verdict
 from ..report.bands import coverage
 from ..report.build import write_report
+from ..report.scores import FEW_WINDOWS, Scores
+from ..report.summary import summary
 from ..run_folder import BEST, write_json
-from ..team import Team
 from ..training.datamodule import planned_steps
 from ..training.module import LRANModule
 from ..training.presets import most_delays
+from ..workers import Task
 from .keeper import BestModel
-from .scores import FEW_WINDOWS, Scores
 from .search import Search, race_for
 
 MONITORS = {
@@ -39,36 +39,6 @@ MONITORS = {
     "val/free_run_error": "free-run",
     "val/step_error": "one-step",
 }
-
-
-def _summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
-    title = f"{metrics['split'].capitalize()} error over {metrics['horizon']} snapshots"
-    lines = []
-    for heading, scores in ((title, metrics), *metrics["extra_tests"].items()):
-        lines += [
-            "",
-            f"{heading:<36} {'mean relative':>13} {'pooled':>10}"
-            + f" {'whole record':>13}" * (scores is metrics),
-        ]
-        lines += [
-            f"  {verdict.label(name, metrics):<34} {errors['mean_relative_error']:>13.3g} "
-            f"{errors['pooled_error']:>10.3g}"
-            + (f" {errors['whole_record_error']:>13.3g}" if scores is metrics else "")
-            for name, errors in scores["models"].items()
-        ]
-    lines += [
-        "",
-        f"Eigenvalues of the {METHOD_NAMES[model.method]}{place_of(member := model._central())}",
-        member.spectrum()._table(8),
-        "",
-        *metrics["verdict"],
-    ]
-    if metrics["converged"]:
-        lines.append(f"Validation had converged, so training stopped at step {metrics['steps']}.")
-    lines += [f"Note: {warning}" for warning in metrics["warnings"]]
-    if folder is not None:
-        lines.append(f"Results are in {folder}; open {folder / 'report.html'}.")
-    return "\n".join(lines)
 
 
 class Results(Callback):
@@ -86,14 +56,14 @@ class Results(Callback):
         self.verbose = verbose
         self._scores: Scores | None = None
         self._search: Search | None = None
-        self._rivals: Aside | None = None
+        self._rivals: Task | None = None
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         self._search = self._rivals = None
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if module.folder and trainer.world_size == 1:
-            self._rivals = Aside(partial(_classical, module, trainer.datamodule))
+            self._rivals = Task(partial(_classical, module, trainer.datamodule))
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
         if self._rivals is not None:
@@ -113,18 +83,18 @@ class Results(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         keepers = [c for c in trainer.checkpoint_callbacks if isinstance(c, BestModel)]
-        keeper, team, data = (keepers or [BestModel()])[0], Team.of(trainer), module.data
-        model = keeper.model(module).to(team.device)
-        choose_reencoding(model, data, team=team)
+        keeper, group, data = (keepers or [BestModel()])[0], ProcessGroup.of(trainer), module.data
+        model = keeper.model(module).to(group.device)
+        choose_reencoding(model, data, group=group)
         if model.stochastic:
-            model.doubt = doubt_of(model, data.train)
+            model.covariance_root = covariance_root(model, data.train)
         else:
-            model.bands = bands_of(model.core, data, team=team)
+            model.bands = bands_of(model.core, data, group=group)
         self._scores = None
         if module.folder or self.verbose or len(data.test) or module.compares:
             self._scores = scores = Scores(data)
-            scores.add("lran", model, team)
-            on_training = score(model.core, data.train, FEW_WINDOWS, team)["pooled_error"]
+            scores.add("lran", model, group)
+            on_training = score(model.core, data.train, FEW_WINDOWS, group)["pooled_error"]
             scores.metrics |= {
                 "steps": trainer.global_step,
                 "converged": keeper.converged(trainer, module),
@@ -153,8 +123,8 @@ class Results(Callback):
             if self.verbose:
                 print("Trying other kinds of model on whole records:", flush=True)
             race = race_for(trainer, module.data, module.seed, self.verbose)
-            wishes = replace(module.wishes(trainer.datamodule), operator=None)
-            self._search = Search(self._classical(trainer, module), race, wishes, module)
+            constraints = replace(module.constraints(trainer.datamodule), operator=None)
+            self._search = Search(self._classical(trainer, module), race, constraints, module)
         return self._search
 
     def _compare(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
@@ -198,7 +168,7 @@ class Results(Callback):
                 trainer, module.folder, models | ({} if best is model else {"best": best}), metrics
             )
         if self.verbose:
-            print(_summary(metrics, best, module.folder))
+            print(summary(metrics, best, module.folder))
 
 
 def _classical(module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
@@ -208,8 +178,10 @@ def _classical(module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
         rivals["dmd_small"] = DMD(latent)._fit(data)
     series = data.train.series
     if series.inputs is not None and series.times is None and series.parameters is None:
-        wishes = module.wishes(datamodule)
-        delays = wishes.delays or min(most_delays(data, wishes), wishes.max_delays or 50)
+        constraints = module.constraints(datamodule)
+        delays = constraints.delays or min(
+            most_delays(data, constraints), constraints.max_delays or 50
+        )
         with suppress(np.linalg.LinAlgError):
             rivals["subspace"] = subspace_baseline(data.with_delays(delays))
     return rivals

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from ..aside import Aside, in_order
+from ..analysis.bands import bands_of
+from ..analysis.free_runs import BLOWN_UP, FOLLOWS, judge
 from ..classical.balanced import Balanced
 from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
@@ -19,11 +20,10 @@ from ..data.records import continues
 from ..errors import Interrupted, LRANError
 from ..metrics import pooled_error
 from ..model import packing, storage
-from ..model.bands import bands_of
-from ..model.free_runs import BLOWN_UP, FOLLOWS, judge
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import KoopmanModel, method_name
 from ..model.reencoding import choose_reencoding, reencoded
 from ..training import checkpoints, presets
+from ..workers import Task, side_by_side
 from .trials import EXACT, HOPELESS, TIE, Race, Trial, best_of
 
 SIMPLEST_FIRST = ("dmd_small", "dmd", "subspace", "normal_form", "nonlinear", "lran", "kdmd")
@@ -72,7 +72,7 @@ def race_for(trainer: Any, data: PreparedData, seed: int, verbose: bool) -> Race
         measure = "one-step" if plan.parts.get("noise") else "free-run"
         result = trial.failure or f"{measure} error {trial.error:.3g} after {trial.steps} steps"
         if verbose:
-            kind = METHOD_NAMES.get(plan.dynamics, plan.dynamics)
+            kind = method_name(plan.dynamics)
             print(f"  {kind}, {plan.label}, {plan.delays} delays: {result}", flush=True)
 
     noise = noise_floor(data.train.series)
@@ -84,12 +84,12 @@ def _fitted(models: dict[str, KoopmanModel], data: PreparedData) -> list[Candida
     """The models that are there already, also re-encoded where that helped."""
     entries: list[tuple[str, str, int | None]] = []
     for name, model in models.items():
-        label = f"{METHOD_NAMES.get(model.method, model.method)} of size {model.latent_dim}"
+        label = f"{method_name(model.method)} of size {model.latent_dim}"
         entries.append((name, label, None))
         if model.method in ("lran", "kdmd") and (every := model.reencode_every):
             entries.append((name, f"{label}, re-encoded every {every}", every))
     jobs = (partial(Candidate.of, name, label, models[name], data, k) for name, label, k in entries)
-    return [replace(found, model=models[found.name]) for found in in_order(jobs)]
+    return [replace(found, model=models[found.name]) for found in side_by_side(jobs)]
 
 
 def _kernel(model: KoopmanModel | None, latent_dim: int, data: PreparedData) -> list[Candidate]:
@@ -132,29 +132,33 @@ class Search:
     """
 
     def __init__(
-        self, models: dict[str, KoopmanModel], race: Race, wishes: presets.Wishes, module: Any
+        self,
+        models: dict[str, KoopmanModel],
+        race: Race,
+        constraints: presets.Constraints,
+        module: Any,
     ) -> None:
         self._kernel = partial(_kernel, module.baselines.get("kdmd"), module.latent_dim, race.data)
-        self._ahead: Aside[list[Candidate]] | None = None
+        self._ahead: Task[list[Candidate]] | None = None
         self.models, self.race = dict(models), race
         self.finalists: dict[str, Trial] = {}
         self.candidates = _fitted(models, race.data)
         self.seen = continues(race.data.val.series) or race.data.val is race.data.train
         for dynamics in presets.TRAINERS:
             if not race.is_enough(self.lowest):  # Otherwise a more complex model is needless.
-                self._enter(dynamics, wishes)
+                self._enter(dynamics, constraints)
 
     @property
     def lowest(self) -> float:
         return min(candidate.error for candidate in self.candidates)
 
-    def _enter(self, dynamics: str, wishes: presets.Wishes) -> None:
+    def _enter(self, dynamics: str, constraints: presets.Constraints) -> None:
         try:
-            plans = list(presets.plans(dynamics, self.race.data, wishes))
+            plans = list(presets.plans(dynamics, self.race.data, constraints))
         except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
             return
         trials = self.race.heats(plans, self.lowest)
-        self._ahead = self._ahead or Aside(self._kernel)  # What follows leaves a core idle.
+        self._ahead = self._ahead or Task(self._kernel)  # What follows leaves a core idle.
         if not trials or (trial := trials[0]).model is None:
             return
         reach = 1.2 if self.finalists and self.seen else 2  # See `choose` for this handicap.
@@ -162,7 +166,7 @@ class Search:
             self.race.train(trial, trial.plan.steps * 2 // 3, growth=0.3)
         assert trial.model is not None
         self.finalists[dynamics], self.models[dynamics] = trial, trial.model
-        label = f"{METHOD_NAMES[dynamics]} with {trial.plan.label}"
+        label = f"{method_name(dynamics)} with {trial.plan.label}"
         self.candidates.append(Candidate.of(dynamics, label, trial.model, self.race.data))
 
     def is_beyond(self, lran: KoopmanModel) -> bool:
@@ -188,7 +192,7 @@ class Search:
         trial = self.finalists.get(winner.name)
         # Before any refit, after which the validation data would flatter it.
         own = data.with_delays(winner.model.delays)
-        bands = Aside(partial(bands_of, winner.model.core, own, winner.every))
+        bands = Task(partial(bands_of, winner.model.core, own, winner.every))
         if refitted := trial is not None and trial.error > EXACT and data.val is not data.train:
             self.race.train(trial, trial.plan.steps // 5, refit=True, growth=0.3)
             winner.model = trial.model or winner.model

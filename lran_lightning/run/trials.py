@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -12,17 +11,17 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from ..aside import in_order, one_thread
+from ..analysis.free_runs import FOLLOWS
 from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.records import main_period
 from ..data.symmetry import Symmetry
 from ..errors import Interrupted, LRANError
-from ..model.free_runs import FOLLOWS
 from ..model.koopman import KoopmanModel
 from ..training.datamodule import PreparedDataModule
 from ..training.module import LRANModule
 from ..training.presets import Plan
+from ..workers import one_thread
 from .keeper import BestModel
 from .signals import StopOnSignal, interruptible
 
@@ -145,7 +144,7 @@ class Race:
         def job(trial: Trial, steps: int, options: dict[str, Any]) -> Trial:
             return replace(self._trained(trial, steps, **options), plan=None)  # type: ignore[arg-type]
 
-        with interruptible(), closing(in_order(partial(job, *each) for each in rounds)) as results:
+        with interruptible(), closing(job(*each) for each in rounds) as results:
             for (trial, *_), result in zip(rounds, results, strict=True):
                 vars(trial).update(vars(result) | {"plan": trial.plan})
                 self.say(trial)

@@ -16,15 +16,13 @@ from ..data.settings import DataSettings
 from ..data.symmetry import Symmetry
 from ..data.trajectories import Splits
 from ..errors import LRANError, at_least
-from ..team import Team
+from ..metrics import TEST_WINDOWS, VAL_WINDOWS
+from ..process_group import ProcessGroup
 from .growing import GrowingBatches
 from .loaders import EvaluationBatches, TrainingBatches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-VAL_WINDOWS = 4096
-TEST_WINDOWS = 20_000
 
 
 def training_dtype(trainer: Trainer) -> torch.dtype:
@@ -205,7 +203,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:
         trainer, data = self._attached()
         windows = getattr(data, split)
-        return EvaluationBatches(windows, most, Team.of(trainer), training_dtype(trainer))
+        return EvaluationBatches(windows, most, ProcessGroup.of(trainer), training_dtype(trainer))
 
     def val_dataloader(self) -> EvaluationBatches:
         return self._evaluation("val", VAL_WINDOWS)

@@ -14,7 +14,7 @@ from ..errors import LRANError
 from ..model import packing, storage
 from ..model.calibration import calibrate
 from ..model.core import Core
-from ..model.koopman import METHOD_NAMES, KoopmanModel
+from ..model.koopman import KoopmanModel, method_name
 from ..networks.small import SnapshotDecoder
 from ..optim.averaging import Average, detached_copy, follow
 from ..optim.gauss_newton import GaussNewton
@@ -162,7 +162,7 @@ class ModelHolder(LightningModule):
             raise LRANError(f"{model.method.upper()} has no weights to fine-tune. Fit it again.")
         if self.dynamics in presets.TRAINERS and self.dynamics != model.method:
             raise LRANError(
-                f"The pretrained model is a {METHOD_NAMES[model.method]}, not {self.dynamics}. "
+                f"The pretrained model is a {method_name(model.method)}, not {self.dynamics}. "
                 "Leave dynamics out: it is fine-tuned as what it is."
             )
         core = detached_copy(model.core).cpu().requires_grad_()
@@ -178,17 +178,17 @@ class ModelHolder(LightningModule):
         preprocessor = copy.deepcopy(model.preprocessor).cpu()
         self._install(core, preprocessor, model.settings.get("horizon", 10))
 
-    def wishes(self, datamodule: TrajectoryDataModule) -> presets.Wishes:
+    def constraints(self, datamodule: TrajectoryDataModule) -> presets.Constraints:
         """What a preset may not choose."""
         given = self.parts["operator"] if "operator" in self._given else None
         sizes = {"delays": datamodule.delays, "latent_dim": self._given_latent}
         fixed = {name: size for name, size in sizes.items() if size != self.chosen_sizes.get(name)}
-        return presets.Wishes(**fixed, max_delays=datamodule.max_delays, operator=given)
+        return presets.Constraints(**fixed, max_delays=datamodule.max_delays, operator=given)
 
     def plans(self, data: PreparedData, datamodule: TrajectoryDataModule) -> list[presets.Plan]:
         """The preset's models for these data, with every part that was given."""
         given = {name: self.parts[name] for name in self._given}
-        found = presets.plans(self.dynamics, data, self.wishes(datamodule), self.stochastic)
+        found = presets.plans(self.dynamics, data, self.constraints(datamodule), self.stochastic)
         return [replace(plan, parts=plan.parts | given) for plan in found]
 
     @property

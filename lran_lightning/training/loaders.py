@@ -14,7 +14,7 @@ from ..data.prepared import PreparedData
 from ..data.symmetry import Symmetry, transform
 from ..data.windows import Batch, Windows
 from ..errors import LRANError
-from ..team import Team
+from ..process_group import ProcessGroup
 
 BLOCK_VALUES = 2**19
 MEMBERS = 3  # Parameter values in a batch, as each costs a pass through the model.
@@ -127,8 +127,10 @@ class TrainingBatches:
 class EvaluationBatches:
     """Each window on exactly one rank. All ranks get as many batches, some of them empty."""
 
-    def __init__(self, windows: Windows, most: int, team: Team, dtype: torch.dtype) -> None:
-        self.pieces = [index[team.own] for index in windows.pieces(most)]
+    def __init__(
+        self, windows: Windows, most: int, group: ProcessGroup, dtype: torch.dtype
+    ) -> None:
+        self.pieces = [index[group.own] for index in windows.pieces(most)]
         self.windows, self.dtype = windows, dtype
 
     def __iter__(self) -> Iterator[Batch]:

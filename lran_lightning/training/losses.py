@@ -72,8 +72,8 @@ class LikelihoodLoss(Loss):
     """
 
     def forward(self, core: Core, batch: Batch) -> dict[str, Tensor]:
-        surprises, _ = kalman.surprises(core, batch)
-        return {"loss": surprises.mean() / core.sizes.features}
+        values, _ = kalman.negative_log_likelihoods(core, batch)
+        return {"loss": values.mean() / core.sizes.features}
 
 
 class LRANLoss(Loss):

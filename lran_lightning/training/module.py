@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..analysis.free_runs import fragility, judge
 from ..data.windows import Batch
 from ..errors import LRANError, at_least, builtin, check_latent
 from ..metrics import Tally, pooled_error
 from ..model.dependence import Dependence
-from ..model.free_runs import fragility, judge
 from ..model.kalman import step_error
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
@@ -23,7 +23,7 @@ from ..optim.averaging import has_layers_of
 from ..optim.gauss_newton import GaussNewton
 from ..optim.guard import guard_gradients
 from ..optim.schedules import CosineSchedule, Schedule, Scheduler
-from ..team import Team
+from ..process_group import ProcessGroup
 from .datamodule import VAL_WINDOWS, TrajectoryDataModule, planned_steps, training_dtype
 from .growing import GrowingWindows
 from .losses import Loss
@@ -167,8 +167,11 @@ class LRANModule(Restorable):
         if isinstance(optimizer, GaussNewton):  # It differentiates by itself, in its step.
             with torch.no_grad():
                 weights = self.loss.squared_weights(self.core, batch) * batch.weight
-                team, snapshots = Team.of(self.trainer), len(self.data.train.series.features)
-                return {"loss": optimizer.pose(self.core, batch, weights, team, snapshots)}
+                group, snapshots = (
+                    ProcessGroup.of(self.trainer),
+                    len(self.data.train.series.features),
+                )
+                return {"loss": optimizer.pose(self.core, batch, weights, group, snapshots)}
         if self.use_compile and self._compiled is None:
             self._compiled = torch.compile(self.loss.forward)
         loss = partial(self._compiled or self.loss, self.core)
@@ -214,20 +217,20 @@ class LRANModule(Restorable):
 
     def validation_error(self) -> float:
         """The figure named by `monitor`, outside the Trainer's loop. All ranks must ask for it."""
-        core, team = self.to_core(), Team.of(self.trainer)
+        core, group = self.to_core(), ProcessGroup.of(self.trainer)
         if self.stochastic:
-            return step_error(core, self.data.val, team)
+            return step_error(core, self.data.val, group)
         if self.windows is not None:
-            return judge(core, self.data, team=team) * fragility(core, self.data)
-        return pooled_error(core, self.data.val, VAL_WINDOWS, team)
+            return judge(core, self.data, group=group) * fragility(core, self.data)
+        return pooled_error(core, self.data.val, VAL_WINDOWS, group)
 
     def on_validation_model_eval(self) -> None:
         super().on_validation_model_eval()
-        self._tally = Tally(self.data.val, Team.of(self.trainer))
+        self._tally = Tally(self.data.val, ProcessGroup.of(self.trainer))
 
     def on_test_model_eval(self) -> None:
         super().on_test_model_eval()
-        self._tally = Tally(self.data.test, Team.of(self.trainer))
+        self._tally = Tally(self.data.test, ProcessGroup.of(self.trainer))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self._tally.add(self, batch)

@@ -9,8 +9,8 @@ import torch
 
 from ..errors import LRANError, check_version
 from ..model import packing, storage
+from ..process_group import ProcessGroup
 from ..sizes import Sizes
-from ..team import Team
 from . import assembly, checkpoints
 from .holder import ModelHolder
 
@@ -42,9 +42,13 @@ class Restorable(ModelHolder):
         if hasattr(self, "core"):
             checkpoint.update(self._entries(self.trainer.is_global_zero))
             # With spawn, the process that started the others is in no group.
-            team = Team.of(self.trainer) if torch.distributed.is_initialized() else Team()
+            group = (
+                ProcessGroup.of(self.trainer)
+                if torch.distributed.is_initialized()
+                else ProcessGroup()
+            )
             state = checkpoints.random_state(self.device)
-            checkpoint[checkpoints.KEY]["random"] = team.gather(state)
+            checkpoint[checkpoints.KEY]["random"] = group.gather(state)
 
     def _restore(self, entry: dict[str, Any], dtype: torch.dtype) -> None:
         """Become the stored model, without its weights. Parts that the user gave are kept."""

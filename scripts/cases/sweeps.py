@@ -11,10 +11,10 @@ import numpy as np
 from tools.runs import chosen, hardware, table
 
 import lran_lightning as lran
+from lran_lightning.analysis.backbone import cycles
 from lran_lightning.datamodules import CylinderSweep, Hopf
 from lran_lightning.datamodules.solvers.cylinder import linear_growth
 from lran_lightning.datamodules.solvers.ode import integrate
-from lran_lightning.model.backbone import cycles
 
 Row = list[str]
 SHARES = np.array([0.75, 0.85, 0.93, 1.07, 1.15, 1.25])  # Of the critical value.

@@ -19,8 +19,8 @@ from ...optim.gauss_newton import GaussNewton
 from ..growing import GrowingWindows
 from .plan import (
     DECODER_WEIGHTS,
+    Constraints,
     Plan,
-    Wishes,
     highest_degree,
     histories_for,
     most_delays,
@@ -37,11 +37,11 @@ def _driven_windows(data: PreparedData, lags: list[int]) -> GrowingWindows:
 
 
 def _forms(
-    data: PreparedData, wishes: Wishes, latent: int, **options: Any
+    data: PreparedData, constraints: Constraints, latent: int, **options: Any
 ) -> Iterator[tuple[str, dict]]:
     """A polynomial, where that is small enough, and a network."""
     features, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
-    given = wishes.operator
+    given = constraints.operator
     if getattr(given, "width", 1) == 0 or (
         given is None and comb(latent + inputs + 3, 3) * latent <= 250
     ):
@@ -59,22 +59,24 @@ def _forms(
     yield "a network", parts | {"optimizer": optimizer}
 
 
-def autonomous_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def autonomous_models(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     features = data.train.series.features.shape[1]
-    for latent in [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6):
-        delays = histories_for(data, wishes, latent)[0]
-        if latent <= max(2, delays * features) or wishes.latent_dim:
+    for latent in [constraints.latent_dim] if constraints.latent_dim else (2, 3, 4, 6):
+        delays = histories_for(data, constraints, latent)[0]
+        if latent <= max(2, delays * features) or constraints.latent_dim:
             # A family's start is right at no value. Where a snapshot is the state, steps mend it.
             gentle = data.train.series.parameters is not None and delays == 1
             span = max(4, round(main_period(data.train.series) / 2)) if gentle else 1500
             shared = shared_parts(GrowingWindows(2 if gentle else None))
-            for form, own in _forms(data, wishes, latent):
+            for form, own in _forms(data, constraints, latent):
                 parts = {"encoder": ProjectedEncoder(), **shared, **own}
                 label = f"{latent} states and {form}"
                 yield Plan("nonlinear", label, delays, latent, parts, span, effort=0.6)
 
 
-def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> Iterator[Plan]:
+def _variants(
+    plan: Plan, data: PreparedData, constraints: Constraints, servo: bool
+) -> Iterator[Plan]:
     """Changes to a driven plan that pay on some plants."""
     operator, features = plan.parts["operator"], data.train.series.features.shape[1]
 
@@ -84,9 +86,9 @@ def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> It
 
     lag = int(np.max(operator.dead_time))
     short = lag + (1 if features >= plan.latent_dim else 2 * plan.latent_dim + 2)
-    if 1.5 * short < plan.delays and not wishes.delays:
+    if 1.5 * short < plan.delays and not constraints.delays:
         yield varied("short history", short)
-    if wishes.operator is None:
+    if constraints.operator is None:
         other = changed(operator, affine=not operator.affine)
         if other.affine:
             yield varied(
@@ -100,29 +102,31 @@ def _variants(plan: Plan, data: PreparedData, wishes: Wishes, servo: bool) -> It
             yield varied("wide", operator=changed(operator, width=32))
 
 
-def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
-    series, most = data.train.series, wishes.delays or most_delays(data, wishes)
+def driven_models(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
+    series, most = data.train.series, constraints.delays or most_delays(data, constraints)
     features, inputs = series.features.shape[1], data.preprocessor.layout.inputs
-    lags = getattr(wishes.operator, "dead_time", None)
+    lags = getattr(constraints.operator, "dead_time", None)
     if lags is None:
         lags = [lag * (lag > 2) for lag in dead_times(series, most - 4)]
     lags = [lags] * inputs if isinstance(lags, int) else list(lags)
-    delays = wishes.delays or min(most, wishes.max_delays or max(lags) + 40)
+    delays = constraints.delays or min(most, constraints.max_delays or max(lags) + 40)
     windows = _driven_windows(data.with_delays(delays), lags if max(lags) < delays else [])
     assert windows.last is not None
     options: dict[str, Any] = {"feedthrough": True, "dead_time": lags if any(lags) else 0}
     # Where nothing is forgotten within a record, the plant may hold an integrator.
-    drifts = windows.last > 5 * usual_length(series) > 500 and wishes.operator is None
+    drifts = windows.last > 5 * usual_length(series) > 500 and constraints.operator is None
     # Under feedback the inputs follow the state, so f could mistake one for the other.
     servo = drifts and has_feedback(series)
     for latent in (
-        [wishes.latent_dim] if wishes.latent_dim else (2, 3, 4, 6, 8)[: 3 if drifts else 5]
+        [constraints.latent_dim]
+        if constraints.latent_dim
+        else (2, 3, 4, 6, 8)[: 3 if drifts else 5]
     ):
-        if latent > max(2, delays * (features + inputs) - inputs) and not wishes.latent_dim:
+        if latent > max(2, delays * (features + inputs) - inputs) and not constraints.latent_dim:
             break
         for fixed in ([[1.0]] * drifts + [[]])[: 2 if latent == 2 and not servo else 1]:
             for form, own in _forms(
-                data, wishes, latent, **options, fixed_discrete=fixed, affine=bool(fixed)
+                data, constraints, latent, **options, fixed_discrete=fixed, affine=bool(fixed)
             ):
                 # An integrator is mostly a position, driven by forces and read as it is.
                 own |= {"decoder": SnapshotDecoder()} if fixed else {}
@@ -136,4 +140,4 @@ def driven_models(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
                 yield (
                     plan := Plan("nonlinear", label, delays, latent, parts, min(windows.last, 4000))
                 )
-                yield from _variants(plan, data, wishes, servo)
+                yield from _variants(plan, data, constraints, servo)

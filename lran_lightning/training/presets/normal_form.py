@@ -12,8 +12,8 @@ from ...operators.normal_form import NormalFormOperator
 from ..growing import GrowingWindows
 from .plan import (
     DECODER_WEIGHTS,
+    Constraints,
     Plan,
-    Wishes,
     highest_degree,
     histories_for,
     shared_parts,
@@ -22,10 +22,10 @@ from .plan import (
 SHAPES = [(1, 0), (2, 0), (1, 1), (3, 0)]  # Oscillating and real modes.
 
 
-def _shapes(wishes: Wishes, dt: float | None) -> list[tuple[int, int]]:
-    given = wishes.operator if isinstance(wishes.operator, NormalFormOperator) else None
-    if wishes.latent_dim:
-        return [(given or NormalFormOperator()).counts(wishes.latent_dim, dt)]
+def _shapes(constraints: Constraints, dt: float | None) -> list[tuple[int, int]]:
+    given = constraints.operator if isinstance(constraints.operator, NormalFormOperator) else None
+    if constraints.latent_dim:
+        return [(given or NormalFormOperator()).counts(constraints.latent_dim, dt)]
     if given is None:
         return SHAPES
     known = [len(block) for block in given.fixed_blocks(dt)]
@@ -42,13 +42,13 @@ def _networks(latent: int, features: int) -> dict[str, Any]:
     }
 
 
-def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def normal_forms(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     if data.train.series.inputs is not None:
         raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
     features = data.train.series.features.shape[1]
-    for index, (pairs, reals) in enumerate(_shapes(wishes, data.preprocessor.layout.dt)):
+    for index, (pairs, reals) in enumerate(_shapes(constraints, data.preprocessor.layout.dt)):
         latent = 2 * pairs + reals
-        histories = histories_for(data, wishes, latent)
+        histories = histories_for(data, constraints, latent)
         if index:  # Larger forms are slow to try, so they get one history, if it shows their modes.
             delays = histories[-2:][0] if features < 2 * latent else histories[0]
             histories = [delays] * modal(data.with_delays(delays).train, pairs, reals).complete
@@ -57,7 +57,7 @@ def normal_forms(data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
         label += f" and {reals} real" * bool(reals)
         # These forms are tried only if the one with a mode fewer does well.
         base = {(1, 1): "1 oscillating mode", (3, 0): "2 oscillating modes"}.get((pairs, reals))
-        parities = (True, False) if wishes.operator is None and latent == 2 else (False,)
+        parities = (True, False) if constraints.operator is None and latent == 2 else (False,)
         choices: list[tuple] = [
             (delays, even, None) for delays, even in product(histories, parities)
         ]

@@ -60,7 +60,7 @@ class Plan:
 
 
 @dataclass
-class Wishes:
+class Constraints:
     """What the user has fixed; None where the choice is open."""
 
     delays: int | None = None
@@ -69,7 +69,7 @@ class Wishes:
     operator: Any = None
 
 
-def most_delays(data: PreparedData, wishes: Wishes) -> int:
+def most_delays(data: PreparedData, constraints: Constraints) -> int:
     """The longest history that leaves most of each record to forecast."""
     series = data.train.series
     if series.times is not None:
@@ -77,7 +77,7 @@ def most_delays(data: PreparedData, wishes: Wishes) -> int:
     own = [w.series for w in (data.val, data.test) if len(w) and not continues(w.series)]
     shortest = min(usual_length(part) for part in (series, *own))
     width = series.features.shape[1] + (0 if series.inputs is None else series.inputs.shape[1])
-    room = min(shortest // 4, wishes.max_delays or min(MOST_DELAYS, max(12, shortest // 10)))
+    room = min(shortest // 4, constraints.max_delays or min(MOST_DELAYS, max(12, shortest // 10)))
     room = max(min(room, MOST_COLUMNS // width), min(data.train.delays, 4))
     # Every split must keep a window. The end of a record borrows its history.
     splits = data.train, data.val, data.test, *data.extra_tests.values()
@@ -104,11 +104,11 @@ def shared_parts(windows: GrowingWindows) -> dict[str, Any]:
     }
 
 
-def histories_for(data: PreparedData, wishes: Wishes, latent: int) -> list[int]:
+def histories_for(data: PreparedData, constraints: Constraints, latent: int) -> list[int]:
     """Without inputs: about a period, which tells modes apart, and more, which averages noise."""
-    if wishes.delays:
-        return [wishes.delays]
-    most, series = most_delays(data, wishes), data.train.series
+    if constraints.delays:
+        return [constraints.delays]
+    most, series = most_delays(data, constraints), data.train.series
     period, whole = main_period(series), series.features.shape[1] >= latent
     if series.features.shape[1] >= max(16, 4 * latent) and noise_floor(series) < 0.01:
         return [1]  # A clean field shows all that its past would.

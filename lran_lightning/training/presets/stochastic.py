@@ -19,7 +19,7 @@ from ...optim.schedules import CosineSchedule
 from ...optim.soap import SOAP
 from ..growing import GrowingWindows
 from ..losses import LikelihoodLoss
-from .plan import Plan, Wishes, highest_degree, most_delays
+from .plan import Constraints, Plan, highest_degree, most_delays
 
 SIZES = {"linear": (1, 2, 3, 4, 6, 8, 12), "nonlinear": (2, 3, 4, 6), "normal_form": (2, 4)}
 
@@ -42,16 +42,20 @@ def _operator(kind: str, latent: int, inputs: int) -> Any:
     return DenseOperator() if kind == "linear" else NormalFormOperator(degree=2, even=True)
 
 
-def stochastic_models(dynamics: str, data: PreparedData, wishes: Wishes) -> Iterator[Plan]:
+def stochastic_models(
+    dynamics: str, data: PreparedData, constraints: Constraints
+) -> Iterator[Plan]:
     features, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
     if dynamics == "normal_form" and inputs:
         raise LRANError('A normal form takes no inputs. Use dynamics="nonlinear" or "auto".')
     period = main_period(data.train.series)
     # The filter averages the noise, so the history need only give it a fair start.
     history = int(np.clip(round(period / 2), 8, 16)) if features < 8 else 2
-    delays = wishes.delays or max(1, min(history, most_delays(data, wishes)))
+    delays = constraints.delays or max(1, min(history, most_delays(data, constraints)))
     for kind in list(SIZES)[: 2 if inputs else 3] if dynamics == "auto" else [dynamics]:
-        for number, latent in enumerate([wishes.latent_dim] if wishes.latent_dim else SIZES[kind]):
+        for number, latent in enumerate(
+            [constraints.latent_dim] if constraints.latent_dim else SIZES[kind]
+        ):
             if number and latent > delays * (features + inputs):
                 break
             parts = likelihood_parts() | {

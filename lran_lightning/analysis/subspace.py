@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.tensors import like, to_tensor
 from ..errors import LRANError
-from .history import like, to_tensor
 from .spectrum import Spectrum
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..errors import LRANError
-from .equilibria import Landscape
+from .equilibria import PhaseSpace
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +57,12 @@ class LinearSystem:
         return control.ss(*matrices, self.dt or True, inputs=inputs, outputs=outputs)
 
 
-def slopes(landscape: Landscape, z: Tensor) -> tuple[np.ndarray, ...]:
+def jacobians(space: PhaseSpace, z: Tensor) -> tuple[np.ndarray, ...]:
     """A, B, C and D at the row z, from the user's inputs to the model's features."""
-    core, (_, K, gain) = landscape.core, landscape.linearised(z)
+    core, (_, K, gain) = space.core, space.linearised(z)
     d, count = z.shape[1], core.sizes.inputs
     with torch.inference_mode(False), torch.enable_grad():
-        seen = core.seen(z, landscape.held(1)).clone()
+        seen = core.seen(z, space.held(1)).clone()
         C = (
             torch.autograd.functional.jacobian(
                 lambda row: core.decode(row)[0, -core.sizes.features :], seen
@@ -75,7 +75,7 @@ def slopes(landscape: Landscape, z: Tensor) -> tuple[np.ndarray, ...]:
     A, D = K[0].T.cpu().numpy(), np.zeros((len(C), count))
     B = np.zeros((d, 0)) if gain is None else gain[0].T.cpu().numpy()
     D = D if through is None else C @ through.T.cpu().numpy()
-    if (scale := landscape.preprocessor.input_scale) is not None:
+    if (scale := space.preprocessor.input_scale) is not None:
         B, D = B / scale.cpu().numpy(), D / scale.cpu().numpy()
     for k, lag in enumerate(core.operator.lags):
         if lag:  # A chain of states, whose last acts as the input would have.
@@ -85,11 +85,11 @@ def slopes(landscape: Landscape, z: Tensor) -> tuple[np.ndarray, ...]:
     return A, B, C, D
 
 
-def linear_system_of(landscape: Landscape, z: Tensor) -> LinearSystem:
-    preprocessor, layout = landscape.preprocessor, landscape.preprocessor.layout
+def linear_system_of(space: PhaseSpace, z: Tensor) -> LinearSystem:
+    preprocessor, layout = space.preprocessor, space.preprocessor.layout
     if layout.is_complex:
         raise LRANError("Control design takes real outputs. Fit on real and imaginary parts.")
-    A, B, *outputs = slopes(landscape, z)
+    A, B, *outputs = jacobians(space, z)
     C, D = (
         preprocessor.inverse(torch.from_numpy(part.T).to(z.device), False)
         .nan_to_num()
@@ -97,12 +97,12 @@ def linear_system_of(landscape: Landscape, z: Tensor) -> LinearSystem:
         .numpy()
         for part in outputs
     )
-    drift = np.pad((landscape.linearised(z)[0] - z)[0].cpu().numpy(), (0, len(A) - z.shape[1]))
-    u = landscape.u
+    drift = np.pad((space.linearised(z)[0] - z)[0].cpu().numpy(), (0, len(A) - z.shape[1]))
+    u = space.u
     inputs = np.zeros(0) if u is None else preprocessor.unscale_inputs(u)[0].cpu().numpy()
     named = layout.channel_names if len(layout.state_shape) == 1 else None
     names = layout.input_names or [f"u{k}" for k in range(layout.inputs)]
-    point = z[0].cpu().numpy(), landscape.states(z)[0], inputs
+    point = z[0].cpu().numpy(), space.states(z)[0], inputs
     return LinearSystem(
         A,
         B,

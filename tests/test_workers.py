@@ -13,7 +13,7 @@ import pytest
 from support import curved, linear, metrics, quick_fit
 
 import lran_lightning as lran
-from lran_lightning import aside
+from lran_lightning import workers
 from lran_lightning.callbacks import KDMDBaseline
 from lran_lightning.run import keeper, trials
 
@@ -32,26 +32,31 @@ def test_results_come_in_order_and_unwanted_jobs_are_ended(two_cores):
         time.sleep(seconds)
         return seconds, os.getpid()
 
-    results = aside.in_order(partial(job, seconds) for seconds in (0.2, 0, 100))
-    (first, one), (second, other) = next(results), next(results)
-    results.close()
+    with workers.in_background(partial(job, seconds) for seconds in (0.2, 0, 100)) as tasks:
+        (first, one), (second, other) = tasks[0].result(), tasks[1].result()
     assert (first, second) == (0.2, 0) and len({one, other, os.getpid()}) == 3
     assert not active_children()
 
 
-def test_a_job_that_dies_or_fails_is_done_here(two_cores):
+def test_a_job_that_dies_or_cannot_travel_is_done_here(two_cores):
     here = os.getpid()
-    assert aside.Aside(lambda: os.getpid() == here or os._exit(1)).result() is True
+    assert workers.side_by_side([lambda: os.getpid() == here or os._exit(1)]) == [True]
+    with workers.spare_cores() as pool:
+        assert workers.submit(pool, lambda: os.getpid()).result() == here
+        assert workers.submit(pool, os.getpid).result() != here
     with pytest.raises(ZeroDivisionError):
-        aside.Aside(lambda: 1 / 0).result()
+        workers.side_by_side([lambda: 1 / 0])
 
 
-def test_a_worker_does_not_inherit_a_handler_that_would_keep_it_alive(two_cores):
-    before = signal.signal(signal.SIGTERM, lambda *_: None)
+def test_a_worker_inherits_no_signal_handler(two_cores):
+    numbers = signal.SIGTERM, signal.SIGUSR1
+    before = [signal.signal(number, lambda *_: None) for number in numbers]
     try:
-        assert aside.Aside(lambda: signal.getsignal(signal.SIGTERM) == signal.SIG_DFL).result()
+        found = workers.side_by_side(partial(signal.getsignal, number) for number in numbers)
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
+    assert found == [signal.SIG_DFL, signal.SIG_IGN]
 
 
 def test_a_whole_run_is_the_same_on_one_core(two_cores, monkeypatch, short_search):

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ..data.preprocessor import Preprocessor
+from ..data.tensors import to_tensor
 from ..errors import LRANError
+from ..model.core import Core
 from ..operators.normal_form import NormalFormOperator
-from .core import Core
-from .history import to_tensor
 from .spectrum import Spectrum
 
 NEWTON_STEPS = 30
@@ -52,7 +52,7 @@ def check_bounded(forecast: Tensor, start: Tensor) -> None:
         )
 
 
-class Landscape:
+class PhaseSpace:
     """A model's step under constant inputs, in the latent region that its data `visited`."""
 
     def __init__(

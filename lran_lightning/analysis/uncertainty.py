@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..data.records import usual_length
 from ..data.windows import Windows
-from . import kalman
+from ..model import kalman
 
 STEP = 1e-6
 MOST_WEIGHTS = 400
@@ -18,7 +18,7 @@ SPAN, SNAPSHOTS = 64, 12_000
 
 
 @torch.no_grad()
-def doubt_of(model: Any, windows: Windows) -> Tensor | None:
+def covariance_root(model: Any, windows: Windows) -> Tensor | None:
     """`(directions, d, d)`: changes of K whose squares sum to its covariance; None if too large.
 
     The information is the sum of each snapshot's squared score. The weights of the noise and the
@@ -34,12 +34,15 @@ def doubt_of(model: Any, windows: Windows) -> Tensor | None:
     span = max(2, min(SPAN, usual_length(windows.series) - windows.delays + 1))
     long = replace(windows, horizon=span, stride=1)
     batch = long.sample(SNAPSHOTS // span).to(model.anchor.device)
-    (base, seen), matrix = kalman.surprises(core, batch), model._matrix()
+    (base, seen), matrix = kalman.negative_log_likelihoods(core, batch), model._matrix()
     own, scores, changes = set(core.operator.parameters()), [], []
     for weight in weights:
         for entry in weight.view(-1):
             entry += STEP
-            scores.append((kalman.surprises(core, batch)[0] - base).flatten().cpu().numpy() / STEP)
+            scores.append(
+                (kalman.negative_log_likelihoods(core, batch)[0] - base).flatten().cpu().numpy()
+                / STEP
+            )
             changes.append((model._matrix() - matrix) / STEP if weight in own else 0 * matrix)
             entry -= STEP
     series = windows.series

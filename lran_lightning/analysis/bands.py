@@ -11,8 +11,8 @@ from torch import Tensor
 from ..data.prepared import PreparedData
 from ..data.preprocessor import Preprocessor
 from ..data.windows import Series
-from ..team import ALONE, Team
-from .core import Core
+from ..model.core import Core
+from ..process_group import ONE_PROCESS, ProcessGroup
 from .free_runs import free_runs
 
 LEVELS = np.array([0.0, 0.3, 0.5, 0.68, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
@@ -86,7 +86,7 @@ def _spreads(errors: Tensor, outside: Tensor, preprocessor: Preprocessor) -> Ten
 
 @torch.no_grad()
 def bands_of(
-    core: Core, data: PreparedData, every: int | None = None, team: Team = ALONE
+    core: Core, data: PreparedData, every: int | None = None, group: ProcessGroup = ONE_PROCESS
 ) -> Bands | None:
     """From forecasts that start all over the validation data; None if there are no such data."""
     series, delays, preprocessor = data.val.series, core.sizes.delays, data.preprocessor
@@ -99,7 +99,7 @@ def bands_of(
     each = int(np.clip(most // len(series.lengths), 1, series.lengths.max() - delays))
     # In an order of which any first part is spread evenly too.
     starts = (np.arange(each) * (5**0.5 - 1) / 2 % 1).tolist()
-    runs = free_runs(core, series, delays, every, starts, team, leads=leads)
+    runs = free_runs(core, series, delays, every, starts, group, leads=leads)
     assert runs is not None
     shown = np.unique(np.linspace(0, values - 1, CHANNELS).round().astype(int))
     units = torch.eye(preprocessor.features, dtype=torch.float64).split(8)

@@ -4,16 +4,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from ..aside import in_order
+from ..analysis.free_runs import LATER_STARTS, free_runs
 from ..data.prepared import PreparedData
 from ..data.records import continues, is_still
 from ..data.windows import Windows
-from ..metrics import persistence, score, scored_steps
+from ..metrics import TEST_WINDOWS, persistence, score, scored_steps
 from ..model.core import Core
-from ..model.free_runs import LATER_STARTS, free_runs
 from ..model.koopman import KoopmanModel
-from ..team import ALONE, Team
-from ..training.datamodule import TEST_WINDOWS
+from ..process_group import ONE_PROCESS, ProcessGroup
+from ..workers import side_by_side
 
 FEW_WINDOWS = 1000
 BEYOND = 3  # Errors are also followed to this many times the training horizon.
@@ -26,14 +25,16 @@ def _cores(name: str, model: KoopmanModel | None) -> dict[str, Any]:
     return {name: model.core, f"{name}_linear": model.linear().core}
 
 
-def whole_records(core: Core | None, data: PreparedData, every: int | None, team: Team) -> dict:
+def whole_records(
+    core: Core | None, data: PreparedData, every: int | None, group: ProcessGroup
+) -> dict:
     """How free runs over the held-out records fare.
 
     Where those are only the ends of records, the runs from the records' starts are scored too.
     """
     series, delays = data.held_out.series, data.train.delays
     starts = LATER_STARTS if series.inputs is None else (0.0,)
-    runs = free_runs(core, series, delays, every, starts, team)
+    runs = free_runs(core, series, delays, every, starts, group)
     assert runs is not None
     spread, pace = runs.statistics()
     found = {
@@ -43,7 +44,7 @@ def whole_records(core: Core | None, data: PreparedData, every: int | None, team
         "spread_ratio": spread,
         "pace_ratio": pace,
     }
-    if continues(series) and (runs := free_runs(core, data.entire, delays, every, (0.0,), team)):
+    if continues(series) and (runs := free_runs(core, data.entire, delays, every, (0.0,), group)):
         found["from_start_error"] = runs.error()
     return found
 
@@ -88,28 +89,30 @@ class Scores:
             "models": models,
         }
 
-    def _measured(self, name: str, model: KoopmanModel | None, team: Team = ALONE) -> list[dict]:
+    def _measured(
+        self, name: str, model: KoopmanModel | None, group: ProcessGroup = ONE_PROCESS
+    ) -> list[dict]:
         """Its entries in each table, and those of its linear output if it has another."""
         data = self.data if model is None else self.data.with_delays(model.delays)
         entries: list[dict] = [{} for _ in self._tables]
         for key, core in _cores(name, model).items():
             for found, (_, pick, most) in zip(entries, self._tables, strict=True):
-                errors = score(core or persistence, pick(data), most, team)
+                errors = score(core or persistence, pick(data), most, group)
                 found[key] = {kind: value.tolist() for kind, value in errors.items()}
             own = entries[0][key]
-            own |= whole_records(core, data, None, team)
+            own |= whole_records(core, data, None, group)
             if model and key == name and model.reencode_every:
-                own["reencoded"] = whole_records(core, data, model.reencode_every, team)
+                own["reencoded"] = whole_records(core, data, model.reencode_every, group)
         return entries
 
     def _enter(self, entries: list[dict]) -> None:
         for found, (models, *_) in zip(entries, self._tables, strict=True):
             models |= found
 
-    def add(self, name: str, model: KoopmanModel, team: Team) -> None:
-        self._enter(self._measured(name, model, team))
+    def add(self, name: str, model: KoopmanModel, group: ProcessGroup) -> None:
+        self._enter(self._measured(name, model, group))
 
     def add_rivals(self, models: dict[str, KoopmanModel | None]) -> None:
         """Side by side. None stands for persistence."""
-        for entries in in_order(partial(self._measured, *pair) for pair in models.items()):
+        for entries in side_by_side(partial(self._measured, *pair) for pair in models.items()):
             self._enter(entries)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..data.windows import Windows
-from .core import Core
+from ..model.core import Core
 from .spectrum import Spectrum
 
 WINDOWS = 512

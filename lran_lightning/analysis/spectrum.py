@@ -47,13 +47,13 @@ class Spectrum:
         generator: bool = False,
         held_out: np.ndarray | None = None,
         evidence: np.ndarray | None = None,
-        doubt: np.ndarray | None = None,
+        covariance_root: np.ndarray | None = None,
     ) -> "Spectrum":
         """The spectrum of K, or of exp(`matrix`) for a generator.
 
         `held_out` stacks the triangular factors of held-out latent states and of their
         one-step errors. `evidence` is what `weigh` found, and counts only for the same matrix.
-        `doubt` is what `doubt_of` found.
+        `covariance_root` is what `covariance_root` found.
         """
         if not np.isfinite(matrix).all():
             raise LRANError("K is not finite, so it has no spectrum. Fit the model again.")
@@ -80,8 +80,10 @@ class Spectrum:
             residuals = np.divide(error, size, out=np.full(len(size), np.inf), where=size > 0)
         kept, rest = order[:count], order[count:]
         errors = []
-        if doubt is not None:
-            changes = np.einsum("ki,rij,jk->rk", np.linalg.pinv(vectors), doubt, vectors)[:, :count]
+        if covariance_root is not None:
+            changes = np.einsum("ki,rij,jk->rk", np.linalg.pinv(vectors), covariance_root, vectors)[
+                :, :count
+            ]
             changes = changes / (dt or 1.0) / (1 if generator else values[kept] + 1e-300)
             errors = [np.linalg.norm(x, axis=0) for x in (changes.real, changes.imag / 2 / np.pi)]
         return cls(

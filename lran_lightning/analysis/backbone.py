@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import LRANError, builtin
 from ..operators.normal_form import NormalFormOperator
-from .equilibria import Landscape
+from .equilibria import PhaseSpace
 
 POINTS, PHASES = 100, 256
 STEADY = 2e-3  # Growth over a period. Where it is always below this, no crossing of 0 counts.
@@ -75,8 +75,8 @@ def cycles(signal: np.ndarray, times: np.ndarray, level: float) -> Backbone:
     return Backbone(amplitudes, 1 / np.diff(ups), rates)
 
 
-def place_of_channel(landscape: Landscape, channel: int | str) -> int:
-    layout, channel = landscape.preprocessor.layout, builtin(channel)
+def place_of_channel(space: PhaseSpace, channel: int | str) -> int:
+    layout, channel = space.preprocessor.layout, builtin(channel)
     names, count = layout.channel_names or [], int(np.prod(layout.state_shape))
     if isinstance(channel, str) and channel in names and len(layout.state_shape) == 1:
         return names.index(channel)
@@ -119,10 +119,10 @@ def _settled(operator: NormalFormOperator, mode: int, radii: Tensor) -> tuple[Te
     return state, rate, turns
 
 
-def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
-    operator = landscape.core.operator
+def _of_normal_form(space: PhaseSpace, mode: int, place: int) -> Backbone:
+    operator = space.core.operator
     assert isinstance(operator, NormalFormOperator)
-    seen = landscape.visited[:, 2 * mode : 2 * mode + 2].norm(dim=1)
+    seen = space.visited[:, 2 * mode : 2 * mode + 2].norm(dim=1)
     low = max(0.9 * float(seen.min()), 0.01 * float(seen.max()))
     radii = torch.linspace(low, 1.02 * float(seen.max()), POINTS).to(seen)
     state, rate, turns = _settled(operator, mode, radii)
@@ -130,7 +130,7 @@ def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
     angles = torch.linspace(0, 2 * np.pi, PHASES).to(seen)[:, None, None]
     cycle, pairs = state * torch.exp(1j * angles * turns), operator.pairs
     z = torch.cat([torch.view_as_real(cycle[..., :pairs]).flatten(2), cycle[..., pairs:].real], 2)
-    values, r = landscape.channel(z, place), radii.cpu().numpy()
+    values, r = space.channel(z, place), radii.cpu().numpy()
     amplitudes = np.ptp(values, axis=0) / 2
     # The decoder's phase shifts with the radius, which a decay turns into frequency.
     turning = turning + np.gradient(_phases(values[:-1]), r, edge_order=2) * growth * r
@@ -140,17 +140,17 @@ def _of_normal_form(landscape: Landscape, mode: int, place: int) -> Backbone:
     return Backbone(amplitudes, np.abs(turning) / (2 * np.pi), growth)
 
 
-def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place: int) -> Backbone:
+def _by_simulation(space: PhaseSpace, rate: complex, shape: np.ndarray, place: int) -> Backbone:
     """Release the model along the linear mode at many amplitudes, and read off an early cycle."""
-    rest, visited = landscape.main_point(), landscape.visited
+    rest, visited = space.main_point(), space.visited
     direction = torch.from_numpy(shape.real / np.linalg.norm(shape.real)).to(rest)
     reach = float(((visited - rest) @ direction).max())
     starts = rest + torch.linspace(0.02, 1.1, POINTS // 2).to(rest)[:, None] * reach * direction
     steps = min(round(12 * 2 * np.pi / rate.imag), 100_000)
-    path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))
-    level = float(landscape.channel(rest[None], place)[0, 0])
-    largest, rows = np.ptp(landscape.channel(visited[:, None], place)) / 2, []
-    for signal in landscape.channel(path, place).T:
+    path = space.core.advance(starts, steps, space.held(steps, len(starts)))
+    level = float(space.channel(rest[None], place)[0, 0])
+    largest, rows = np.ptp(space.channel(visited[:, None], place)) / 2, []
+    for signal in space.channel(path, place).T:
         if np.isfinite(signal).all():
             found = cycles(signal, np.arange(steps + 1.0), level)
             early = np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[1:4]
@@ -164,15 +164,15 @@ def _by_simulation(landscape: Landscape, rate: complex, shape: np.ndarray, place
     return Backbone(*table[table[:, 0] <= 1.02 * largest].T)
 
 
-def attractor(landscape: Landscape, channel: int | str, steps: int) -> LimitCycle | None:
+def attractor(space: PhaseSpace, channel: int | str, steps: int) -> LimitCycle | None:
     """The cycle, if there is one, on which runs from all over the data end within so many steps.
 
     A backbone cannot show a cycle that attracts this fast, as all its points fall on it.
     """
-    starts = landscape.visited[:: max(1, len(landscape.visited) // 12)]
-    path = landscape.core.advance(starts, steps, landscape.held(steps, len(starts)))[steps // 2 :]
-    signals = landscape.channel(path, place := place_of_channel(landscape, channel)).T
-    least, ends = 0.02 * np.ptp(landscape.channel(landscape.visited[:, None], place)), []
+    starts = space.visited[:: max(1, len(space.visited) // 12)]
+    path = space.core.advance(starts, steps, space.held(steps, len(starts)))[steps // 2 :]
+    signals = space.channel(path, place := place_of_channel(space, channel)).T
+    least, ends = 0.02 * np.ptp(space.channel(space.visited[:, None], place)), []
     for signal in signals[np.ptp(signals, axis=1) > least]:
         found = cycles(signal, np.arange(len(signal)) * 1.0, signal.mean())
         if len(found.amplitudes) > 2 and np.ptp(found.amplitudes) < 0.01 * found.amplitudes[0]:
@@ -182,22 +182,22 @@ def attractor(landscape: Landscape, channel: int | str, steps: int) -> LimitCycl
     amplitude, frequency = np.median(ends, 0).tolist()
     if np.median(np.abs(np.array(ends)[:, 0] / amplitude - 1)) > 0.005:  # Hardly damped, no more.
         return None
-    return LimitCycle(amplitude, frequency / (landscape.preprocessor.layout.dt or 1.0), True)
+    return LimitCycle(amplitude, frequency / (space.preprocessor.layout.dt or 1.0), True)
 
 
 @torch.no_grad()
-def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone:
-    operator, mode = landscape.core.operator, builtin(mode)
+def backbone_of(space: PhaseSpace, mode: int, channel: int | str) -> Backbone:
+    operator, mode = space.core.operator, builtin(mode)
     place, dt = (
-        place_of_channel(landscape, channel),
-        landscape.preprocessor.layout.dt or 1.0,
+        place_of_channel(space, channel),
+        space.preprocessor.layout.dt or 1.0,
     )
-    if np.isnan(landscape.channel(landscape.visited[:1, None], place)).any():
+    if np.isnan(space.channel(space.visited[:1, None], place)).any():
         raise LRANError(f"Channel {channel!r} is missing in the training data. Choose another.")
     if isinstance(operator, NormalFormOperator):
         count = operator.pairs
     else:
-        values, shapes = np.linalg.eig(landscape.main_jacobian().T)
+        values, shapes = np.linalg.eig(space.main_jacobian().T)
         rates = np.log(values.astype(complex) + 1e-300)
         turning = np.flatnonzero((values.imag > 0) & (rates.imag > -4 * rates.real))
         count, turning = len(turning), turning[np.argsort(rates.imag[turning])]
@@ -206,9 +206,9 @@ def backbone_of(landscape: Landscape, mode: int, channel: int | str) -> Backbone
             f"mode is {mode!r}, but {count} of the model's modes oscillate. See spectrum()."
         )
     if isinstance(operator, NormalFormOperator):
-        found = _of_normal_form(landscape, mode, place)
+        found = _of_normal_form(space, mode, place)
     else:
-        found = _by_simulation(landscape, rates[turning[mode]], shapes[:, turning[mode]], place)
+        found = _by_simulation(space, rates[turning[mode]], shapes[:, turning[mode]], place)
     # Where a channel's swing stops rising, an amplitude would name two points.
     rising = found.amplitudes >= np.fmax.accumulate(found.amplitudes)
     parts = found.amplitudes, found.frequencies / dt, found.growth_rates / dt

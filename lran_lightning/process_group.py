@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """This process is number `rank` of `size`, and computes on `device`. By default, it is alone.
 
     Every member must make the same calls in the same order.
@@ -19,7 +19,7 @@ class Team:
     size: int = 1
 
     @classmethod
-    def of(cls, trainer: Any) -> "Team":
+    def of(cls, trainer: Any) -> "ProcessGroup":
         return cls(trainer.strategy.root_device, trainer.global_rank, trainer.world_size)
 
     @property
@@ -42,4 +42,4 @@ class Team:
         return values
 
 
-ALONE = Team()
+ONE_PROCESS = ProcessGroup()

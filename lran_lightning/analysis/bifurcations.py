@@ -9,7 +9,7 @@ import torch
 
 from ..errors import LRANError
 from .backbone import LimitCycle, attractor, backbone_of, place_of_channel
-from .equilibria import Equilibrium, Landscape
+from .equilibria import Equilibrium, PhaseSpace
 
 VALUES, HALVINGS = 41, 11
 NEAR = 0.2  # Of the data's range. Equilibria that are born this near a third make a pitchfork.
@@ -64,12 +64,12 @@ class _Section:
     """The model at one value."""
 
     value: float
-    landscape: Landscape
+    space: PhaseSpace
     channel: int | str
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
-        return self.landscape.equilibria()
+        return self.space.equilibria()
 
     @cached_property
     def growing(self) -> list[int]:
@@ -78,21 +78,21 @@ class _Section:
 
     @cached_property
     def cycles(self) -> list[LimitCycle]:
-        if self.landscape.core.operator.is_linear or not self.equilibria:
+        if self.space.core.operator.is_linear or not self.equilibria:
             return []
         # The least damped oscillation is the one that a Hopf point sets going.
         rates = self.equilibria[0].spectrum.continuous
         rates = rates[(rates.imag > 0) & (rates.imag > -4 * rates.real)]
         mode = int(rates[np.argsort(rates.imag)].real.argmax()) if len(rates) else 0
         try:
-            found = backbone_of(self.landscape, mode, self.channel).limit_cycles
+            found = backbone_of(self.space, mode, self.channel).limit_cycles
         except LRANError:  # Nothing swings gently.
             found = []
-        if self.landscape.core.operator.leaps:
+        if self.space.core.operator.leaps:
             return found
-        dt = self.landscape.preprocessor.layout.dt or 1
+        dt = self.space.preprocessor.layout.dt or 1
         period = 2 * np.pi / rates.imag.min(initial=np.inf) / dt
-        cycle = attractor(self.landscape, self.channel, int(np.clip(20 * period, 800, 20_000)))
+        cycle = attractor(self.space, self.channel, int(np.clip(20 * period, 800, 20_000)))
         if cycle is None:
             return found
         inner = [c for c in found if not c.stable and c.amplitude < 0.85 * cycle.amplitude]
@@ -115,8 +115,8 @@ def _narrowed(
 
 def _classified(low: _Section, high: _Section) -> Iterator[Bifurcation]:
     few, many = sorted((low, high), key=lambda section: len(section.growing))
-    value, points = float(low.value + high.value) / 2, many.landscape.points
-    distances = many.landscape.distance(few.landscape.points, points)
+    value, points = float(low.value + high.value) / 2, many.space.points
+    distances = many.space.distance(few.space.points, points)
     kept = distances.argmin(1).tolist() if len(points) else []
     born = [k for k in range(len(points)) if k not in kept]
     for k in born:
@@ -171,14 +171,14 @@ def _cycle_folds(
 
 @torch.no_grad()
 def diagram_of(
-    landscape: Callable[[float], Landscape], name: str, low: float, high: float, channel: int | str
+    space: Callable[[float], PhaseSpace], name: str, low: float, high: float, channel: int | str
 ) -> Diagram:
     def at(value: float) -> _Section:
-        return _Section(value, landscape(value), channel)
+        return _Section(value, space(value), channel)
 
     values = np.linspace(low, high, VALUES)
     sections = [at(value) for value in values]
-    place_of_channel(sections[0].landscape, channel)
+    place_of_channel(sections[0].space, channel)
     points: list[Bifurcation] = []
     for before, after in zip(sections, sections[1:], strict=False):
         for pair in _narrowed(at, before, after, HALVINGS):

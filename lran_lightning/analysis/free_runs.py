@@ -11,8 +11,8 @@ from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.records import awake, by_value, continues, first_rows
 from ..data.windows import Series, grouped
-from ..team import ALONE, Team
-from .core import Core
+from ..model.core import Core
+from ..process_group import ONE_PROCESS, ProcessGroup
 
 SAMPLES = 1024  # Pairs of successive times at which a long run is compared with its record.
 MOST_STEPS = 30_000  # For a model that has to take each step.
@@ -109,7 +109,12 @@ def _leads(longest: int, samples: int) -> np.ndarray:
 
 
 def _forecasts(
-    core: Core, series: Series, now: np.ndarray, rows: np.ndarray, every: int | None, team: Team
+    core: Core,
+    series: Series,
+    now: np.ndarray,
+    rows: np.ndarray,
+    every: int | None,
+    group: ProcessGroup,
 ) -> Iterator[Tensor]:
     """At the `rows` `(lead, run)`, from the rows `now`, for as many runs at a time as fit."""
     sizes, steps = core.sizes, int((rows - now).max())
@@ -120,14 +125,14 @@ def _forecasts(
     def take(array: np.ndarray | None, index: np.ndarray) -> Tensor | None:
         if array is None:
             return None
-        return torch.from_numpy(np.asarray(array[index], dtype=np.float64)).to(team.device)
+        return torch.from_numpy(np.asarray(array[index], dtype=np.float64)).to(group.device)
 
     for part in (slice(k, k + most) for k in range(0, len(now), most)):
         start, wanted = now[part], rows[:, part]
         history = start + np.arange(1 - sizes.delays, 1)[:, None]
         x = embed(take(series.features, history), take(series.inputs, history), sizes.delays)[0]  # type: ignore[arg-type]
         each = np.minimum(start + np.arange(steps + 1)[:, None], wanted[-1])
-        inputs, leads = take(series.inputs, each), torch.from_numpy(wanted - start).to(team.device)
+        inputs, leads = take(series.inputs, each), torch.from_numpy(wanted - start).to(group.device)
         if every is not None:
             decoded = core.forecast(x, steps, inputs, every)[..., -sizes.features :]
             yield decoded.take_along_dim(leads[..., None] - 1, 0)
@@ -144,14 +149,19 @@ def _forecasts(
 
 
 def _at_own_values(
-    core: Core, series: Series, now: np.ndarray, rows: np.ndarray, every: int | None, team: Team
+    core: Core,
+    series: Series,
+    now: np.ndarray,
+    rows: np.ndarray,
+    every: int | None,
+    group: ProcessGroup,
 ) -> Tensor:
     if core.dependence is None or series.parameters is None:
-        return torch.cat(list(_forecasts(core, series, now, rows, every, team)), 1)
+        return torch.cat(list(_forecasts(core, series, now, rows, every, group)), 1)
     values, groups = grouped(series.parameters[now])
     found = [
-        _at_own_values(core.at(value), series, now[group], rows[:, group], every, team)
-        for value, group in zip(values, groups, strict=True)
+        _at_own_values(core.at(value), series, now[runs], rows[:, runs], every, group)
+        for value, runs in zip(values, groups, strict=True)
     ]
     return torch.cat(found, 1)[:, np.concatenate(groups).argsort()]
 
@@ -163,7 +173,7 @@ def free_runs(
     delays: int,
     every: int | None = None,
     starts: Sequence[float] = (0.0,),
-    team: Team = ALONE,
+    group: ProcessGroup = ONE_PROCESS,
     samples: int = SAMPLES,
     leads: np.ndarray | None = None,
 ) -> FreeRuns | None:
@@ -196,10 +206,10 @@ def free_runs(
     truth = np.asarray(series.features[rows], dtype=np.float64)
     forecast = np.zeros_like(truth) if core else np.broadcast_to(series.features[now], truth.shape)
     if core is not None:
-        if len(now[team.own]):
-            own = _at_own_values(core, series, now[team.own], rows[:, team.own], every, team)
-            forecast[:, team.own] = own.cpu().numpy()
-        forecast = team.total(torch.from_numpy(forecast)).cpu().numpy()
+        if len(now[group.own]):
+            own = _at_own_values(core, series, now[group.own], rows[:, group.own], every, group)
+            forecast[:, group.own] = own.cpu().numpy()
+        forecast = group.total(torch.from_numpy(forecast)).cpu().numpy()
     weights = np.diff(rows, axis=0, prepend=now[None]).astype(float)
     outside = np.zeros_like(weights) if series.outside is None else series.outside[rows]
     reached = now + leads[:, None] <= ends
@@ -209,7 +219,9 @@ def free_runs(
     return FreeRuns(leads, forecast, truth, weights, outside, (skipped == 0).ravel(), reached)
 
 
-def judge(core: Core, data: PreparedData, every: int | None = None, team: Team = ALONE) -> float:
+def judge(
+    core: Core, data: PreparedData, every: int | None = None, group: ProcessGroup = ONE_PROCESS
+) -> float:
     """The root mean squared error of free runs on validation data, over the training data's spread.
 
     Where those data are only the ends of the training records, they may be dead or too short to
@@ -222,7 +234,9 @@ def judge(core: Core, data: PreparedData, every: int | None = None, team: Team =
     starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
     partial = continues(data.val.series) or data.val.series.parameters is not None
     parts = [data.val.series, *[data.known] * partial]
-    found = [free_runs(core, awake(part), core.sizes.delays, every, starts, team) for part in parts]
+    found = [
+        free_runs(core, awake(part), core.sizes.delays, every, starts, group) for part in parts
+    ]
     usable = [runs for runs in found if runs is not None]
     squares = [runs.mean_square() for runs in usable] or [np.inf]
     features = data.train.series.features
