@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import LRANError
 from . import defaults
+from .checks.finding import Finding
 from .cleaning import clean, each_split
 from .features import completed, fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
@@ -31,6 +32,7 @@ class PreparedData:
         chosen: The settings that were chosen from the data.
         checksum: Of the raw training and validation data.
         raw_test: The test trajectories as given, for pictures of the truth.
+        findings: What the checks found in the data.
     """
 
     preprocessor: Preprocessor
@@ -43,6 +45,11 @@ class PreparedData:
     checksum: int
     chosen: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def found(self, kind: str) -> bool:
+        """Whether a check has a finding of this kind."""
+        return any(finding.kind == kind for finding in self.findings)
 
     @property
     def held_out(self) -> Windows:

@@ -1,0 +1,1 @@
+"""Checks for data that cannot support the answer: one module for each kind."""
