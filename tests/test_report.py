@@ -11,13 +11,14 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 import lran_lightning as lran
 from lran_lightning import plots
 from lran_lightning.cli.main import main
-from lran_lightning.report import examples, run_files, sections
+from lran_lightning.report import examples, run_files, section
 from lran_lightning.report.build import write_report
-from lran_lightning.report.events import _events, read_curves
+from lran_lightning.report.events import read_curves
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -76,7 +77,7 @@ def finished(tmp_path_factory):
 
 @pytest.fixture
 def run(finished, tmp_path, monkeypatch):
-    monkeypatch.setattr(sections, "DPI", 20)
+    monkeypatch.setattr(section, "DPI", 20)
     return shutil.copytree(finished, tmp_path / finished.name)
 
 
@@ -110,7 +111,7 @@ def test_tensorboard_gets_the_same_pictures(finished):
     logged = {
         value.tag: value.image.encoded_image_string
         for path in finished.glob("events.*")
-        for event in _events(path)
+        for event in LegacyEventFileLoader(str(path)).Load()
         for value in event.summary.value
     }
     for name in "errors", "spectrum", "forecast", "eigenfunctions":

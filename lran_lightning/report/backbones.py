@@ -1,6 +1,7 @@
 """Backbone curves, beside the cycles of the data themselves."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from ..data.prepared import PreparedData
 from ..data.records import record_of
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas, states
+from . import canvas, page, states
 from .canvas import COLOURS, GUIDE, plain
 from .fonts import legible
+from .section import Report, Section, Source
 from .units import per_time
 
 RECORDS, ROWS = 12, 50_000
@@ -72,7 +74,7 @@ def channel_name(model: KoopmanModel, channel: int) -> str:
 
 def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     """The channel that swings most, and its cycles in the training data."""
-    if model.parameter_names or not has_backbone(model):
+    if not has_backbone(model):
         return {}
     series, channel = data.known, liveliest_channel(model, data)
     signals = [
@@ -136,3 +138,36 @@ def plot_backbone(
     records = [] if trajectories is None else as_trajectories(trajectories)
     signals = [np.asarray(t.states[:]).reshape(len(t), -1)[:, channel].real for t in records]
     return draw_backbone(model, read_off(signals, frequency, model.dt or 1.0), mode, channel)
+
+
+def limit_cycles(model: KoopmanModel, channel: int) -> str:
+    per = per_time(model.dt, model.preprocessor.layout.time_unit)
+    return "".join(
+        page.paragraph(
+            f"{'A stable' if cycle.stable else 'An unstable'} limit cycle has amplitude "
+            f"{cycle.amplitude:.4g} and {cycle.frequency:.4g} cycles {per}."
+        )
+        for cycle in model.backbone(0, channel).limit_cycles
+    )
+
+
+class BackboneSection(Section):
+    heading = "Backbone"
+    CAPTION = (
+        "How the frequency and the growth rate of the slowest oscillating mode change with its "
+        "amplitude. The dots are read off the training data cycle by cycle, so other modes and "
+        "noise scatter them."
+    )
+
+    def collect(self, source: Source) -> dict[str, Any]:
+        return pack_backbone(source.model, source.data) if source.family is None else {}
+
+    def draw(self, report: Report) -> str:
+        if "backbone.points" not in report.stored:
+            return ""
+        points, channel = report.stored["backbone.points"], report.stored["backbone.channel"]
+        plot = partial(draw_backbone, report.best, points, 0, channel)
+        html = report.figure("backbone", plot, self.CAPTION)
+        if "backbone" in report.pictures:
+            html += limit_cycles(report.best, channel)
+        return html

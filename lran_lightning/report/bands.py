@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from . import canvas
 from .backbones import channel_name, liveliest_channel
 from .canvas import COLOURS, GUIDE, TRUTH, plain
 from .fonts import legible
+from .section import Report, Section, Source
 from .units import time_label
 
 LEVEL, WINDOWS, VALUES = 0.9, 400, 2**21
@@ -102,3 +104,21 @@ def plot_bands(model: KoopmanModel, stored: dict[str, Any], found: dict[str, Any
         canvas.chart(ax, label, "test values in the band (%)")
     canvas.legend(figure, handles)
     return figure
+
+
+class BandsSection(Section):
+    heading = "Uncertainty"
+    CAPTION = (
+        "A held-out forecast with its 90% band and, with test data, how often such bands hold the "
+        "record. A stochastic model's bands come from its samples. Any other model's come from "
+        "its errors on validation data."
+    )
+
+    def collect(self, source: Source) -> dict[str, Any]:
+        return pack_bands(source.model, source.data)
+
+    def draw(self, report: Report) -> str:
+        if "bands.lines" not in report.stored:
+            return ""
+        plot = partial(plot_bands, report.best, report.stored, report.metrics.get("coverage"))
+        return report.figure("bands", plot, self.CAPTION)

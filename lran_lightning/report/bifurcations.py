@@ -1,5 +1,6 @@
 """A family's bifurcation diagram, with what its records settle to."""
 
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from . import canvas, page
 from .backbones import channel_name, channel_values, liveliest_channel
 from .canvas import COLOURS, GUIDE, plain
 from .fonts import legible
+from .section import Report, Section, Source
 from .units import per_time
 
 BEYOND = 0.2  # Of the training range, on either side.
@@ -21,8 +23,6 @@ RECORDS = 12  # At each value.
 
 def pack_steady(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     """Rows of first parameter, level and amplitude, for each record that has settled."""
-    if not model.parameter_names:
-        return {}
     series, layout = data.entire, model.preprocessor.layout
     channel, rows, starts = liveliest_channel(model, data), [], first_rows(series)
     period = round(main_period(series))
@@ -126,3 +126,29 @@ def plot_bifurcations(
     """Equilibria, limit cycles and eigenvalues along the first parameter; see `bifurcations`."""
     diagram = model.bifurcations(low, high, channel=channel)
     return draw_diagram(model, diagram, np.empty((0, 3)), channel)
+
+
+class BifurcationsSection(Section):
+    heading = "Bifurcations"
+    CAPTION = (
+        "Above: where the model rests and how far it swings, as the first parameter changes. Any "
+        "other parameters are at the middle of their ranges. The crosses are the ends of those "
+        "records that have settled. Below: the slowest eigenvalues at rest. Outside the shaded "
+        "range, the model extrapolates."
+    )
+
+    def collect(self, source: Source) -> dict[str, Any]:
+        return {} if source.family is None else pack_steady(source.family, source.all_data)
+
+    def draw(self, report: Report) -> str:
+        if (family := report.family) is None:
+            return ""
+        channel = report.stored.get("steady.channel", 0)
+        steady = report.stored.get("steady.points", np.empty((0, 3)))
+        diagram = cache(partial(widened, family, channel))
+        html = report.figure(
+            "bifurcations", lambda: draw_diagram(family, diagram(), steady, channel), self.CAPTION
+        )
+        if "bifurcations" in report.pictures:
+            html += points_table(family, diagram())
+        return html

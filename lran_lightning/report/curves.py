@@ -1,6 +1,7 @@
 """Errors by prediction time, training curves and Hankel singular values."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import ceil
 from pathlib import Path
 from typing import Any, Literal
@@ -10,11 +11,12 @@ from matplotlib.figure import Figure
 
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas
+from . import canvas, tables
 from .canvas import COLOURS, GUIDE, plain
 from .events import read_curves
 from .fonts import legible
 from .run_files import read_metrics
+from .section import Report, Section
 from .units import time_label
 from .verdict import label
 
@@ -149,3 +151,36 @@ def plot_hankel(model: KoopmanModel) -> Figure:
     ax.locator_params(axis="x", integer=True)
     canvas.legend(figure, handles)
     return figure
+
+
+class ErrorsSection(Section):
+    heading = "Forecast error"
+    CAPTION = (
+        "Σ‖forecast − truth‖² / Σ‖truth‖² at each time ahead, after centring and scaling. All "
+        "models forecast the same windows. Persistence is the forecast that nothing changes."
+    )
+
+    def draw(self, report: Report) -> str:
+        figure = report.figure("errors", partial(plot_errors, report.folder), self.CAPTION)
+        return figure + tables.errors(report.metrics)
+
+
+class HankelSection(Section):
+    heading = "Hankel singular values"
+    CAPTION = (
+        "How much each balanced state of the KDMD model matters to its forecasts. A sharp drop "
+        "suggests a latent dimension."
+    )
+
+    def draw(self, report: Report) -> str:
+        if "kdmd" not in report.models:
+            return ""
+        return report.figure("hankel", partial(plot_hankel, report.models["kdmd"]), self.CAPTION)
+
+
+class TrainingSection(Section):
+    heading = "Training"
+    CAPTION = "The model that is kept is the one with the lowest validation error."
+
+    def draw(self, report: Report) -> str:
+        return report.figure("training", partial(plot_training, report.folder), self.CAPTION)

@@ -2,43 +2,34 @@
 
 import struct
 from collections import defaultdict
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from google.protobuf.message import DecodeError
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import FileWriter
 
-LENGTH = struct.Struct("<Q4x")
-
-
-def _events(path: Path) -> Iterator[Any]:
-    # TensorBoard's own reader takes seconds: it checksums every picture in pure Python.
-    content, start = path.read_bytes(), 0
-    while start + LENGTH.size < len(content):
-        (length,) = LENGTH.unpack_from(content, start)
-        start += LENGTH.size
-        try:
-            yield Event.FromString(content[start : start + length])
-        except DecodeError:  # A run that was killed leaves half a record.
-            return
-        start += length + 4
+# Pictures get an event file of their own. TensorBoard's reader would take seconds to check them.
+PICTURES = ".pictures"
 
 
 def read_curves(folder: Path, prefix: str) -> dict[str, dict[int, float]]:
     """Value by step of each scalar under `prefix`. A resumed run overrides the steps it repeats."""
     curves: dict[str, dict[int, float]] = defaultdict(dict)
     for path in sorted(folder.glob("events.out.tfevents.*")):
-        for event in _events(path):
+        if path.suffix == PICTURES:
+            continue
+        for event in LegacyEventFileLoader(str(path)).Load():
             for value in event.summary.value:
                 if value.tag.startswith(prefix) and value.HasField("simple_value"):
                     curves[value.tag.removeprefix(prefix)][event.step] = value.simple_value
     return {name: dict(sorted(curve.items())) for name, curve in curves.items()}
 
 
-def add_png(board: Any, tag: str, png: bytes, step: int) -> None:
-    """Like a SummaryWriter's `add_figure`, for a figure that is already drawn."""
-    width, height = struct.unpack_from(">II", png, 16)
-    image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
-    board._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+def write_pictures(folder: str, pictures: dict[str, bytes], step: int) -> None:
+    """Show PNGs in TensorBoard, by tag. A SummaryWriter would encode each of them again."""
+    writer = FileWriter(folder, filename_suffix=PICTURES)
+    for tag, png in pictures.items():
+        width, height = struct.unpack_from(">II", png, 16)  # From the PNG's header.
+        image = Summary.Image(height=height, width=width, encoded_image_string=png)
+        writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+    writer.close()

@@ -1,6 +1,7 @@
 """Forecasts against the truth, in the form that suits the state."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import ceil, prod
 from typing import Any
 
@@ -17,7 +18,9 @@ from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOUR_BAR, TRUTH, plain
 from .comparison import Comparison, Reencoding, compare
+from .examples import pack_examples, unpack_examples
 from .fonts import legible
+from .section import Report, Section, Source
 from .states import DrawState, Painter
 from .units import time_label
 
@@ -220,3 +223,25 @@ def plot_forecast(
     cases = [compare(named, trajectory, reencode_every, most) for trajectory in given]
     names = states.channel_names(layout, record=cases[0].truth)
     return _series(cases, layout, names, xlabel) if names else _space_time(cases[0], layout, xlabel)
+
+
+class ForecastSection(Section):
+    heading = "Example forecasts"
+    CAPTION = (
+        "Held-out data, forecast from their first snapshots. They were chosen without a look at "
+        "the error."
+    )
+
+    def collect(self, source: Source) -> dict[str, Any]:
+        return pack_examples(source.data, max(source.model.delays, source.data.train.delays))
+
+    def draw(self, report: Report) -> str:
+        examples = unpack_examples(report.stored, report.best.preprocessor)
+        if not examples:
+            return ""
+        caption, rows = self.CAPTION, len(examples[0])
+        if "features" in report.stored:
+            caption += " The truth is shown as far as the POD modes hold it."
+        models = {name: m for name, m in report.named_models.items() if m.delays < rows}
+        plot = partial(plot_forecast, models, examples)
+        return report.figure_of_states("forecast", plot, caption)

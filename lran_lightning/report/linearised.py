@@ -1,5 +1,6 @@
 """Equilibria, and the frequency response about the main one."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..model.koopman import KoopmanModel
 from . import canvas, page
 from .canvas import COLOURS, plain
 from .fonts import legible
+from .section import Report, Section
 from .units import per_time
 from .whole_records import input_names, shown_values
 
@@ -99,3 +101,33 @@ def plot_frequency_response(model: KoopmanModel) -> Figure:
     gain.tick_params(labelbottom=False)
     canvas.legend(figure, handles, 3)
     return figure
+
+
+class EquilibriaSection(Section):
+    heading = "Equilibria"
+    CAPTION = "Where the model rests, within the range of the training data."
+
+    def draw(self, report: Report) -> str:
+        model = report.best
+        if model.core.operator.is_linear:
+            return ""
+        count = len(model.equilibria())
+        described_by_backbone = count == 1 and "backbone.points" in report.stored
+        if count == 0 or described_by_backbone:
+            return ""
+        figure = report.figure("equilibria", partial(plot_equilibria, model), self.CAPTION)
+        return figure + equilibria_table(model)
+
+
+class FrequencyResponseSection(Section):
+    heading = "Frequency response"
+    CAPTION = (
+        "The response to small inputs about the main equilibrium. It means little at frequencies "
+        "that the recorded inputs did not excite."
+    )
+
+    def draw(self, report: Report) -> str:
+        if not report.layout.inputs:
+            return ""
+        plot = partial(plot_frequency_response, report.best)
+        return report.figure("frequency_response", plot, self.CAPTION)

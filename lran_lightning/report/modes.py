@@ -1,6 +1,7 @@
 """Eigenfunctions over a plane, and Koopman modes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOUR_BAR, COLOURS
 from .fonts import legible
+from .section import Report, Section
 from .states import DrawState, Painter
 from .units import eigenvalue
 
@@ -178,3 +180,31 @@ def plot_modes(
         chosen = chosen[: (4 if painters else 6) if fields == 1 else 6 // fields]
     named = {(f"mode {i}", f"μ = {eigenvalue(spectrum, i)}"): modes[i] for i in chosen}
     return _pictures(named, painters) if painters else _profiles(named, layout)
+
+
+class EigenfunctionsSection(Section):
+    heading = "Eigenfunctions"
+    CAPTION = (
+        "The slowest eigenfunctions over the range of the training data. They mean little where "
+        "there were no data."
+    )
+
+    def draw(self, report: Report) -> str:
+        model = report.best
+        if not (is_planar(model) and model.core.operator.is_linear and "limits" in report.stored):
+            return ""
+        plot = partial(plot_eigenfunctions, model, *map(states.extent, report.stored["limits"]))
+        return report.figure("eigenfunctions", plot, self.CAPTION)
+
+
+class ModesSection(Section):
+    heading = "Koopman modes"
+    CAPTION = (
+        "The shape of each mode, by regression of the state on the eigenfunctions. Their scale "
+        "and phase are arbitrary."
+    )
+
+    def draw(self, report: Report) -> str:
+        if report.layout.values <= 2 or report.best.readout is None:
+            return ""
+        return report.figure_of_states("modes", partial(plot_modes, report.best), self.CAPTION)

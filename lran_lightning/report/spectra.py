@@ -1,6 +1,7 @@
 """Eigenvalues in the complex plane."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -9,9 +10,10 @@ from matplotlib.figure import Figure
 
 from ..analysis.spectrum import Spectrum
 from ..model.koopman import KoopmanModel
-from . import canvas
+from . import canvas, page, tables
 from .canvas import GUIDE, plain
 from .fonts import legible
+from .section import Report, Section
 from .units import per_time
 
 
@@ -65,3 +67,20 @@ def plot_spectrum(
     if several:
         canvas.legend(figure, handles)
     return figure
+
+
+class SpectrumSection(Section):
+    heading = "Eigenvalues"
+    CAPTION = (
+        "A mode inside the unit circle decays, and one outside grows. A stochastic model has bars "
+        "for its 90% intervals."
+    )
+
+    def draw(self, report: Report) -> str:
+        html = report.figure("spectrum", partial(plot_spectrum, report.named_models), self.CAPTION)
+        if "spectrum" not in report.pictures:
+            return html
+        for name, model in report.named_models.items():
+            table = tables.eigenvalues(model)
+            html += table if model is report.best else page.folded(f"Those of the {name}", table)
+        return html

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import yaml
 
+from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from . import page
+from .section import Report, Section
 from .units import eigenvalue, per_time
 from .verdict import label
 
 MOST_EIGENVALUES = 12
+LONG_EQUATIONS = 1500  # Characters. Longer equations are folded away.
 
 
 def _number(value: float | None, digits: int = 3) -> str:
@@ -82,17 +85,6 @@ def candidates(metrics: dict[str, Any]) -> str:
     return page.table(header, rows) + page.paragraph(text, "aside")
 
 
-def limit_cycles(model: KoopmanModel, channel: int) -> str:
-    per = per_time(model.dt, model.preprocessor.layout.time_unit)
-    return "".join(
-        page.paragraph(
-            f"{'A stable' if cycle.stable else 'An unstable'} limit cycle has amplitude "
-            f"{cycle.amplitude:.4g} and {cycle.frequency:.4g} cycles {per}."
-        )
-        for cycle in model.backbone(0, channel).limit_cycles
-    )
-
-
 def eigenvalues(model: KoopmanModel) -> str:
     spectrum, unit = model.spectrum(), model.preprocessor.layout.time_unit
     per, span = per_time(model.dt, unit), "steps" if model.dt is None else unit
@@ -137,3 +129,32 @@ def settings(folder: Path, metrics: dict[str, Any]) -> str:
         text = config.read_text(encoding="utf-8", errors="replace")
         html.append(page.folded(config.name, page.listing(text)))
     return "\n".join(html)
+
+
+class CandidatesSection(Section):
+    heading = "How the model was chosen"
+
+    def draw(self, report: Report) -> str:
+        return candidates(report.metrics)
+
+
+class EquationsSection(Section):
+    heading = "Equations"
+
+    def draw(self, report: Report) -> str:
+        if report.best.core.operator.is_linear:
+            return ""
+        try:
+            text = report.best.equations()
+        except LRANError:  # A plugin's operator need not have any.
+            return ""
+        if len(text) > LONG_EQUATIONS:
+            return page.folded(f"{report.best.latent_dim} states", page.listing(text))
+        return page.listing(text)
+
+
+class SettingsSection(Section):
+    heading = "Settings"
+
+    def draw(self, report: Report) -> str:
+        return settings(report.folder, report.metrics)

@@ -1,5 +1,6 @@
 """A free run over a whole record: what is kept of it, and its figure."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from ..data.prepared import PreparedData
 from ..data.preprocessor import Layout
 from ..data.records import continues, is_still, record_of
 from ..data.windows import Series
-from ..model.koopman import KoopmanModel
+from ..model.koopman import KoopmanModel, method_name
 from . import canvas, states
 from .canvas import COLOURS, plain
 from .fonts import legible
 from .forecasts import limits
+from .section import Report, Section, Source
 
 CHANNELS, INPUTS = 3, 2
 SAMPLES = 10_000
@@ -117,3 +119,24 @@ def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> F
             handles["held out"] = ax.axvspan(run["held_from"], times[-1], color="#f3e9d2", zorder=0)
     canvas.legend(figure, handles)
     return figure
+
+
+class FreeRunSection(Section):
+    heading = "Free run"
+    CAPTIONS = {
+        "free_run": "The longest held-out record, forecast from its first snapshots to its end. "
+        "The model gets no measurements on the way.",
+        "whole_run": "The longest record, forecast from its first snapshots to its end. Only the "
+        "shaded part was held out. The model has learned from the rest.",
+    }
+
+    def collect(self, source: Source) -> dict[str, Any]:
+        return pack_runs(source.model, source.data)
+
+    def draw(self, report: Report) -> str:
+        label, html = method_name(report.best.method), ""
+        for name, caption in self.CAPTIONS.items():
+            if f"{name}.times" in report.stored:
+                plot = partial(plot_run, report.stored, name, label, report.layout)
+                html += report.figure(name, plot, caption)
+        return html
