@@ -12,8 +12,27 @@ from ..training.loaders import ends_step
 from ..training.module import LRANModule
 from .resume import LAST
 
-FEWEST_STEPS, PATIENT_STEPS = 20, 1000
-ROUNDING = {"val/pooled_error": 1e-10, "val/free_run_error": 1e-7}
+FEWEST_STEPS = 20  # No training stops sooner, not even that of an exact model.
+ROUNDING = {"val/pooled_error": 1e-10, "val/free_run_error": 1e-7}  # Below this, a model is exact.
+PATIENT_STEPS = 1000  # A network can rest for hundreds of steps before it improves.
+LEVEL_VALIDATIONS = 4  # Fewer errors can agree by chance.
+LEVEL_SHARE = 0.01  # Errors that differ by less than this share count as equal.
+
+
+def is_level(history: list[tuple[int, float]], step: int) -> bool:
+    """Whether the error has neither fallen nor scattered in the last three quarters of the steps.
+
+    An error that scatters is held up by the noise of the optimizer's steps. It can go without a
+    new best for half of the training, and then fall a hundredfold as the learning rate decays.
+    """
+    early = [error for when, error in history if when <= step / 4]
+    late = [error for when, error in history if when > step / 4]
+    if not early or len(late) < LEVEL_VALIDATIONS:
+        return False
+    lowest = min(early + late)
+    has_not_fallen = lowest > (1 - LEVEL_SHARE) * min(early)
+    is_steady = all(error < (1 + LEVEL_SHARE) * lowest for error in late)
+    return has_not_fallen and is_steady
 
 
 class BetweenSteps(Checkpoint):
@@ -54,14 +73,14 @@ class BestModel(BetweenSteps):
         self._forget()
 
     def converged(self, trainer: Trainer, module: LRANModule) -> bool:
-        """Whether it stops early: the error is rounding, or most of the run has brought nothing."""
+        """Whether training stops early, because the model is exact or its error is level."""
         step, planned = trainer.global_step, planned_steps(trainer)
         if not (self.stops and FEWEST_STEPS <= step < planned):
             return False
-        early = [error for when, error in self.history if when <= step / 4]
-        patient = step >= max(PATIENT_STEPS, planned / 4) and len(self.history) - len(early) >= 4
-        level = patient and self.lowest > 0.99 * min(early)
-        return level or self.lowest < ROUNDING.get(module.monitor, 0)
+        if self.lowest < ROUNDING.get(module.monitor, 0):
+            return True
+        has_waited = step >= max(PATIENT_STEPS, planned / 4)
+        return has_waited and is_level(self.history, step)
 
     def _forget(self) -> None:
         self.best: dict[str, Any] | None = None
