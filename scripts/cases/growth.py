@@ -4,12 +4,13 @@ import time
 from argparse import Namespace
 
 import numpy as np
+from tools.recorded import note
 from tools.runs import chosen, hardware, in_a_process, peak_memory, table
 
 import lran_lightning as lran
 from lran_lightning.datamodules.solvers.ode import integrate
 
-SIZES = {"10 x 1,000": (10, 1000), "10 x 10,000": (10, 10_000), "100 x 1,000": (100, 1000)}
+SIZES = (10, 1000), (10, 10_000), (100, 1000)  # The number of records, and their length.
 KINDS = "linear", "normal_form", "nonlinear", "auto"
 
 
@@ -24,10 +25,11 @@ def _ring_downs(count: int, length: int) -> np.ndarray:
     return states + 1e-3 * rng.standard_normal(states.shape)
 
 
-def measure(dynamics: str, count: int, length: int) -> str:
+def measure(dynamics: str, count: int, length: int) -> tuple[float, float]:
+    """The seconds and the gigabytes of a fit."""
     records, start = _ring_downs(count, length), time.perf_counter()
     lran.fit(records, dt=0.2, dynamics=dynamics, verbose=False)  # type: ignore[arg-type]
-    return f"{time.perf_counter() - start:.0f} s, {peak_memory():.2f} GB"
+    return time.perf_counter() - start, peak_memory()
 
 
 def free_run(**form: int) -> float:
@@ -44,10 +46,15 @@ def free_run(**form: int) -> float:
 def run(options: Namespace) -> None:
     names = chosen(options, [*KINDS, "free_run"])
     if kinds := [name for name in names if name in KINDS]:
-        jobs = [(kind, *size) for kind in kinds for size in SIZES.values()]
-        found = iter(in_a_process(measure, jobs, options.jobs))
-        rows = ([f"`{kind}`", *(next(found) for _ in SIZES)] for kind in kinds)
-        table(f"A fit by records x snapshots, on {hardware()}", ["`dynamics`", *SIZES], rows)
+        jobs = [(kind, *size) for kind in kinds for size in SIZES]
+        found = in_a_process(measure, jobs, options.jobs)
+        rows = [(*job, *costs) for job, costs in zip(jobs, found, strict=True)]
+        for kind, count, length, seconds, memory in rows:
+            note(f"growth/{kind}/{count}x{length}/seconds", seconds, 0)
+            note(f"growth/{kind}/{count}x{length}/gb", memory, 0)
+        table(f"A fit, on {hardware()}", ["`dynamics`", "Records", "Length", "Seconds", "GB"], rows)
     if "free_run" in names:
-        steps = [("Cubic polynomial", free_run(degree=3)), ("16 tanh units", free_run(width=16))]
+        steps = [("cubic", free_run(degree=3)), ("network", free_run(width=16))]
+        for name, seconds in steps:
+            note(f"growth/free_run/{name}/seconds", seconds, 0)
         table("A free run of 100,000 steps", ["Step", "Seconds"], steps)

@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
+from tools.recorded import note, note_error
 from tools.runs import (
     SYSTEMS,
     chosen,
@@ -26,6 +27,8 @@ from lran_lightning.metrics import score
 
 PROBLEMS = (*SYSTEMS, "duffing_constrained")
 SEEDS = range(3)
+METHODS = "lran", "lran_linear", "kdmd", "kdmd_linear", "dmd", "persistence"
+ROUNDING = 1e-7  # DMD forecasts the cylinder to within rounding, which varies by machine.
 REINIT = "--trainer.callbacks+=EDMDReinit"
 CONVOLUTIONS = [
     f"--model.{part.lower()}{option}"
@@ -76,36 +79,51 @@ def finished(out: Path, pattern: str) -> list[Path]:
     return [path.parent for path in sorted(out.glob(f"{pattern}/report.html"))]
 
 
+def seed_of(run: Path) -> int:
+    return int(run.name.rpartition("-")[2])
+
+
+def errors_of(recipe: str, problem: str, runs: list[Path]) -> list[tuple]:
+    """Notes each method's error. Returns a row of medians for each test set."""
+    errors: dict[str, list[list[float]]] = {}
+    for run in runs:
+        found = metrics(run)
+        tests = {problem: found}
+        for name, scores in found["extra_tests"].items():
+            tests[f"{problem}/{name.replace(' ', '_')}"] = scores
+        for title, scores in tests.items():
+            own = [scores["models"][method]["mean_relative_error"] for method in METHODS]
+            errors.setdefault(title, []).append(own)
+            for method, value in zip(METHODS, own, strict=True):
+                note_error(f"paper/{recipe}/{title}/{method}", value, seed_of(run), ROUNDING)
+    rank = metrics(runs[0])["latent_dims"]["dmd"]
+    note(f"paper/{recipe}/{problem}/dmd_rank", rank, seed_of(runs[0]))
+    return [(title, recipe, *np.median(values, 0), rank) for title, values in errors.items()]
+
+
 def errors(out: Path) -> None:
-    rows, names = [], ("lran", "lran_linear", "kdmd", "kdmd_linear", "dmd", "persistence")
+    rows = []
     for problem in PROBLEMS:
         for recipe in ("paper", "fast"):
-            found = [metrics(run) for run in finished(out, f"{recipe}-{problem}-?")]
-            tests = {problem: found} if found else {}
-            for extra in found[0]["extra_tests"] if found else ():
-                tests[f"{problem}, {extra}"] = [each["extra_tests"][extra] for each in found]
-            for title, scores in tests.items():
-                cells = [
-                    median(s["models"][n]["mean_relative_error"] for s in scores) for n in names
-                ]
-                rows.append((title, recipe, *cells, found[0]["latent_dims"]["dmd"]))
-    table("Mean relative test error", ("Problem", "Recipe", *names, "DMD's rank"), rows)
-    rows = [
-        (
-            run.name,
-            error(run),
-            *(metrics(run)["models"][model]["pooled_error"] for model in ("lran", "dmd")),
-            min(value for _, value in metrics(run)["validation"]),
-            lran.load(run).spectrum().radius - 1,
-        )
-        for name in ("fast-*", *VARIANTS)
-        for run in finished(out, name)
-    ]
-    table(
-        "Single runs",
-        ("Run", "Mean relative", "Pooled", "DMD, pooled", "Validation", "Radius - 1"),
-        rows,
-    )
+            if runs := finished(out, f"{recipe}-{problem}-?"):
+                rows += errors_of(recipe, problem, runs)
+    table("Mean relative test error", ("Problem", "Recipe", *METHODS, "DMD's rank"), rows)
+
+
+def single_runs(out: Path) -> None:
+    rows = []
+    for pattern in ("fast-*", *VARIANTS):
+        for run in finished(out, pattern):
+            found = metrics(run)
+            pooled = [found["models"][method]["pooled_error"] for method in ("lran", "dmd")]
+            validation = min(value for _, value in found["validation"])
+            beyond_one = lran.load(run).spectrum().radius - 1
+            rows.append((run.name, error(run), *pooled, validation, beyond_one))
+            if run.name in VARIANTS:
+                note_error(f"paper/variants/{run.name}/error", error(run), 0)
+                note_error(f"paper/variants/{run.name}/pooled_error", pooled[0], 0)
+    header = "Run", "Mean relative", "Pooled", "DMD, pooled", "Validation", "Radius - 1"
+    table("Single runs", header, rows)
 
 
 def fixed_point_miss(model: lran.KoopmanModel) -> float:
@@ -133,23 +151,26 @@ def basins(out: Path) -> None:
         return lran.Balanced(method, 3, nonlinear=False).fit(data.train, val_fraction=0, horizon=10)
 
     groups = {
-        f"{problem}, {recipe} recipe": [
-            lran.load(run) for run in finished(out, f"{recipe}-{problem}-?")
-        ]
+        f"{recipe}/{problem}": {
+            seed_of(run): lran.load(run) for run in finished(out, f"{recipe}-{problem}-?")
+        }
         for problem in ("duffing", "duffing_constrained")
         for recipe in ("paper", "fast")
     }
-    groups["KDMD, paper's settings"] = [kdmd(seed) for seed in SEEDS]
-    groups["KDMD, chosen on validation"] = [
-        lran.load(run / "kdmd.ckpt") for run in finished(out, "fast-duffing-0")
-    ]
-    scores = {
-        name: [accuracy(model) for model in models] for name, models in groups.items() if models
+    groups["paper/duffing_kdmd"] = {seed: kdmd(seed) for seed in SEEDS}
+    groups["fast/duffing_kdmd"] = {
+        seed_of(run): lran.load(run / "kdmd.ckpt") for run in finished(out, "fast-duffing-0")
     }
-    rows = [
-        (name, f"{median(s):.4f}", np.round(s, 4), median(map(fixed_point_miss, groups[name])))
-        for name, s in scores.items()
-    ]
+    rows = []
+    for name, models in groups.items():
+        if not models:
+            continue
+        shares = [accuracy(model) for model in models.values()]
+        misses = [fixed_point_miss(model) for model in models.values()]
+        for seed, share, miss in zip(models, shares, misses, strict=True):
+            note(f"paper/{name}/basins", share, seed)
+            note(f"paper/{name}/fixed_point_miss", miss, seed)
+        rows.append((name, f"{median(shares):.4f}", np.round(shares, 4), median(misses)))
     table("Duffing's basins", ("Model", "Median", "Seeds", "Fixed points missed by"), rows)
 
 
@@ -176,6 +197,8 @@ def dropped_samples(out: Path) -> None:
         (r.name, float(score(lran.load(r).core, windows, len(windows))["mean_relative_error"]))
         for r in runs
     ]
+    for name, value in rows:
+        note_error(f"paper/variants/{name}/regular_error", value, 0)
     table("Duffing with dropped samples", ("Run", "Error on regular test windows"), rows)
 
 
@@ -219,6 +242,7 @@ def run(options: Namespace) -> None:
         for job in pending:
             job.result()
     errors(out)
+    single_runs(out)
     basins(out)
     long_forecasts(out)
     dropped_samples(out)

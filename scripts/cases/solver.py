@@ -10,6 +10,7 @@ from argparse import Namespace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from tools.recorded import note
 from tools.runs import table
 
 from lran_lightning.datamodules.solvers import cylinder
@@ -52,11 +53,14 @@ def run(options: Namespace) -> None:
     v = centreline(fields["transient"][:, 1])
     mode = eigenvalue(v)
     rows = [
-        ("Strouhal number", strouhal(v[:, np.searchsorted(cylinder.X, 3.0)]), 0.134, 0.03),
-        ("growth rate", mode.real, 0.0467, 0.14),
-        ("linear frequency", mode.imag, 0.745, 0.03),
-        ("recirculation length", recirculation(fields["base"]), 4.075, 0.03),
+        ("strouhal_number", strouhal(v[:, np.searchsorted(cylinder.X, 3.0)]), 0.134, 0.03),
+        ("growth_rate", mode.real, 0.0467, 0.14),
+        ("linear_frequency", mode.imag, 0.745, 0.03),
+        ("recirculation_length", recirculation(fields["base"]), 4.075, 0.03),
     ]
+    for name, ours, _, _ in rows:
+        note(f"solver/cylinder/{name}", ours, 0)
+    note("solver/cylinder/seconds", seconds, 0)
     table(f"Simulated in {seconds:.0f} s", ("Quantity", "Ours", "Published", "Tolerance"), rows)
     missed = [name for name, ours, theirs, most in rows if not abs(ours / theirs - 1) <= most]
     sys.exit(f"Missed: {', '.join(missed)}" if missed else 0)

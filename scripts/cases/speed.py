@@ -16,6 +16,7 @@ import numpy as np
 import torch
 import yaml
 from tools.plain_loop import PlainLoop
+from tools.recorded import load, note, note_error
 from tools.runs import (
     SYSTEMS,
     chosen,
@@ -31,7 +32,6 @@ from torch.utils.flop_counter import FlopCounterMode
 import lran_lightning as lran
 
 THREADS = range(1, min(os.cpu_count() or 1, 8) + 1)
-PAPER_ERRORS = dict(zip(SYSTEMS, (0.0018, 0.012, 0.00049), strict=True))  # From the case `paper`.
 LAP = 32  # Steps that are timed together: whole blocks of batches.
 
 
@@ -70,17 +70,29 @@ def to_accuracy(out: Path, system: str, recipes: list[str], seeds: range) -> Ite
         plain.append(loop.seconds_per_step(count, threads) * loop.total)
         for name, times in whole.items():
             times.append(train(out / f"{name}-{seed}", "--config", name, "--seed_everything", seed))
+    paper_error = load()[f"paper/paper/{system}/lran"].value
     for name, times in whole.items():
         runs = [out / f"{name}-{seed}" for seed in seeds]
         rest = [t - metrics(run)["train_seconds"] for t, run in zip(times, runs, strict=True)]
+        sooner = [median(plain) / t for t in times]
+        limit = operations(runs[0]) / matmul_rate()
+        # The case `paper` runs the fast recipes too, and a figure has one name.
+        error_name = f"paper/fast/{system}/lran" if name == system else f"speed/{name}/error"
+        for k, seed in enumerate(seeds):
+            note_error(error_name, error(runs[k]), seed)
+            note(f"speed/{name}/baseline_seconds", plain[k], seed)
+            note(f"speed/{name}/seconds", times[k], seed)
+            note(f"speed/{name}/other_seconds", rest[k], seed)
+            note(f"speed/{name}/times_sooner", sooner[k], seed)
+        note(f"speed/{name}/limit_seconds", limit, seeds[0])
         yield (
             f"`{name}`",
-            f"{PAPER_ERRORS[system]} in {median(plain):,.0f} s",
+            f"{paper_error:.2g} in {median(plain):,.0f} s",
             _spread([error(run) for run in runs], ".2g"),
             _spread(times, ".1f"),
             f"{median(rest):.1f}",
-            _spread([median(plain) / t for t in times], ".0f"),
-            f"{operations(runs[0]) / matmul_rate():.1f}",
+            _spread(sooner, ".0f"),
+            f"{limit:.1f}",
         )
 
 
@@ -94,6 +106,10 @@ def paper_steps(laps: int) -> None:
         ours, plain = found[:, 0], found[:, 1 + best]
         low, ratio, high = np.quantile(ours / plain, [0.25, 0.5, 0.75])
         spread = f"{ratio:.2f} ({low:.2f} to {high:.2f})"
+        note(f"speed/steps/{system}/plain_ms", np.median(plain), 0)
+        note(f"speed/steps/{system}/ms", np.median(ours), 0)
+        for what, value in ("ratio", ratio), ("lower_quartile", low), ("upper_quartile", high):
+            note(f"speed/steps/{system}/{what}", value, 0)
         rows.append((system, THREADS[best], np.median(plain), np.median(ours), spread))
     header = "System", "Its threads", "Plain loop (ms)", "Ours (ms)", "Ratio (quartiles)"
     table("A step of the paper's recipe", header, rows)
@@ -101,19 +117,18 @@ def paper_steps(laps: int) -> None:
 
 def scaling(laps: int) -> None:
     variants = {
-        "10,000 trajectories, horizon 10": (),
-        "100,000 trajectories": ("--data.count=100000",),
-        "horizon 40": ("--data.count=2000", "--data.snapshots=44", "--data.horizon=40"),
+        "as_shipped": (),
+        "more_records": ("--data.count=100000",),
+        "longer_horizon": ("--data.count=2000", "--data.snapshots=44", "--data.horizon=40"),
     }
     rounds = [
         [np.median(step_seconds("duffing", LAP, laps, *options)) for options in variants.values()]
         for _ in range(5)
     ]
-    table(
-        "A step of the Duffing recipe",
-        ("Data", "ms"),
-        zip(variants, 1e3 * np.median(rounds, 0), strict=True),
-    )
+    rows = list(zip(variants, 1e3 * np.median(rounds, 0), strict=True))
+    for name, milliseconds in rows:
+        note(f"speed/steps/{name}/ms", milliseconds, 0)
+    table("A step of the Duffing recipe", ("Data", "ms"), rows)
 
 
 def latency(out: Path) -> None:
@@ -129,10 +144,7 @@ def latency(out: Path) -> None:
             path.append(path[-1] @ K)
         return core.decoder(torch.cat(path[1:]))
 
-    calls = {
-        "10 Duffing steps, bare networks": bare,
-        "through predict": lambda: model.predict(history, 10),
-    }
+    calls = {"bare_networks": bare, "predict": lambda: model.predict(history, 10)}
     rounds = [[timeit.timeit(call, number=200) / 200 for call in calls.values()] for _ in range(15)]
     rows = list(zip(calls, 1e3 * np.median(rounds, 0), strict=True))
     np.savetxt(small := out / "small.csv", np.random.default_rng(0).random((200, 3)), delimiter=",")
@@ -146,13 +158,16 @@ def latency(out: Path) -> None:
                 check=True,
             )
             times.append(1e3 * (time.perf_counter() - start))
-        rows.append((f"lran {arguments[0]}", median(times)))
+        rows.append((arguments[0].removeprefix("--"), median(times)))
+    for name, milliseconds in rows:
+        note(f"speed/calls/{name}/ms", milliseconds, 0)
     table("Latency", ("Call", "ms"), rows)
 
 
 def run(options: Namespace) -> None:
     recipes = [name for system in SYSTEMS for name in (f"quick/{system}", system)]
-    parts, seeds = chosen(options, [*recipes, "steps", "calls"]), range(options.seeds)
+    parts = chosen(options, [*recipes, "steps", "calls"])
+    seeds = range(options.seed, options.seed + options.seeds)
     header = "Recipe", "Paper's recipe", "Our error", "Process (s)", "Not training (s)"
     own = {s: [name for name in parts if name.endswith(s)] for s in SYSTEMS}
     with tempfile.TemporaryDirectory() as out:
