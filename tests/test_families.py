@@ -119,3 +119,27 @@ def test_parameters_come_from_a_list_or_a_variable(capsys, no_figures):
 def test_bad_parameters_are_refused(parameters, message):
     with pytest.raises(lran.LRANError, match=message):
         lran.fit(linear(), parameters=parameters, max_steps=1)
+
+
+@pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("unit", [1.0, 1e-7])
+def test_dmd_is_exact_where_the_truth_is_linear_in_the_parameters(driven, count, unit):
+    rng = np.random.default_rng(0)
+    slopes = 0.1 * rng.normal(size=(count, 4, 2))
+    usual = np.array([[0.7, 0.4], [-0.4, 0.7], [1, 0.5], [0.3, -0.2]])
+
+    def record(p):
+        weights, x = usual + np.tensordot(p, slopes, 1), [rng.normal(size=2)]
+        u = rng.normal(size=(20, 1)) if driven else np.zeros((20, 1))
+        for row in u[:-1]:
+            x.append(np.r_[x[-1], row, 1] @ weights)
+        return lran.Trajectory(unit * np.array(x), inputs=u if driven else None, parameters=p)
+
+    values = rng.uniform(-1, 1, (6, count))
+    model = lran.DMD().fit([record(p) for p in values], val_fraction=0)
+    model.save("family.ckpt")
+    truth = record(values.mean(0))
+    member = lran.load("family.ckpt").at(values.mean(0))
+    forecast = member.predict(truth.states[:1], 19, inputs=truth.inputs)
+    np.testing.assert_allclose(forecast, truth.states[1:], atol=1e-7 * unit)

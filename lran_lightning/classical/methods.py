@@ -22,9 +22,10 @@ from ..networks.composite import DictionaryEncoder
 from ..networks.dense import Decoder, LinearDecoder
 from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..sizes import Sizes
-from .dmd import MOST_RANK, assemble, best_dmd, best_linear, interpolated_dmd
+from .dmd import MOST_RANK, assemble, best_dmd, best_linear
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
+from .interpolated import interpolated_dmd
 
 Settings = dict[str, Any]
 Candidate = TypeVar("Candidate")

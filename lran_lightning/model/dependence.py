@@ -60,20 +60,59 @@ class Dependence(Component):
 class Interpolation(Dependence):
     """Weights that are given at the `nodes`, and linear between neighbouring ones."""
 
-    def __init__(self, nodes: Sequence[Sequence[float]]) -> None:
+    def __init__(self, nodes: Sequence[Sequence[float]], trend: bool = False) -> None:
+        """
+        Args:
+            nodes: The scaled parameters of each given model.
+            trend: Add a linear term, which makes it exact for weights that are linear in several
+                parameters, and beyond the nodes. Older files have none.
+        """
         from scipy.interpolate import RBFInterpolator  # Slow to import, and seldom needed.
 
         super().__init__()
         # Along one parameter, sums of |p - node| are exactly the broken lines.
-        self._shares = RBFInterpolator(nodes, np.eye(len(nodes)), kernel="linear")
+        self._shares = RBFInterpolator(
+            nodes, np.eye(len(nodes)), kernel="linear", degree=1 if trend else 0
+        )
 
     def basis(self, value: np.ndarray) -> np.ndarray:
         return self._shares(value[None])[0, 1:]
+
+
+class DriftInterpolation(Interpolation):
+    """For linear models x_next = x K + c without inputs: K and c are interpolated.
+
+    Such a model holds c as its point of rest r, the origin of its latent state, with c = r (I - K).
+    A mix of the nodes' r would not give the mix of their c, so r is solved for at each value.
+    """
+
+    def weights_at(self, core: nn.Module, values: np.ndarray) -> list[dict[str, Tensor]]:
+        terms = self.terms_of()
+
+        def at_nodes(name: str) -> Tensor:
+            first = core.get_parameter(name)
+            return torch.stack([first, *(first + term for term in terms[name])])
+
+        decay = -at_nodes("operator.weight")
+        if not core.get_submodule("operator").continuous:
+            decay = decay + torch.eye(decay.shape[1]).to(decay)
+        drifts = torch.einsum("ni,nij->nj", -at_nodes("encoder.layer.bias"), decay)
+        members = super().weights_at(core, values)
+        for value, weights in zip(values, members, strict=True):
+            shares = torch.from_numpy(self._shares(value[None])[0]).to(decay)
+            rest = (
+                shares @ drifts @ torch.linalg.pinv(torch.tensordot(shares, decay, 1), rtol=1e-10)
+            )
+            moved = weights["decoder.layer.weight"] @ (rest + weights["encoder.layer.bias"])
+            weights["encoder.layer.bias"] = -rest
+            weights["decoder.layer.bias"] = weights["decoder.layer.bias"] + moved
+        return members
 
 
 def usual_degree(values: np.ndarray) -> int:
     """For these distinct rows of parameters. From four on, one is spare to check the rest."""
     count, width = values.shape
     most = min(HIGHEST_DEGREE, *(len(np.unique(column)) - 1 for column in values.T))
-    fitting = [d for d in range(1, most + 1) if comb(width + d, d) <= count - (count > 3)]
+    usable = count - 1 if count > 3 else count
+    fitting = [d for d in range(1, most + 1) if comb(width + d, d) <= usable]
     return max(fitting, default=1)
