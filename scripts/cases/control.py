@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from tools.recorded import note, note_error
 from tools.runs import chosen, hardware, table
 
 import lran_lightning as lran
@@ -16,6 +17,8 @@ from lran_lightning.datamodules.duffing import duffing_rate
 from lran_lightning.datamodules.solvers.ode import integrate
 
 Run = Callable[[np.ndarray, np.ndarray], np.ndarray]
+MARGIN = 0.002  # For shares near zero, which the manual gives to a tenth of a per cent.
+SHORT_NAMES = {"DMD with control": "dmd", "EDMD": "edmd"}
 
 
 @dataclass
@@ -142,6 +145,12 @@ def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
         for name, task in TASKS[plant].items():
             cost, largest, _ = task.loop(task.learned(model))
             median, worst = 1e3 * np.quantile(task.loop(task.learned(model, 30))[2], [0.5, 0.99])
+            prefix = f"control/{plant}/{name}/{SHORT_NAMES.get(label, label)}".replace(" ", "_")
+            note_error(f"{prefix}/excess_cost", cost / best[name] - 1, seed, MARGIN)
+            note(f"{prefix}/median_ms", median, seed)
+            note(f"{prefix}/worst_ms", worst, seed)
+            if task.bound:
+                note_error(f"{prefix}/over_bound", largest / task.bound - 1, seed, MARGIN)
             over = f"{largest / task.bound - 1:+.2%}" if task.bound else ""
             excess = f"{cost / best[name] - 1:+.1%} of {best[name]:.4g}"
             yield [f"{plant}, {name}", label, excess, over, f"{median:.2f}, {worst:.1f}"]
