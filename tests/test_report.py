@@ -89,16 +89,9 @@ def rewrite(run, datamodule):
 
 def test_a_run_ends_with_a_report_that_its_folder_rebuilds(finished, tmp_path):
     html, drawn = pictures(finished)
-    assert list(drawn) == [
-        "whole_run",
-        "errors",
-        "bands",
-        "spectrum",
-        "forecast",
-        "eigenfunctions",
-        "training",
-    ]
-    assert html.index("pooled error on validation data") < html.index("<img")
+    shown = "whole_run", "forecast", "errors", "bands", "spectrum", "eigenfunctions", "training"
+    assert tuple(drawn) == shown
+    assert html.index("<b>Model:</b>") < html.index("<table") < html.index("<img")
     assert "a&amp;b" in html and "http" not in re.sub(r'base64,[^"]+', "", html)
     assert f"<td>{lran.load(finished).spectrum().frequencies[0]:.4g}</td>" in html
     copy = shutil.copytree(finished, tmp_path / finished.name)
@@ -299,7 +292,7 @@ def test_failures_become_notes_and_names_stay_text(run):
     (run / "config.yaml").write_text(HOSTILE[0])
     html, drawn = rewrite(run, Drawn(data=states, horizon=5, gain=0.0))
     assert "draw_state failed" in html and "ZeroDivisionError" in html and "K is defective" in html
-    assert list(drawn) == ["free_run", "whole_run", "errors", "spectrum", "forecast", "training"]
+    assert list(drawn) == ["free_run", "whole_run", "forecast", "errors", "spectrum", "training"]
     assert "<script" not in html and "&lt;script&gt;" in html
 
 

@@ -18,7 +18,7 @@ from . import canvas, page, states
 from .canvas import COLOURS, GUIDE, plain
 from .fonts import legible
 from .section import Report, Section, Source
-from .units import per_time
+from .units import Clock
 
 RECORDS, ROWS = 12, 50_000
 
@@ -26,7 +26,7 @@ RECORDS, ROWS = 12, 50_000
 def has_backbone(model: KoopmanModel) -> bool:
     if model.core.operator.is_linear or model.core.sizes.inputs:
         return False
-    keep, width = model.preprocessor.keep, 1 + model.preprocessor.layout.is_complex
+    keep, width = model.preprocessor.keep, states.parts(model.preprocessor.layout)
     try:
         return len(model.backbone(0, 0 if keep is None else int(keep[0]) // width).amplitudes) > 1
     except LRANError:  # Nothing oscillates.
@@ -51,7 +51,7 @@ def read_off(signals: Sequence[np.ndarray], frequency: float, dt: float) -> np.n
 def _values(model: KoopmanModel, features: np.ndarray) -> np.ndarray:
     """Each channel, or its real part."""
     values = model.preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()
-    return values[:, :: 1 + model.preprocessor.layout.is_complex]
+    return values[:, :: states.parts(model.preprocessor.layout)]
 
 
 def channel_values(model: KoopmanModel, features: np.ndarray, channel: int) -> np.ndarray:
@@ -77,9 +77,11 @@ def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     if not has_backbone(model):
         return {}
     series, channel = data.known, liveliest_channel(model, data)
+    # Cycles are read off even samples only.
+    count = min(RECORDS, len(series.lengths)) if series.times is None else 0
     signals = [
         channel_values(model, record_of(series, index).features[:ROWS], channel)
-        for index in range(min(RECORDS, len(series.lengths)) * (series.times is None))
+        for index in range(count)
     ]
     frequency = float(np.median(model.backbone(0, channel).frequencies))
     return {
@@ -91,12 +93,13 @@ def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
 @legible
 def draw_backbone(model: KoopmanModel, points: np.ndarray, mode: int, channel: int) -> Figure:
     curve, layout = model.backbone(mode, channel), model.preprocessor.layout
-    name, per = channel_name(model, channel), plain(per_time(model.dt, layout.time_unit))
+    name, clock = channel_name(model, channel), Clock.of(layout)
+    points = points / [1, clock.scale, clock.scale]
     figure, axes = canvas.panels(2, 2, 0.85, legend_rows=1)
     handles: dict[str, Any] = {}
     quantities = (
-        (curve.frequencies, f"frequency (cycles {per})"),
-        (curve.growth_rates, f"growth rate ({per})"),
+        (curve.frequencies / clock.scale, plain(f"frequency ({clock.cycles})")),
+        (curve.growth_rates / clock.scale, plain(f"growth rate ({clock.per})")),
     )
     for column, (ax, (values, text)) in enumerate(zip(axes, quantities, strict=True), 1):
         if len(points):
@@ -105,7 +108,7 @@ def draw_backbone(model: KoopmanModel, points: np.ndarray, mode: int, channel: i
             )
         (handles["model"],) = ax.plot(values, curve.amplitudes, color=COLOURS[0], linewidth=2)
         for cycle in curve.limit_cycles:
-            place = cycle.frequency if column == 1 else 0
+            place = cycle.frequency / clock.scale if column == 1 else 0
             face = COLOURS[1] if cycle.stable else "white"
             kind = "stable limit cycle" if cycle.stable else "unstable limit cycle"
             (handles[kind],) = ax.plot(
@@ -141,11 +144,12 @@ def plot_backbone(
 
 
 def limit_cycles(model: KoopmanModel, channel: int) -> str:
-    per = per_time(model.dt, model.preprocessor.layout.time_unit)
+    clock = Clock.of(model.preprocessor.layout)
     return "".join(
         page.paragraph(
             f"{'A stable' if cycle.stable else 'An unstable'} limit cycle has amplitude "
-            f"{cycle.amplitude:.4g} and {cycle.frequency:.4g} cycles {per}."
+            f"{cycle.amplitude:.4g}. Its frequency is {cycle.frequency / clock.scale:.4g} "
+            f"{clock.cycles}, and its period {clock.scale / cycle.frequency:.4g} {clock.units}."
         )
         for cycle in model.backbone(0, channel).limit_cycles
     )

@@ -13,12 +13,12 @@ from ..data.prepared import PreparedData
 from ..data.records import by_value
 from ..model.family import member
 from ..model.koopman import KoopmanModel
-from . import canvas
+from . import canvas, states
 from .backbones import channel_name, liveliest_channel
 from .canvas import COLOURS, GUIDE, TRUTH, plain
 from .fonts import legible
 from .section import Report, Section, Source
-from .units import time_label
+from .units import Clock
 
 LEVEL, WINDOWS, VALUES = 0.9, 400, 2**21
 FILTERED = 30  # Rows of history beyond its delays that a stochastic model is given.
@@ -32,7 +32,7 @@ def _tried(model: KoopmanModel, data: PreparedData, most: int) -> np.ndarray:
     """Truth, forecast and the band's two ends: `(4, window, steps, values)`."""
     held, preprocessor = data.with_delays(model.delays).held_out, model.preprocessor
     steps = max(1, min(2 * (held.horizon - 1), held.longest // 2))
-    extra = min(FILTERED, (held.longest - 1 - steps) // 2) * model.stochastic
+    extra = min(FILTERED, (held.longest - 1 - steps) // 2) if model.stochastic else 0
     windows, series = replace(held, horizon=extra + steps + 1, stride=1), held.series
     count = VALUES // windows.span // preprocessor.layout.values // (8 if model.stochastic else 1)
     rows, now = windows.rows(windows.spread(int(np.clip(count, 1, most)))).T, extra + model.delays
@@ -68,7 +68,8 @@ def coverage(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
         truth, _, low, high = _tried(own, part, WINDOWS // len(cases))
         known = np.isfinite(truth) & (high > low)
         counts.append(np.stack([known & (low <= truth) & (truth <= high), known]).sum((1, 3)))
-    inside, total = sum(count[:, : min(c.shape[1] for c in counts)] for count in counts)  # type: ignore[misc]
+    steps = min(count.shape[1] for count in counts)
+    inside, total = np.sum([count[:, :steps] for count in counts], axis=0)
     share, by_step = float(inside.sum() / max(total.sum(), 1)), (inside / total.clip(1)).tolist()
     return {"coverage": {"level": LEVEL, "share": share, "by_step": by_step}}
 
@@ -77,7 +78,7 @@ def pack_bands(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     """One held-out window of one channel."""
     if not has_bands(model, data):
         return {}
-    channel, width = liveliest_channel(model, data), 1 + model.preprocessor.layout.is_complex
+    channel, width = liveliest_channel(model, data), states.parts(model.preprocessor.layout)
     return {
         "bands.channel": channel,
         "bands.lines": _tried(model, data, 1)[:, 0, :, channel * width],
@@ -87,8 +88,9 @@ def pack_bands(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
 @legible
 def plot_bands(model: KoopmanModel, stored: dict[str, Any], found: dict[str, Any] | None) -> Figure:
     truth, forecast, low, high = stored["bands.lines"]
-    step, label = model.dt or 1.0, plain(time_label(model.dt, model.preprocessor.layout.time_unit))
-    figure, (ax, *rest) = canvas.panels(1 + bool(found), 2, 0.62, legend_rows=1)
+    clock = Clock.of(model.preprocessor.layout)
+    step, label = clock.step or 1.0, plain(clock.label("time ahead"))
+    figure, (ax, *rest) = canvas.panels(2 if found else 1, 2, 0.62, legend_rows=1)
     times = step * np.arange(1, len(truth) + 1)
     handles = {
         "record": ax.plot(times, truth, ".", color=TRUTH)[0],
@@ -109,9 +111,9 @@ def plot_bands(model: KoopmanModel, stored: dict[str, Any], found: dict[str, Any
 class BandsSection(Section):
     heading = "Uncertainty"
     CAPTION = (
-        "A held-out forecast with its 90% band and, with test data, how often such bands hold the "
-        "record. A stochastic model's bands come from its samples. Any other model's come from "
-        "its errors on validation data."
+        "A held-out forecast with the band that should hold 90% of the values. A stochastic "
+        "model's bands come from its samples. Any other model's come from its errors on "
+        "validation data."
     )
 
     def collect(self, source: Source) -> dict[str, Any]:
@@ -120,5 +122,8 @@ class BandsSection(Section):
     def draw(self, report: Report) -> str:
         if "bands.lines" not in report.stored:
             return ""
-        plot = partial(plot_bands, report.best, report.stored, report.metrics.get("coverage"))
-        return report.figure("bands", plot, self.CAPTION)
+        found, caption = report.metrics.get("coverage"), self.CAPTION
+        if found:
+            caption += f" The bands hold {found['share']:.0%} of the test values."
+        plot = partial(plot_bands, report.best, report.stored, found)
+        return report.figure("bands", plot, caption)

@@ -15,7 +15,7 @@ from .backbones import channel_name, channel_values, liveliest_channel
 from .canvas import COLOURS, GUIDE, plain
 from .fonts import legible
 from .section import Report, Section, Source
-from .units import per_time
+from .units import Clock
 
 BEYOND = 0.2  # Of the training range, on either side.
 RECORDS = 12  # At each value.
@@ -52,7 +52,7 @@ def widened(model: KoopmanModel, channel: int) -> Diagram:
 @legible
 def draw_diagram(model: KoopmanModel, diagram: Diagram, steady: np.ndarray, channel: int) -> Figure:
     layout, name = model.preprocessor.layout, channel_name(model, channel)
-    per, parameter = plain(per_time(model.dt, layout.time_unit)), plain(diagram.name)
+    clock, parameter = Clock.of(layout), plain(diagram.name)
     figure, (levels, swings, rates, plane) = canvas.panels(4, 2, 0.68, right=0.95, legend_rows=1)
     handles: dict[str, Any] = {}
     rests: list[tuple] = []
@@ -83,12 +83,13 @@ def draw_diagram(model: KoopmanModel, diagram: Diagram, steady: np.ndarray, chan
     if not len(steady):
         del handles["records' ends"]
     values, growth, frequency = np.reshape(modes, (-1, 3)).T
+    growth, frequency = growth / clock.scale, frequency / clock.scale
     rates.plot(values, growth, ".", color=COLOURS[0])
     rates.axhline(0, color=GUIDE, linewidth=1)
     plane.axvline(0, color=GUIDE, linewidth=1)
     canvas.colour_bar([plane], plane.scatter(growth, frequency, 12, values), parameter)
     known = np.array(layout.parameter_range)[:, model.parameter_names.index(diagram.name)]
-    labels = f"{name} at rest", f"amplitude of {name}", f"growth rate ({per})"
+    labels = f"{name} at rest", f"amplitude of {name}", plain(f"growth rate ({clock.per})")
     for ax, label in zip((levels, swings, rates), labels, strict=True):
         handles["training range"] = ax.axvspan(*known, color="#f3e9d2", zorder=0)
         for point in diagram.points:
@@ -99,24 +100,26 @@ def draw_diagram(model: KoopmanModel, diagram: Diagram, steady: np.ndarray, chan
     low, high = levels.get_ylim()
     spare = max(0.0, swings.get_ylim()[1] - (high - low)) / 2
     levels.set_ylim(low - spare, high + spare)
-    canvas.chart(plane, labels[2], f"frequency (cycles {per})")
+    canvas.chart(plane, labels[2], plain(f"frequency ({clock.cycles})"))
     canvas.legend(figure, handles)
     return figure
 
 
 def points_table(model: KoopmanModel, diagram: Diagram) -> str:
     low, high = np.array(model.preprocessor.layout.parameter_range)[:, 0]
-    per = per_time(model.dt, model.preprocessor.layout.time_unit)
+    clock = Clock.of(model.preprocessor.layout)
     rows = [
         [
             point.kind.replace("_", " "),
             f"{point.value:.5g}",
-            f"{point.frequency:.4g}" if point.frequency else "–",
+            f"{point.frequency / clock.scale:.4g}" if point.frequency else "–",
+            f"{clock.scale / point.frequency:.4g}" if point.frequency else "–",
             "yes" if low <= point.value <= high else "no",
         ]
         for point in diagram.points
     ]
-    header = ["bifurcation", diagram.name, f"frequency (cycles {per})", "within the training range"]
+    header = ["bifurcation", diagram.name, f"frequency ({clock.cycles})", clock.label("period")]
+    header.append("within the training range")
     return page.table(header, rows) if rows else page.paragraph("There is no bifurcation here.")
 
 

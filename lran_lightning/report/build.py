@@ -11,7 +11,9 @@ from ..model.koopman import KoopmanModel
 from ..run_folder import write_text
 from . import examples, page, run_files, sections, tables
 from .events import write_pictures
+from .faults import main_warnings
 from .section import Report, Source, reason
+from .verdict import TOPICS
 
 REPORT = "report.html"
 
@@ -20,10 +22,10 @@ def _head(report: Report) -> list[str]:
     metrics = report.metrics
     return [
         tables.overview(report.best, metrics),
-        page.paragraph(" ".join(metrics["verdict"]), "verdict"),
-        *(page.paragraph(text, "warning") for text in metrics.get("findings", ())),
-        *(page.paragraph(f"Warning: {text}", "warning") for text in metrics["warnings"]),
+        page.verdict(metrics["verdict"], TOPICS),
+        *(page.paragraph(text, "warning") for text in main_warnings(metrics)),
         *(page.paragraph(note, "note") for note in report.notes),
+        tables.comparison(metrics),
     ]
 
 

@@ -10,13 +10,14 @@ import torch
 from ..data.trajectories import Trajectory
 from ..model.koopman import KoopmanModel
 from .states import finite
+from .units import Clock
 
 Reencoding = int | Literal["auto"] | None
 
 
 @dataclass
 class Comparison:
-    """States `(time, *state)` at `times` since the forecast's start.
+    """States `(time, *state)` at `times` since the forecast's start, in the unit of the `Clock`.
 
     Attributes:
         horizon: The time at which the training horizon ends, if these times pass it.
@@ -76,4 +77,5 @@ def compare(
             forecasts[name] = finite(_forecast(model, known, times, rows, reencode_every))
     trained = first.settings.get("horizon", count) - 1
     horizon = trained * (first.dt or 1.0) if trained < count - 1 else None
-    return Comparison(times[rows], finite(truth), forecasts, horizon)
+    scale = Clock.of(first.preprocessor.layout).scale
+    return Comparison(scale * times[rows], finite(truth), forecasts, horizon and scale * horizon)

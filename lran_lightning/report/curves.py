@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import cycle
 from math import ceil
 from pathlib import Path
 from typing import Any, Literal
@@ -11,20 +12,21 @@ from matplotlib.figure import Figure
 
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas, tables
+from . import canvas, ranking
 from .canvas import COLOURS, GUIDE, plain
 from .events import read_curves
 from .fonts import legible
+from .ranking import label
 from .run_files import read_metrics
 from .section import Report, Section
-from .units import time_label
-from .verdict import label
+from .units import Clock
 
 MEASURES = {"pooled": "pooled_by_step", "mean_relative": "error_by_step"}
 METHOD_COLOURS = {"lran": COLOURS[0], "kdmd": COLOURS[1], "dmd": COLOURS[2], "persistence": GUIDE}
 METHOD_COLOURS |= {"normal_form": COLOURS[3], "nonlinear": COLOURS[4], "subspace": COLOURS[5]}
 MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^", "persistence": "."}
 ERROR_RANGE = 1e-16, 1e2  # Rounding errors and blow-ups would flatten the curves that matter.
+PERCENT_RANGE = 1e-6, 300  # Likewise.
 EXACT = 1e-4  # A full-rank method rebuilds the present exactly, which a log axis cannot show.
 MOST_HANKEL = 60
 
@@ -62,7 +64,7 @@ def plot_errors(
     shown = list(metrics["models"] if methods is None else methods)
     if not shown or set(shown) - set(metrics["models"]):
         raise LRANError(f"methods is {methods!r}. Give a list from {list(metrics['models'])}.")
-    dt, heading = metrics["dt"], f"{metrics['split']} data"
+    clock, heading = Clock.of(metrics), f"{metrics['split']} data"
     tests = [(heading, metrics)]
     if "beyond_horizon" in metrics:
         tests.append((f"{heading}, longer forecasts", metrics["beyond_horizon"]))
@@ -74,7 +76,7 @@ def plot_errors(
     )
     handles, spanned = {}, []
     for ax, (name, scores) in zip(axes, tests, strict=True):
-        times = np.array(scores["error_steps"]) * (dt or 1)
+        times = np.array(scores["error_steps"]) * (clock.step or 1)
         for method in shown:
             values = canvas.positive(scores["models"][method][MEASURES[measure]])
             if len(values) > 1 and values[0] < EXACT * values[1]:
@@ -83,16 +85,47 @@ def plot_errors(
                 times, values, **_style(method, len(times))
             )
             spanned.append(values)
-        handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (dt or 1))
-        canvas.chart(ax, plain(time_label(dt, metrics.get("time_unit"))), "")
+        handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (clock.step or 1))
+        canvas.chart(ax, plain(clock.label("time ahead")), "")
         canvas.title(ax, plain(name))
-        ax.locator_params(axis="x", integer=dt is None)
+        ax.locator_params(axis="x", integer=clock.step in (None, 1))
     for index, ax in enumerate(axes):
         canvas.log_axis(ax, np.concatenate(spanned).clip(*ERROR_RANGE))
         if index % 3:
             ax.tick_params(labelleft=False)
         else:
             ax.set_ylabel(f"{measure.replace('_', ' ')} squared error")
+    canvas.legend(figure, handles, 4)
+    return figure
+
+
+@legible
+def plot_accuracy(metrics: dict[str, Any]) -> Figure:
+    """The models of the report's table: error over the signal's spread, against time ahead."""
+    table = metrics.get("beyond_horizon", metrics)
+    clock, own = Clock.of(metrics), ranking.answer(metrics)
+    rows = [row for row, _ in ranking.ranked(metrics)]
+    times = np.array(table["error_steps"][1:]) * (clock.step or 1)
+    figure, (ax,) = canvas.panels(1, 1, 0.36, legend_rows=ceil((len(rows) + 2) / 4))
+    handles, spanned, colours = {}, [np.array([100.0])], cycle(COLOURS[1:])
+    for row in rows:
+        errors = 100 * canvas.positive(row.errors_by_step(table))
+        style: dict[str, Any] = {"linewidth": 1.3, "marker": "." if len(times) < 20 else ""}
+        if row.is_same(own):
+            style |= {"color": COLOURS[0], "linewidth": 2.6, "zorder": 3}
+        elif row.name == "persistence":
+            style |= {"color": GUIDE, "linestyle": "--"}
+        else:
+            style |= {"color": next(colours)}
+        (handles[row.label],) = ax.plot(times, errors, **style)
+        spanned.append(errors)
+    of_mean = 100 * canvas.positive(table["nrmse_of_mean"])
+    (handles["the mean"],) = ax.plot(times, of_mean, color=GUIDE, linewidth=1)
+    if table is not metrics:
+        handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (clock.step or 1))
+    canvas.chart(ax, plain(clock.label("time ahead")), "error (% of the spread)")
+    canvas.log_axis(ax, np.concatenate(spanned).clip(*PERCENT_RANGE))
+    ax.locator_params(axis="x", integer=clock.step in (None, 1))
     canvas.legend(figure, handles, 4)
     return figure
 
@@ -105,7 +138,7 @@ def plot_training(run: str | Path) -> Figure:
         for name, curve in read_curves(Path(run).expanduser(), "train/").items()
         if any(value > 0 for value in curve.values())
     }
-    figure, axes = canvas.panels(1 + bool(terms), 2, 0.65, legend_rows=1, tallest=2.8)
+    figure, axes = canvas.panels(2 if terms else 1, 2, 0.65, legend_rows=1, tallest=2.8)
     handles, spanned = {}, []
     for name, colour in zip(terms, COLOURS[1:], strict=False):
         # Lightning counts the steps before this one.
@@ -155,14 +188,12 @@ def plot_hankel(model: KoopmanModel) -> Figure:
 
 class ErrorsSection(Section):
     heading = "Forecast error"
-    CAPTION = (
-        "Σ‖forecast − truth‖² / Σ‖truth‖² at each time ahead, after centring and scaling. All "
-        "models forecast the same windows. Persistence is the forecast that nothing changes."
-    )
+    CAPTION = "How the error grows with the time ahead. All models forecast the same held-out data."
 
     def draw(self, report: Report) -> str:
-        figure = report.figure("errors", partial(plot_errors, report.folder), self.CAPTION)
-        return figure + tables.errors(report.metrics)
+        if not ranking.has_accuracy(report.metrics):
+            return report.figure("errors", partial(plot_errors, report.folder), self.CAPTION)
+        return report.figure("errors", partial(plot_accuracy, report.metrics), self.CAPTION)
 
 
 class HankelSection(Section):
@@ -173,7 +204,8 @@ class HankelSection(Section):
     )
 
     def draw(self, report: Report) -> str:
-        if "kdmd" not in report.models:
+        # They help to choose the size of an LRAN or a KDMD, and say nothing of other models.
+        if "kdmd" not in report.models or report.best.method not in ("lran", "kdmd"):
             return ""
         return report.figure("hankel", partial(plot_hankel, report.models["kdmd"]), self.CAPTION)
 
@@ -183,4 +215,6 @@ class TrainingSection(Section):
     CAPTION = "The model that is kept is the one with the lowest validation error."
 
     def draw(self, report: Report) -> str:
+        if not report.own_model_won:
+            return ""
         return report.figure("training", partial(plot_training, report.folder), self.CAPTION)

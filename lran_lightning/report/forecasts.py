@@ -15,14 +15,14 @@ from ..data.labels import matched
 from ..data.preprocessor import Layout
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas, states
+from . import canvas, ranking, states
 from .canvas import COLOUR_BAR, TRUTH, plain
 from .comparison import Comparison, Reencoding, compare
 from .examples import pack_examples, unpack_examples
 from .fonts import legible
 from .section import Report, Section, Source
 from .states import DrawState, Painter
-from .units import time_label
+from .units import Clock
 
 SNAPSHOTS = 3
 MOST_VALUES = 2**22
@@ -81,7 +81,12 @@ def _series(cases: list[Comparison], layout: Layout, names: list[str], xlabel: s
     varying = np.argsort([np.subtract(*states.extent(column)) for column in truth.T], kind="stable")
     shown = sorted(varying[: states.FEW_CHANNELS])
     columns = 2 if planar else ceil(len(shown) / 4)
-    aspect = 0.48 if planar else 0.33 if len(shown) == 1 else (0.17, 0.4, 0.6)[columns - 1]
+    if planar:
+        aspect = 0.48
+    elif len(shown) == 1:
+        aspect = 0.33
+    else:
+        aspect = (0.17, 0.4, 0.6)[columns - 1]
     figure, axes = canvas.panels(
         4 if planar else len(shown), columns, aspect, gap=(0.95, 0.3), legend_rows=1
     )
@@ -116,7 +121,9 @@ def _rows(case: Comparison, with_error: bool) -> list[tuple[str, np.ndarray]]:
 
 
 def _quantity(name: str, layout: Layout) -> str:
-    return ", ".join(filter(None, [name, "real part" * layout.is_complex]))
+    if not layout.is_complex:
+        return name
+    return f"{name}, real part" if name else "real part"
 
 
 def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
@@ -160,8 +167,8 @@ def _snapshots(case: Comparison, layout: Layout, painters: list[Painter]) -> Fig
         count, columns, aspect, gap=(0.15, 0.38), right=COLOUR_BAR, tallest=1.9
     )
     grid = np.array(axes, dtype=object).reshape(len(painters), len(rows), columns)
-    unit = f" {plain(layout.time_unit)}" if layout.time_unit else ""
-    when = [f"t = {t:.4g}{unit}" if layout.dt else f"step {t:.0f}" for t in case.times[1:]]
+    clock = Clock.of(layout)
+    when = [plain(f"{clock.duration(time)} ahead") for time in case.times[1:]]
     for painter, block in zip(painters, grid, strict=True):
         artists = np.empty(block.shape, dtype=object)
         for (row, column), ax in np.ndenumerate(block):
@@ -215,7 +222,7 @@ def plot_forecast(
             f"Expected trajectories of at least {least} snapshots of shape {shape}, received "
             f"{[tuple(t.states.shape) for t in given]}. Put time first."
         )
-    xlabel = plain(time_label(layout.dt, layout.time_unit))
+    xlabel = plain(Clock.of(layout).label("time ahead"))
     if painters := states.painters(layout, draw_state, np.asarray(given[0].states[:1])[0].real):
         case = compare(named, given[0], reencode_every, SNAPSHOTS + 1)
         return _snapshots(case, layout, painters)
@@ -225,23 +232,41 @@ def plot_forecast(
     return _series(cases, layout, names, xlabel) if names else _space_time(cases[0], layout, xlabel)
 
 
+def _example_figure(report: Report, most_steps: int | None = None) -> str:
+    examples = unpack_examples(report.stored, report.best.preprocessor)
+    if not examples or len(examples[0]) <= report.best.delays:
+        return ""
+    if most_steps is not None:
+        examples = [example[: report.best.delays + most_steps] for example in examples]
+    caption = "Held-out data, chosen without a look at the error, and their forecast."
+    if "features" in report.stored:
+        caption += " The truth is shown as far as the POD modes hold it."
+    plot = partial(plot_forecast, {"forecast": report.best}, examples)
+    return report.figure_of_states("forecast", plot, caption)
+
+
+class FieldSection(Section):
+    """Maps, with which the report of a field opens. `ForecastSection` collects their data."""
+
+    heading = "Truth, forecast and error"
+
+    def draw(self, report: Report) -> str:
+        if not states.is_field(report.layout):
+            return ""
+        if not ranking.has_accuracy(report.metrics):
+            return _example_figure(report)
+        # Maps far beyond the model's reach would only show that it has lost the record.
+        own = ranking.answer(report.metrics)
+        reach = max(2 * SNAPSHOTS, SNAPSHOTS * own.scores["trusted_steps"])
+        has_maps = len(states.views(report.layout)[0].shape) == 2
+        return _example_figure(report, reach if has_maps and not own.follows else None)
+
+
 class ForecastSection(Section):
-    heading = "Example forecasts"
-    CAPTION = (
-        "Held-out data, forecast from their first snapshots. They were chosen without a look at "
-        "the error."
-    )
+    heading = "A forecast, close up"
 
     def collect(self, source: Source) -> dict[str, Any]:
         return pack_examples(source.data, max(source.model.delays, source.data.train.delays))
 
     def draw(self, report: Report) -> str:
-        examples = unpack_examples(report.stored, report.best.preprocessor)
-        if not examples:
-            return ""
-        caption, rows = self.CAPTION, len(examples[0])
-        if "features" in report.stored:
-            caption += " The truth is shown as far as the POD modes hold it."
-        models = {name: m for name, m in report.named_models.items() if m.delays < rows}
-        plot = partial(plot_forecast, models, examples)
-        return report.figure_of_states("forecast", plot, caption)
+        return "" if states.is_field(report.layout) else _example_figure(report)

@@ -13,10 +13,10 @@ from . import canvas, page
 from .canvas import COLOURS, plain
 from .fonts import legible
 from .section import Report, Section
-from .units import per_time
+from .units import Clock
 from .whole_records import input_names, shown_values
 
-MOST_CURVES = 6
+MOST_CURVES, MOST_LISTED = 6, 4
 
 
 def _shown(model: KoopmanModel, z: torch.Tensor) -> tuple[np.ndarray, list[str]]:
@@ -32,12 +32,11 @@ def plot_equilibria(model: KoopmanModel) -> Figure:
     space, layout = model._phase_space(), model.preprocessor.layout
     (cloud, names), points = _shown(model, space.visited), _shown(model, space.points)[0]
     if cloud.shape[1] == 1:
+        clock = Clock.of(layout)
         later = model.core.operator.step(space.visited, space.held(len(cloud)))
-        cloud = np.c_[cloud, (_shown(model, later)[0] - cloud) / (model.dt or 1)]
-        points, names = (
-            np.c_[points, 0 * points],
-            [*names, plain(f"its change {per_time(model.dt, layout.time_unit)}")],
-        )
+        cloud = np.c_[cloud, (_shown(model, later)[0] - cloud) / (clock.step or 1)]
+        points = np.c_[points, np.zeros_like(points)]
+        names = [*names, plain(f"its change {clock.per}")]
     axes = np.sort(np.argsort(-np.nan_to_num(cloud.std(0)), kind="stable")[:2])
     figure, (ax,) = canvas.panels(1, 1, 0.62, legend_rows=1)
     handles: dict[str, Any] = {
@@ -57,14 +56,22 @@ def plot_equilibria(model: KoopmanModel) -> Figure:
     return figure
 
 
+def _rate(rate: complex) -> str:
+    return f"{rate.real:.4g} ± {rate.imag:.4g}i" if rate.imag else f"{rate.real:.4g}"
+
+
 def equilibria_table(model: KoopmanModel) -> str:
-    rows, per = [], per_time(model.dt, model.preprocessor.layout.time_unit)
+    rows, clock = [], Clock.of(model.preprocessor.layout)
     for number, found in enumerate(model.equilibria()):
-        state, rates = found.state.ravel(), found.spectrum.continuous[found.spectrum.distinct[:4]]
-        values = ", ".join(f"{value:.4g}" for value in state[:4]) + ", …" * (len(state) > 4)
-        listed = ", ".join(f"{r.real:.4g}" + f" ± {r.imag:.4g}i" * bool(r.imag) for r in rates)
-        rows.append([str(number), values, "yes" if found.stable else "no", listed])
-    return page.table(["equilibrium", "state", "stable", f"eigenvalues ({per})"], rows)
+        values = [f"{value:.4g}" for value in found.state.ravel()[:MOST_LISTED]]
+        if found.state.size > MOST_LISTED:
+            values.append("…")
+        rates = found.spectrum.continuous[found.spectrum.distinct[:MOST_LISTED]]
+        listed = [_rate(complex(r.real / clock.scale, r.imag / clock.scale)) for r in rates]
+        rows.append(
+            [str(number), ", ".join(values), "yes" if found.stable else "no", ", ".join(listed)]
+        )
+    return page.table(["equilibrium", "state", "stable", f"eigenvalues ({clock.per})"], rows)
 
 
 def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -79,25 +86,22 @@ def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndar
 
 @legible
 def plot_frequency_response(model: KoopmanModel) -> Figure:
-    layout, slowest = (
-        model.preprocessor.layout,
-        np.abs(np.log(model.spectrum().discrete + 1e-9)).min(),
-    )
+    layout = model.preprocessor.layout
+    clock, slowest = Clock.of(layout), np.abs(np.log(model.spectrum().discrete + 1e-9)).min()
     cycles = np.geomspace(np.clip(slowest / (2 * np.pi) / 20, 1e-5, 2e-3), 0.499, 600)
     response, outputs = frequency_response(model, cycles)
     figure, (gain, phase) = canvas.panels(2, 1, 0.25, gap=(0, 0.25), legend_rows=1)
     pairs, handles = list(np.ndindex(response.shape[1:]))[:MOST_CURVES], {}
     for (source, target), colour in zip(pairs, COLOURS, strict=False):
-        curve, x = response[:, source, target], cycles / (model.dt or 1)
+        curve, x = response[:, source, target], cycles / (clock.step or 1)
         name = f"{input_names(layout)[source]} → {outputs[target]}"
         (handles[name],) = gain.semilogx(x, 20 * np.log10(np.abs(curve) + 1e-300), color=colour)
         phase.semilogx(x, np.degrees(np.unwrap(np.angle(curve))), color=colour)
     canvas.chart(gain, "", "gain (dB)")
-    canvas.chart(
-        phase,
-        plain(f"frequency (cycles {per_time(model.dt, layout.time_unit)})"),
-        "phase (degrees)",
-    )
+    canvas.chart(phase, plain(f"frequency ({clock.cycles})"), "phase (degrees)")
+    for ax in gain, phase:  # Matplotlib's own labels and minor ticks are slow to draw.
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
     gain.tick_params(labelbottom=False)
     canvas.legend(figure, handles, 3)
     return figure

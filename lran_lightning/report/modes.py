@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..analysis.spectrum import Spectrum
 from ..data.preprocessor import Layout
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from . import canvas, states
-from .canvas import COLOUR_BAR, COLOURS
+from .canvas import COLOUR_BAR, COLOURS, plain
+from .eigenvalues import by_importance
 from .fonts import legible
 from .section import Report, Section
 from .states import DrawState, Painter
-from .units import eigenvalue
+from .units import Clock, eigenvalue, number
 
 GRID = 160
 
@@ -32,8 +34,7 @@ def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> li
     if indices is None:
         # The modes of a conjugate pair mirror each other only if the state is real.
         whole = model.preprocessor.layout.is_complex
-        spectrum = model.spectrum()
-        return list(range(len(spectrum)) if whole else spectrum.distinct)[:most]
+        return by_importance(model.spectrum(), conjugates=whole)[:most]
     chosen, count = list(np.atleast_1d(indices)), len(model.spectrum())
     if not chosen or not all(isinstance(i, np.integer) and 0 <= i < count for i in chosen):
         raise LRANError(
@@ -56,7 +57,7 @@ def plot_eigenfunctions(
         model: One with two real channels and no delays.
         xlim: The range of the first channel.
         ylim: The range of the second.
-        indices: Places in the spectrum. By default the first four, a conjugate pair counting once.
+        indices: Places in the spectrum. By default the four most important, a pair counting once.
     """
     if not is_planar(model):
         raise LRANError(
@@ -91,6 +92,13 @@ def plot_eigenfunctions(
     return figure
 
 
+def _pace(spectrum: Spectrum, index: int, clock: Clock) -> str:
+    """A mode's period or, if it does not oscillate, its eigenvalue."""
+    if frequency := abs(spectrum.frequencies[index]):
+        return plain(f"period {number(clock.scale / frequency)} {clock.units}")
+    return f"μ = {eigenvalue(spectrum, index)}"
+
+
 def _parts(mode: np.ndarray) -> dict[str, np.ndarray]:
     both = {"real part": mode.real, "imaginary part": mode.imag}
     real, imaginary = (np.nanmax(np.abs(part), initial=0) for part in both.values())
@@ -103,7 +111,9 @@ def _profiles(modes: Modes, layout: Layout) -> Figure:
     bars = names is not None and len(names) <= states.FEW_CHANNELS
     views = views if names is None else views[:1]
     count = len(modes) * len(views)
-    columns = len(views) if len(views) > 1 else 2 if count == 4 else 3
+    columns = 2 if count == 4 else 3
+    if len(views) > 1:
+        columns = len(views)
     gap = (1.25, 0.85) if bars else (0.85, 0.85)
     figure, axes = canvas.panels(count, columns, 0.75, gap=gap, legend_rows=1, tallest=2.2)
     handles: dict[str, Any] = {}
@@ -168,7 +178,7 @@ def plot_modes(
 
     Args:
         model: Any fitted model whose K is not defective.
-        indices: Places in the spectrum. By default the first few, a conjugate pair counting once.
+        indices: Places in the spectrum. By default the most important, a pair counting once.
         draw_state: Draws one real state on given axes, as a DataModule's `draw_state` does.
     """
     layout, spectrum = model.preprocessor.layout, model.spectrum()
@@ -177,16 +187,17 @@ def plot_modes(
     painters = states.painters(layout, draw_state, modes[chosen[0]].real)
     if indices is None:
         fields = len(painters) or len(states.views(layout))
-        chosen = chosen[: (4 if painters else 6) if fields == 1 else 6 // fields]
-    named = {(f"mode {i}", f"μ = {eigenvalue(spectrum, i)}"): modes[i] for i in chosen}
+        most = 4 if painters and fields == 1 else 6 // fields
+        chosen = chosen[:most]
+    named = {(f"mode {i}", _pace(spectrum, i, Clock.of(layout))): modes[i] for i in chosen}
     return _pictures(named, painters) if painters else _profiles(named, layout)
 
 
 class EigenfunctionsSection(Section):
     heading = "Eigenfunctions"
     CAPTION = (
-        "The slowest eigenfunctions over the range of the training data. They mean little where "
-        "there were no data."
+        "The most important eigenfunctions over the range of the training data. They mean "
+        "little where there were no data."
     )
 
     def draw(self, report: Report) -> str:

@@ -15,6 +15,8 @@ p { margin: .5rem 0 }
 .verdict, .warning, .note { padding: .6rem 1rem; border-left: 4px solid #8a8a8a;
   background: #f5f5f5; margin: .75rem 0 }
 .verdict { border-color: #0072B2; background: #eef6fb; font-size: 1.05rem }
+.topic { margin: .3rem 0 .3rem 4.2em }
+.topic b { float: left; margin-left: -4.2em }
 .warning { border-color: #D55E00; background: #fdf3ec }
 figure { margin: 1rem 0 }
 img { display: block; max-width: 100%; height: auto; margin: 0 auto .4rem }
@@ -49,6 +51,26 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
     body = "\n".join(row(cells, "td") for cells in rows)
     return f'<div class="wide"><table>{row(header, "th")}\n{body}</table></div>'
+
+
+def long_table(header: Sequence[str], rows: Sequence[Sequence[str]], shown: int = 12) -> str:
+    """A table whose later rows are folded away."""
+    html, rest = table(header, rows[:shown]), rows[shown:]
+    return html + folded(f"{len(rest)} more", table(header, rest)) if rest else html
+
+
+def verdict(lines: Iterable[str], topics: Sequence[str]) -> str:
+    """A line that starts with one of the topics has that in bold."""
+    html = []
+    for line in lines:
+        topic, _, text = line.partition(": ")
+        parts = escape(text).split("`")
+        parts[1::2] = [f"<code>{code}</code>" for code in parts[1::2]]
+        if topic in topics:
+            html.append(f'<p class="topic"><b>{topic}:</b> {"".join(parts)}</p>')
+        else:
+            html.append(paragraph(line))
+    return f'<div class="verdict">{"".join(html)}</div>'
 
 
 def listing(text: str) -> str:

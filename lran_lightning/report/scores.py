@@ -11,18 +11,25 @@ from ..data.windows import Windows
 from ..metrics import TEST_WINDOWS, persistence, score, scored_steps
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
+from ..model.reencoding import reencoded
 from ..process_group import ONE_PROCESS, ProcessGroup
 from ..workers import side_by_side
+from . import accuracy
 
 FEW_WINDOWS = 1000
 BEYOND = 3  # Errors are also followed to this many times the training horizon.
+# The paper compares these methods' decoders with a sum of Koopman modes.
+WITH_LINEAR_OUTPUT = "lran", "kdmd", "edmd"
 Pick = Callable[[PreparedData], Windows]
 
 
-def _cores(name: str, model: KoopmanModel | None) -> dict[str, Any]:
-    if model is None or model.method not in ("lran", "kdmd", "edmd") or model.parameter_names:
-        return {name: model and model.core}
-    return {name: model.core, f"{name}_linear": model.linear().core}
+def _cores(name: str, model: KoopmanModel | None) -> dict[str, Core | None]:
+    """The model's core by its key and, for the paper's methods, the same with a linear output."""
+    if model is None:
+        return {name: None}
+    if model.method in WITH_LINEAR_OUTPUT and not model.parameter_names:
+        return {name: model.core, f"{name}_linear": model.linear().core}
+    return {name: model.core}
 
 
 def whole_records(
@@ -37,7 +44,8 @@ def whole_records(
     runs = free_runs(core, series, delays, every, starts, group)
     assert runs is not None
     spread, pace = runs.statistics()
-    found = {
+    found: dict[str, Any] = {
+        "free_run": accuracy.of_free_runs(runs, data.preprocessor),
         "whole_record_error": runs.error(),
         "trusted_steps": runs.trusted_steps(),
         "tested_steps": int(runs.leads[-1]),
@@ -46,6 +54,7 @@ def whole_records(
     }
     if continues(series) and (runs := free_runs(core, data.entire, delays, every, (0.0,), group)):
         found["from_start_error"] = runs.error()
+        found["from_start"] = accuracy.of_free_runs(runs, data.preprocessor)
     return found
 
 
@@ -68,6 +77,8 @@ class Scores:
             "split": "test" if held_out is data.test else "validation",
             "dt": data.preprocessor.layout.dt,
             "time_unit": data.preprocessor.layout.time_unit,
+            "channels": accuracy.channels(data.preprocessor.layout),
+            "inputs": data.preprocessor.layout.inputs,
             "horizon": held_out.horizon,
             **self._table(partial(_held_out, held_out.horizon), TEST_WINDOWS),
             "extra_tests": {name: self._table(pick, TEST_WINDOWS) for name, pick in extra.items()},
@@ -86,6 +97,7 @@ class Scores:
         return {
             "windows": min(len(windows), most),
             "error_steps": scored_steps(windows),
+            "nrmse_of_mean": accuracy.of_the_mean(windows, self.data.train, self.data.preprocessor),
             "models": models,
         }
 
@@ -99,11 +111,28 @@ class Scores:
             for found, (_, pick, most) in zip(entries, self._tables, strict=True):
                 errors = score(core or persistence, pick(data), most, group)
                 found[key] = {kind: value.tolist() for kind, value in errors.items()}
-            own = entries[0][key]
-            own |= whole_records(core, data, None, group)
+            own = [found[key] for found in entries]
+            self._add_accuracy(own, core, None, data, group)
             if model and key == name and model.reencode_every:
-                own["reencoded"] = whole_records(core, data, model.reencode_every, group)
+                own = [scores.setdefault("reencoded", {}) for scores in own]
+                self._add_accuracy(own, core, model.reencode_every, data, group)
         return entries
+
+    def _add_accuracy(
+        self,
+        entries: list[dict],
+        core: Core | None,
+        every: int | None,
+        data: PreparedData,
+        group: ProcessGroup,
+    ) -> None:
+        """Short forecasts in each table's entry, and whole records in the first."""
+        forecaster = persistence if core is None else reencoded(core, every)
+        for scores, (_, pick, _) in zip(entries, self._tables, strict=True):
+            scores |= accuracy.of_short_forecasts(
+                forecaster, pick(data), data.preprocessor, group.device
+            )
+        entries[0] |= whole_records(core, data, every, group)
 
     def _enter(self, entries: list[dict]) -> None:
         for found, (models, *_) in zip(entries, self._tables, strict=True):

@@ -85,6 +85,11 @@ class Report:
         return self.models.get("best", self.models["lran"])
 
     @property
+    def own_model_won(self) -> bool:
+        """Whether the best model is the one whose training the folder records."""
+        return self.metrics.get("chosen", {"name": "lran"})["name"] == "lran"
+
+    @property
     def layout(self) -> Layout:
         return self.best.preprocessor.layout
 

@@ -9,7 +9,7 @@ from .backbones import BackboneSection
 from .bands import BandsSection
 from .bifurcations import BifurcationsSection
 from .curves import ErrorsSection, HankelSection, TrainingSection
-from .forecasts import ForecastSection
+from .forecasts import FieldSection, ForecastSection
 from .linearised import EquilibriaSection, FrequencyResponseSection
 from .modes import EigenfunctionsSection, ModesSection
 from .section import Report, Section, Source, reason
@@ -18,21 +18,22 @@ from .tables import CandidatesSection, EquationsSection, SettingsSection
 from .whole_records import FreeRunSection
 
 SECTIONS: list[Section] = [
+    FieldSection(),
     FreeRunSection(),
-    CandidatesSection(),
+    ForecastSection(),
     BifurcationsSection(),
     BackboneSection(),
-    EquilibriaSection(),
-    FrequencyResponseSection(),
-    EquationsSection(),
     ErrorsSection(),
     BandsSection(),
     SpectrumSection(),
-    ForecastSection(),
-    EigenfunctionsSection(),
     ModesSection(),
+    EigenfunctionsSection(),
+    EquilibriaSection(),
+    FrequencyResponseSection(),
+    EquationsSection(),
     HankelSection(),
     TrainingSection(),
+    CandidatesSection(),
     SettingsSection(),
 ]
 

@@ -143,6 +143,16 @@ def views(layout: Layout) -> list[View]:
     return found
 
 
+def parts(layout: Layout) -> int:
+    """Real numbers in each value of the state."""
+    return 2 if layout.is_complex else 1
+
+
+def is_field(layout: Layout) -> bool:
+    """Whether the state is too large to be read as a list of channels, and has no such names."""
+    return channel_names(layout) is None
+
+
 def finite(values: np.ndarray) -> np.ndarray:
     """NaN, which is drawn as a gap, in place of what overflowed."""
     return np.where(np.abs(values) < HUGE, values, np.nan)

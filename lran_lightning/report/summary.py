@@ -4,35 +4,41 @@ from pathlib import Path
 from typing import Any
 
 from ..model.family import place_of
-from ..model.koopman import KoopmanModel, method_name
-from . import verdict
+from ..model.koopman import KoopmanModel
+from . import eigenvalues, ranking
+from .faults import main_warnings
+from .verdict import NAMED_CHANNELS
+
+MOST_MODES, MOST_CHANNELS = 5, 12
+
+
+def _table(title: str, table: ranking.Table, most: int) -> list[str]:
+    """An empty line, the title, and the first rows in columns."""
+    header, rows = table
+    shown = [header, *rows[:most]]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    lines = ["", title]
+    for first, *rest in shown:
+        cells = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
+        lines.append("  " + "   ".join([first.ljust(widths[0]), *cells]))
+    if len(rows) > most:
+        lines.append(f"  and {len(rows) - most} more")
+    return lines
 
 
 def summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
-    title = f"{metrics['split'].capitalize()} error over {metrics['horizon']} snapshots"
-    lines = []
-    for heading, scores in ((title, metrics), *metrics["extra_tests"].items()):
-        lines += [
-            "",
-            f"{heading:<36} {'mean relative':>13} {'pooled':>10}"
-            + f" {'whole record':>13}" * (scores is metrics),
-        ]
-        lines += [
-            f"  {verdict.label(name, metrics):<34} {errors['mean_relative_error']:>13.3g} "
-            f"{errors['pooled_error']:>10.3g}"
-            + (f" {errors['whole_record_error']:>13.3g}" if scores is metrics else "")
-            for name, errors in scores["models"].items()
-        ]
-    lines += [
-        "",
-        f"Eigenvalues of the {method_name(model.method)}{place_of(member := model._central())}",
-        member.spectrum()._table(8),
-        "",
-        *metrics["verdict"],
-    ]
-    if metrics["converged"]:
-        lines.append(f"Validation had converged, so training stopped at step {metrics['steps']}.")
-    lines += [f"Note: {warning}" for warning in metrics["warnings"]]
+    """The verdict comes last, where a terminal shows it without scrolling."""
+    member = model._central()
+    modes = eigenvalues.table(member)
+    lines = _table(f"Modes{place_of(member)}, the most important first", modes, MOST_MODES)
+    comparison = ranking.comparison(metrics)
+    lines += _table(ranking.comparison_title(metrics), comparison, len(comparison[1]))
+    if len(metrics["channels"]) > NAMED_CHANNELS:
+        lines += _table("Error in each channel", ranking.channel_errors(metrics), MOST_CHANNELS)
+    lines.append("")
+    if warnings := main_warnings(metrics):
+        lines += [*(f"Warning: {text}" for text in warnings), ""]
+    lines += metrics["verdict"]
     if folder is not None:
-        lines.append(f"Results are in {folder}; open {folder / 'report.html'}.")
+        lines += ["", f"Results are in {folder}; open {folder / 'report.html'}."]
     return "\n".join(lines)

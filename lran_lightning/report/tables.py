@@ -1,6 +1,5 @@
 """The report's numbers and settings, as HTML."""
 
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -9,121 +8,101 @@ import yaml
 
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import page
+from . import page, ranking
+from .faults import ABOUT_THE_LOSER
 from .section import Report, Section
-from .units import eigenvalue, per_time
-from .verdict import label
+from .states import is_field
+from .units import Clock, number, percent
+from .verdict import NAMED_CHANNELS
+from .whole_records import input_names
 
-MOST_EIGENVALUES = 12
 LONG_EQUATIONS = 1500  # Characters. Longer equations are folded away.
 
 
-def _number(value: float | None, digits: int = 3) -> str:
-    if value is None or np.isnan(value):
-        return "not finite"
-    return f"{value + 0.0:.{digits}g}".replace("-", "−").replace("inf", "∞")
-
-
-def _error(errors: np.ndarray | None, index: int) -> str:
-    return f" ± {_number(errors[index], 2)}" if errors is not None and errors[index] > 1e-14 else ""
-
-
 def overview(model: KoopmanModel, metrics: dict[str, Any]) -> str:
-    layout = model.preprocessor.layout
-    step = "unknown" if model.dt is None else f"{model.dt:.6g} {layout.time_unit or ''}".strip()
-    names, units = layout.input_names or [], layout.input_units or []
-    inputs = [f"{n} ({u})" if u else n for n, u in zip_longest(names, units[: len(names)])]
-    facts = [
-        f"{'complex ' * layout.is_complex}state of size {' × '.join(map(str, model.state_shape))}",
-        *([f"control inputs {', '.join(inputs) or layout.inputs}"] if layout.inputs else []),
-        f"time step {step}",
-        *([f"delays {model.delays}"] if model.delays > 1 else []),
-        f"latent dimension {model.latent_dim}",
-        f"horizon {metrics['horizon']} snapshots",
-        f"{label('lran', metrics)} trained for {metrics['steps']:,} steps "
-        f"in {metrics['train_seconds']:,.0f} s",
-    ]
+    """One line on the data and on what the model needs."""
+    layout, shape = model.preprocessor.layout, " × ".join(map(str, model.state_shape))
+    if is_field(layout):
+        facts = [f"a field of {shape} values"]
+    else:
+        facts = ["1 channel" if shape == "1" else f"{shape} channels"]
+    if layout.is_complex:
+        facts.append("complex")
+    if layout.inputs:
+        facts.append(f"driven by {', '.join(input_names(layout))}")
+    facts.append("time step " + ("unknown" if model.dt is None else Clock.of(layout).span(1)))
+    if model.delays > 1:
+        facts.append(f"a forecast starts from {model.delays} snapshots")
     return page.paragraph(" · ".join(facts), "aside")
 
 
-def errors(metrics: dict[str, Any]) -> str:
-    tests = [(metrics["split"], metrics), *metrics["extra_tests"].items()]
-    measures = {"pooled_error": "pooled error", "mean_relative_error": "mean relative error"}
-    header = ["method", *(f"{name}: {words}" for name, _ in tests for words in measures.values())]
+def _earlier_comparison(metrics: dict[str, Any]) -> str:
+    """For the run of an earlier release, which measured the squared error alone."""
+    tests = {metrics["split"]: metrics, **metrics["extra_tests"]}
+
+    def error(name: str, test: dict[str, Any]) -> float:
+        pooled = test["models"][name]["pooled_error"]
+        return np.inf if pooled is None else pooled**0.5
+
     rows = [
-        [
-            label(method, metrics),
-            *(_number(scores["models"][method][key]) for _, scores in tests for key in measures),
-        ]
-        for method in metrics["models"]
+        [ranking.label(name, metrics), *(percent(error(name, test)) for test in tests.values())]
+        for name in sorted(metrics["models"], key=lambda name: error(name, metrics))
     ]
-    if "whole_record_error" in metrics["models"]["lran"]:
-        header += ["whole-record error", "steps trusted"]
-        for row, scores in zip(rows, metrics["models"].values(), strict=True):
-            row += [_number(scores["whole_record_error"]), f"{scores['trusted_steps']:,}"]
-    return page.table(header, rows)
+    ahead = Clock.of(metrics).span(metrics["horizon"] - 1)
+    text = f"The error up to {ahead} ahead over the signal's size, both as root mean squares."
+    return page.table(["model", *tests], rows) + page.paragraph(text, "aside")
+
+
+def comparison(metrics: dict[str, Any]) -> str:
+    """The one table of all models and, for more than a few channels, each one's error."""
+    if not ranking.has_accuracy(metrics):
+        return _earlier_comparison(metrics)
+    text = (
+        f"{ranking.comparison_title(metrics)}. The spread is the standard deviation, so a "
+        "constant forecast has 100% or more. A free run starts from the first snapshots of a "
+        "record and gets no measurements after them. Persistence is the forecast that "
+        "nothing changes."
+    )
+    if not metrics["held_out_is_still"]:
+        text += " A forecast holds while its error is below about a third of the signal."
+    html = page.table(*ranking.comparison(metrics)) + page.paragraph(text, "aside")
+    if len(metrics["channels"]) > NAMED_CHANNELS:
+        html += page.long_table(*ranking.channel_errors(metrics))
+    return html
 
 
 def candidates(metrics: dict[str, Any]) -> str:
     """The comparison on validation data, if the run made one."""
     if "candidates" not in metrics:
         return ""
-    rows = [
-        [
-            row["label"] + " (chosen)" * (row["label"] == metrics["chosen"]["label"]),
-            *(str(row["delays"]), _number(row["free_run_error"]), _number(row["pooled_error"])),
-        ]
-        for row in sorted(metrics["candidates"], key=lambda row: row["free_run_error"] or np.inf)
-    ]
-    text = (
-        "On validation data. The free-run error is the root mean square over the signal's spread. "
-        "From 0.5 to 1 it says how soon a record is lost. "
-        "Within a tenth of the lowest, the simplest model wins."
-    )
-    text += " It was then refitted with those data." * metrics["chosen"]["refitted"]
-    header = ["model", "delays", "free-run error", "pooled error over the horizon"]
-    return page.table(header, rows) + page.paragraph(text, "aside")
-
-
-def eigenvalues(model: KoopmanModel) -> str:
-    spectrum, unit = model.spectrum(), model.preprocessor.layout.time_unit
-    per, span = per_time(model.dt, unit), "steps" if model.dt is None else unit
-    header = ["index", "μ", "|μ|", f"frequency (cycles {per})"]
-    header += [
-        f"period ({span})" if span else "period",
-        f"growth rate ({per})",
-        "residual",
-        "share",
-    ]
     rows = []
-    for index in spectrum.distinct:
-        frequency = spectrum.frequencies[index]
-        rows.append(
-            [
-                f"{index}, {index + 1}" if spectrum._is_paired(index) else str(index),
-                eigenvalue(spectrum, index, "±"),
-                f"{abs(spectrum.discrete[index]):.4f}",
-                _number(frequency, 4) + _error(spectrum.frequency_errors, index),
-                _number(1 / frequency, 4) if frequency else "–",
-                _number(spectrum.growth_rates[index], 4)
-                + _error(spectrum.growth_rate_errors, index),
-                "–" if spectrum.residuals is None else _number(spectrum.residuals[index], 2),
-                "–" if spectrum.shares is None else _number(spectrum.shares[index], 2),
-            ]
-        )
-    html, rest = page.table(header, rows[:MOST_EIGENVALUES]), rows[MOST_EIGENVALUES:]
-    if count := len(spectrum.unlisted):
-        text = f"Not listed: {count} of K's eigenvalues, which the data do not support."
-        html += page.paragraph(text, "aside")
-    return html + (page.folded(f"{len(rest)} more", page.table(header, rest)) if rest else "")
+    for row in sorted(metrics["candidates"], key=_validation_error):
+        mark = " *" if row["label"] == metrics["chosen"]["label"] else ""
+        rows.append([row["label"] + mark, str(row["delays"]), percent(row["free_run_error"])])
+    text = "The choice (*) is made on validation data. In a near tie, the simpler model wins."
+    if not metrics["chosen"].get("by_whole_records", True):
+        text += " No model follows a whole record here, so short forecasts decided."
+    if metrics["chosen"].get("refitted"):
+        text += " The winner was then fitted again, with the validation data too."
+    table = page.table(["model", "delays", "error on validation data"], rows)
+    return page.paragraph(text) + page.folded(f"All {len(rows)} candidates", table)
+
+
+def _validation_error(row: dict[str, Any]) -> float:
+    return np.inf if row["free_run_error"] is None else row["free_run_error"]
 
 
 def settings(folder: Path, metrics: dict[str, Any]) -> str:
-    html = [page.paragraph(note) for note in metrics["notes"]]
+    own, seconds = ranking.label("lran", metrics), number(metrics["train_seconds"], 2)
+    texts = [*metrics["notes"], f"The {own} trained for {metrics['steps']:,} steps in {seconds} s."]
     if every := metrics["reencode_every"]:
-        advice = f"Long forecasts of validation data did best with reencode_every={every}."
-        html.append(page.paragraph(advice))
-    baselines = {label(name, metrics): own for name, own in metrics["baseline_settings"].items()}
+        texts.append(f"Its long forecasts of validation data did best with reencode_every={every}.")
+    texts += [text for text in metrics["warnings"] if text.startswith(ABOUT_THE_LOSER)]
+    html = [page.paragraph(text) for text in texts]
+    baselines = {
+        ranking.label(name, metrics): chosen
+        for name, chosen in metrics["baseline_settings"].items()
+    }
     html.append(page.folded("Baselines", page.listing(yaml.safe_dump(baselines, sort_keys=False))))
     if (config := folder / "config.yaml").is_file():
         text = config.read_text(encoding="utf-8", errors="replace")

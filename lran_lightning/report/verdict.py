@@ -1,140 +1,24 @@
-"""What a run's numbers mean, in words."""
+"""The verdict in four lines: which model, how good it is, how far to trust it, and what next."""
 
 from typing import Any
 
-import numpy as np
-import torch
-
-from ..analysis.free_runs import TRUSTED_ERROR
 from ..data.parameters import in_words
 from ..data.prepared import PreparedData
 from ..data.records import by_value
-from ..model.koopman import METHOD_NAMES, KoopmanModel, method_name
+from . import ranking
+from .faults import warnings
+from .ranking import Row, error_of
+from .units import DIVERGED, Clock, number, percent
 
-FEW_HORIZONS = 3
+__all__ = ["TOPICS", "parameters_held_out", "verdict", "warnings"]
 
-
-def label(name: str, metrics: dict[str, Any]) -> str:
-    """A key of `metrics["models"]`, as it is shown. A DMD may be larger than the LRAN."""
-    if name == "lran":
-        return "stochastic " * metrics.get("stochastic", False) + method_name(
-            metrics.get("method", name)
-        )
-    method, _, variant = (name, "", "") if name in METHOD_NAMES else name.partition("_")
-    if method == "dmd":
-        kind = "interpolated DMD" if "parameters" in metrics else "DMD"
-        return f"{kind} of rank {metrics['latent_dims'][name]}"
-    shown = method_name(method)
-    return f"{shown} with linear output" if variant == "linear" else f"{shown} {variant}".strip()
-
-
-def _subject(name: str, metrics: dict[str, Any]) -> str:
-    shown = label(name, metrics)
-    return shown if shown[0].isupper() or name == "persistence" else f"the {shown}"
-
-
-def _comparison(metrics: dict[str, Any]) -> list[str]:
-    errors = {
-        name: float(np.nan_to_num(scores["pooled_error"], nan=np.inf, posinf=np.inf))
-        for name, scores in metrics["models"].items()
-    }
-    own = errors["lran"]
-    names = [name for name in errors if name != "lran" and not name.endswith("_linear")]
-    # A rival is judged by its better reconstruction.
-    names = [min(name, f"{name}_linear", key=lambda n: errors.get(n, np.inf)) for name in names]
-    me, rivals = (
-        _subject("lran", metrics),
-        {_subject(name, metrics): errors[name] for name in names},
-    )
-    ratios = {name: (error + 1e-12) / (own + 1e-12) for name, error in rivals.items()}
-
-    def times(ratio: float) -> str:
-        if ratio > 1e4:
-            return "over 10,000 times"
-        return f"{ratio:,.0f} times" if ratio >= 10 else f"{ratio:.1f} times"
-
-    sentences = [
-        f"{me}'s pooled error on {metrics['split']} data, "
-        f"over {metrics['horizon']} snapshots, is {own:.2g}."
-    ]
-    sentences += [
-        f"{name} did better than {me}: its error, {rivals[name]:.2g}, is {times(1 / ratio)} lower."
-        for name, ratio in ratios.items()
-        if ratio < 0.95
-    ]
-    if tied := [name for name, ratio in ratios.items() if 0.95 <= ratio <= 1.05]:
-        sentences.append(f"{me} did no better than {' or '.join(tied)}.")
-    if beaten := [f"{name} ({times(r)} lower)" for name, r in ratios.items() if r > 1.05]:
-        sentences.append(f"{me} did better than {', '.join(beaten)}.")
-    return [sentence[0].upper() + sentence[1:] for sentence in sentences]
-
-
-def _steps(count: int, metrics: dict[str, Any]) -> str:
-    unit = metrics["time_unit"] or "time units"
-    span = f" ({count * metrics['dt']:.4g} {unit})" if metrics["dt"] else ""
-    return f"{count:,} step{'s' * (count != 1)}{span}"
-
-
-def _percent(error: float) -> str:
-    return f"{100 * error:.3g}%" if error < 10 else "over 1,000%"
-
-
-def _reach(runs: dict[str, Any], metrics: dict[str, Any]) -> list[str]:
-    trusted, tested = runs["trusted_steps"], runs["tested_steps"]
-    below = f"Its squared error stays below {TRUSTED_ERROR:.0%}"
-    if metrics.get("stochastic") and trusted < tested:
-        lasts = f"{below} for {_steps(trusted, metrics)}. " * bool(trusted)
-        return [f"{lasts}Noise moves this system, so go by its bands, and not by one forecast."]
-    if trusted == 0:
-        return [f"Its squared error is above {TRUSTED_ERROR:.0%} at once: do not rely on it."]
-    if trusted == tested:
-        return [f"{below} for {_steps(tested, metrics)}, which is as far as was tested."]
-    sentences = [f"{below} for {_steps(trusted, metrics)}, of {tested:,} tested."]
-    if trusted <= FEW_HORIZONS * metrics["horizon"] and trusted < tested / 2:
-        sentences.append("It is good for short forecasts only.")
-    spread, pace = runs["spread_ratio"], runs["pace_ratio"]
-    if 0.7 < spread < 1.4 and 0.7 < pace < 1.4:
-        return [*sentences, "Later it still has the record's size and pace, but not its course."]
-    if not spread < 10:
-        return [*sentences, "Later it runs away."]
-    return [
-        *sentences,
-        f"Later its statistics are off too: {spread:.2g} times the record's spread, "
-        f"and {pace:.2g} times its pace.",
-    ]
-
-
-def _whole_records(metrics: dict[str, Any]) -> list[str]:
-    chosen = metrics.get("chosen", {"name": "lran", "reencode_every": None})
-    runs, who, split = (
-        metrics["models"][chosen["name"]],
-        _subject("lran", metrics),
-        metrics["split"],
-    )
-    runs, sentences = runs["reencoded"] if chosen["reencode_every"] else runs, []
-    if "label" in chosen:
-        basis = (
-            "over whole records"
-            if chosen["by_whole_records"]
-            else "over short forecasts, as no model follows a whole record"
-        )
-        sentences, who = [f"Best {basis}: the {chosen['label']}."], "it"
-    if "from_start_error" in runs:
-        sentences.append(
-            f"Run freely from a record's start to its end, training data included, {who} is off by "
-            f"{_percent(runs['from_start_error'])} of the record's amplitude."
-        )
-    if metrics["held_out_is_still"]:
-        return [
-            *sentences,
-            f"The {split} data hardly move, so their errors say little. "
-            "For a fair test, hold out a whole record.",
-        ]
-    error = _percent(runs["whole_record_error"])
-    sentences.append(
-        f"Run freely over all of the {split} data, {who} is off by {error} of their amplitude."
-    )
-    return [*sentences, *_reach(runs, metrics)]
+TOPICS = "Model", "Error", "Trust", "Next"
+NAMED_CHANNELS = 3  # More than these get a table in place of a list.
+# A rival did better if its error is below this share of the answer's, and that is not tiny.
+CLEARLY_BETTER, TINY = 0.8, 1e-4
+NO_SKILL = 0.95  # Of the error of the forecast that is always the mean.
+SIMILAR = 0.7, 1.4  # The range of a ratio in which two statistics count as alike.
+RUNS_AWAY = 10  # Times the record's spread.
 
 
 def parameters_held_out(data: PreparedData) -> dict[str, Any]:
@@ -148,105 +32,139 @@ def parameters_held_out(data: PreparedData) -> dict[str, Any]:
     return {"parameters": {"names": layout.parameter_names, "values": values, "unseen": unseen}}
 
 
-def _interpolation(metrics: dict[str, Any]) -> list[str]:
-    if not (found := metrics.get("parameters")):
-        return []
-    if not found["unseen"]:
-        return [
-            f"The {metrics['split']} data have parameter values that were trained on, so these "
-            "errors do not tell how well the model interpolates. Give runs at more values."
-        ]
-    shown = "; ".join(in_words(found["names"], values) for values in found["values"][:4])
-    more = "; ..." * (len(found["values"]) > 4)
-    return [f"The {metrics['split']} data are at {shown}{more}, which training did not see."]
+def _better_rival(metrics: dict[str, Any], own: Row) -> tuple[Row, float] | None:
+    ranked = ranking.ranked(metrics)
+    error = next(error for row, error in ranked if row.is_same(own))
+    rival, lowest = ranked[0]
+    if error > TINY and lowest < min(CLEARLY_BETTER * error, 1.0):
+        return rival, lowest
+    return None
 
 
-def _bands(metrics: dict[str, Any]) -> list[str]:
-    if not (found := metrics.get("coverage")):
-        return []
-    short = " That is too few: the test data are harder than those that set the bands."
-    return [
-        f"Its {found['level']:.0%} bands hold {found['share']:.0%} of the test values over "
-        f"{len(found['by_step'])} steps.{short * bool(found['share'] < found['level'] - 0.1)}"
-    ]
+def _model(metrics: dict[str, Any], own: Row) -> str:
+    states = metrics["latent_dims"][own.name]
+    if "label" in metrics.get("chosen", {}):
+        count = len(metrics.get("candidates", ()))
+        among = f"the best of {count}" if count > 1 else "chosen"
+        text = f"{metrics['chosen']['label']} ({among} on validation data)."
+    else:
+        text = f"{own.label} with {states} {'state' if states == 1 else 'states'}."
+    if found := _better_rival(metrics, own):
+        rival, error = found
+        text += f" Better in this test: {rival.label} ({percent(error)})."
+    return text
+
+
+def _tested_on(metrics: dict[str, Any]) -> str:
+    data, found = f"the {metrics['split']} data", metrics.get("parameters")
+    if not found or not found["unseen"]:
+        return data
+    if len(found["values"]) > 2:
+        return f"{data} at {len(found['values'])} new values of {', '.join(found['names'])}"
+    places = " and ".join(in_words(found["names"], values) for values in found["values"])
+    return f"{data} at {places}"
+
+
+def _rmse(metrics: dict[str, Any]) -> str:
+    """In brackets, for a few channels."""
+    accuracy, channels = ranking.lead_accuracy(metrics), metrics["channels"]
+    if len(channels) > NAMED_CHANNELS or error_of(accuracy) >= DIVERGED:
+        return ""
+    sizes = []
+    for channel, rmse in zip(channels, accuracy["rmse"], strict=True):
+        name = f" in {channel['name']}" if len(channels) > 1 else ""
+        sizes.append(f"{number(rmse)} {channel['unit']}".strip() + name)
+    return f" (RMSE {', '.join(sizes)})"
+
+
+def _error(metrics: dict[str, Any], own: Row) -> str:
+    error, data = error_of(ranking.lead_accuracy(metrics)), _tested_on(metrics)
+    if error >= DIVERGED:
+        return f"its forecasts of {data} diverge."
+    size = f"{percent(error)} of the signal's spread{_rmse(metrics)}"
+    if ranking.judged_from_start(metrics):
+        return f"{size} in a free run over whole records, training data included."
+    if own.follows or metrics["held_out_is_still"]:
+        return f"{size} in a free run over {data}."
+    clock, first = Clock.of(metrics), metrics["error_steps"][1]
+    place, steps = ranking.compared_step(metrics)
+    text = f"{size} {clock.span(first)} ahead, on {data}."
+    later, whole = own.errors_by_step(metrics)[place], error_of(own.whole)
+    if whole >= DIVERGED:
+        return f"{text} A free run diverges."
+    if steps == first:
+        return f"{text} In a free run, {percent(whole)}."
+    ahead = clock.span(steps)
+    return f"{text} After {ahead} it is {percent(later)}, and in a free run {percent(whole)}."
+
+
+def _later(scores: dict[str, Any]) -> str:
+    """What a free run does once it has lost its record."""
+    spread, pace = scores["spread_ratio"], scores["pace_ratio"]
+    if spread is None or pace is None or not spread < RUNS_AWAY:
+        return "Later it runs away."
+    low, high = SIMILAR
+    if low < spread < high and low < pace < high:
+        return "Later it has the record's size and pace, but not its course."
+    if spread <= low:
+        return "Later it moves less than the record."
+    return "Later it no longer looks like the record."
+
+
+def _skilful_steps(metrics: dict[str, Any], own: Row) -> int | None:
+    """For how many steps short forecasts beat the mean; None if they do to their end."""
+    errors = zip(own.errors_by_step(metrics), metrics["nrmse_of_mean"], strict=True)
+    for last, (error, of_mean) in zip(metrics["error_steps"], errors, strict=False):
+        if error > NO_SKILL * of_mean:
+            return last
+    return None
+
+
+def _trust(metrics: dict[str, Any], own: Row) -> str:
+    clock, split = Clock.of(metrics), metrics["split"]
+    trusted, tested = own.scores["trusted_steps"], own.scores["tested_steps"]
+    if metrics["held_out_is_still"]:
+        return f"not tested, because the {split} data hardly move."
+    if own.follows and trusted == tested:
+        return f"it holds for all {clock.steps(tested)} tested, within the range of the data."
+    if own.follows:
+        return f"it follows all {clock.steps(tested)} tested, but in parts only roughly."
+    skilful = _skilful_steps(metrics, own)
+    if skilful == 0:
+        return "do not rely on it. It forecasts no better than the mean of the data."
+    if metrics.get("stochastic"):
+        return "noise moves this system, so go by the model's bands and not by one forecast."
+    if 0 < trusted < tested:
+        return f"short forecasts only, up to {clock.steps(trusted)}. {_later(own.scores)}"
+    if skilful is None:
+        return f"rough forecasts only. {_later(own.scores)}"
+    return f"rough forecasts only. After {clock.steps(skilful)} they are no better than the mean."
+
+
+def _next(metrics: dict[str, Any], own: Row) -> str:
+    rival, parameters = _better_rival(metrics, own), metrics.get("parameters")
+    if metrics["held_out_is_still"]:
+        return "for a fair test, give a second record as test data."
+    if rival and rival[0].name == own.name and rival[0].reencodes:
+        return 'for long forecasts, give reencode_every="auto" to predict.'
+    if "chosen" not in metrics and not metrics.get("stochastic") and (rival or not own.follows):
+        return 'fit with dynamics="auto", which tries the other kinds of model.'
+    if parameters and not parameters["unseen"]:
+        names = ", ".join(parameters["names"])
+        return f"give records at more values of {names}, so that a new value can be tested."
+    if not own.follows and _skilful_steps(metrics, own) == 0:
+        return "check with `lran inspect` that no input is missing, or give more data."
+    if not own.follows:
+        return "forecast with `lran predict`, and get error bands from model.interval."
+    if metrics["inputs"]:
+        return "simulate with `lran predict`, or design a controller with lran.MPC."
+    if parameters:
+        return "forecast at other values with model.at, or see model.bifurcations."
+    return "forecast with `lran predict`, or read the modes in model.spectrum."
 
 
 def verdict(metrics: dict[str, Any]) -> list[str]:
-    """How the model fares over whole records, how long it can be trusted, and how it compares."""
-    return [
-        *_interpolation(metrics),
-        *_whole_records(metrics),
-        *_bands(metrics),
-        *_comparison(metrics),
-    ]
-
-
-def _outside_share(data: PreparedData) -> float:
-    """Share of held-out snapshots beyond the training data's range, or far off its POD modes."""
-    held_out = data.held_out.pairs(20_000)
-    known = data.train.pairs(20_000).x.flatten(0, 1)
-    low, high = known.amin(0), known.amax(0)
-    excess = (held_out.x[0] - high).clamp(min=0) + (low - held_out.x[0]).clamp(min=0)
-    squared = excess.square().sum(1) + (0 if held_out.outside is None else held_out.outside[0] / 25)
-    return float((squared > 0.1**2 * known.var(0).sum()).double().mean())
-
-
-def _latent_rank(model: KoopmanModel, data: PreparedData) -> tuple[int, int]:
-    """In how many directions the latent state varies, and in how many it should at least."""
-    x = data.train.pairs(1000).x[0]
-    z = model.core.encode(x)
-
-    def rank(rows: torch.Tensor, floor: float) -> int:
-        values = torch.linalg.svdvals(rows - rows.mean(0))
-        return int((values > max(floor * float(values[0]), 1e-5 * float(rows.norm()))).sum())
-
-    return rank(z, 1e-4), min(model.latent_dim, rank(x[:, :512], 0.05))
-
-
-def _linear_faults(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
-    found, spectrum, horizon = [], model.spectrum(), metrics["horizon"]
-    radius, spare = spectrum.radius, np.abs(spectrum.unlisted).max(initial=0)
-    if spare > 2 ** (1 / (10 * horizon)) >= radius:
-        found.append(
-            f"K has an unstable eigenvalue (modulus {spare:.4f}) that the data do not support, and "
-            "that can spoil long forecasts. Lower latent_dim, or train a StableOperator."
-        )
-    if radius > 2 ** (1 / (10 * horizon)):
-        found.append(
-            f"K is unstable (spectral radius {radius:.4f}): a mode doubles every "
-            f"{np.log(2) / np.log(radius):.0f} steps. For long forecasts, re-encode or train a "
-            "StableOperator."
-        )
-    driven = model.core.sizes.inputs or model.stochastic
-    if radius ** (horizon - 1) < 0.02 and radius < 0.9 and not driven:
-        found.append(
-            f"All of K's modes die within the horizon (spectral radius {radius:.3f}), so forecasts "
-            "fall to a constant. Unless the data do too, shorten the horizon or start from DMD."
-        )
-    rank, expected = _latent_rank(model, data)
-    if rank < (expected + 1) // 2:
-        found.append(
-            f"The latent space has collapsed: it varies in {rank} of {model.latent_dim} "
-            "directions. Lower beta or the learning rate, or start from DMD."
-        )
-    return found
-
-
-def warnings(metrics: dict[str, Any], model: KoopmanModel, data: PreparedData) -> list[str]:
-    """What a user should know before relying on the run's own model."""
-    found = _linear_faults(metrics, model, data) if model.core.operator.is_linear else []
-    own, train = metrics["models"]["lran"]["pooled_error"], metrics["train_pooled_error"]
-    if (share := _outside_share(data)) > 0.05:
-        found.append(
-            f"{share:.0%} of the {metrics['split']} snapshots lie outside the training data's "
-            "range, so these errors measure extrapolation."
-        )
-    elif own > 3 * train and own > 1e-3:
-        found.append(
-            f"The error on {metrics['split']} data is {own / max(train, 1e-12):.0f} times that on "
-            "training data, a sign of overfitting. Use more data or smaller networks."
-        )
-    if metrics["best_step"] == 0 and metrics["steps"]:
-        found.append("Training never beat its start on validation data, so the start was kept.")
-    beaten = metrics.get("chosen", {}).get("name", "lran") != "lran"
-    return [f"About the linear LRAN: {text}" for text in found] if beaten else found
+    """One line for each of the `TOPICS`, about the run's answer."""
+    own = ranking.answer(metrics)
+    lines = [line(metrics, own) for line in (_model, _error, _trust, _next)]
+    return [f"{topic}: {line}" for topic, line in zip(TOPICS, lines, strict=True)]

@@ -18,6 +18,7 @@ from .canvas import COLOURS, plain
 from .fonts import legible
 from .forecasts import limits
 from .section import Report, Section, Source
+from .units import Clock
 
 CHANNELS, INPUTS = 3, 2
 SAMPLES = 10_000
@@ -32,11 +33,9 @@ def shown_values(model: KoopmanModel, features: np.ndarray) -> tuple[np.ndarray,
     values = preprocessor.inverse(torch.from_numpy(np.array(features))).numpy()
     names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
     names = names or [f"point {k}" for k in range(int(np.prod(layout.state_shape)))]
-    return values, [
-        f"{part}{name}"
-        for name in names
-        for part in (("Re ", "Im ") if layout.is_complex else ("",))
-    ]
+    if layout.is_complex:
+        names = [f"{part} {name}" for name in names for part in ("Re", "Im")]
+    return values, names
 
 
 def _run(model: KoopmanModel, series: Series, held: int) -> dict[str, Any]:
@@ -44,10 +43,8 @@ def _run(model: KoopmanModel, series: Series, held: int) -> dict[str, Any]:
     record = record_of(series, int(series.lengths.argmax()))
     runs = free_runs(model.core, record, model.delays, model._interval(None), samples=SAMPLES)
     assert runs is not None
-    (truth, names), forecast = (
-        shown_values(model, runs.truth[:, 0]),
-        shown_values(model, runs.forecast[:, 0])[0],
-    )
+    truth, names = shown_values(model, runs.truth[:, 0])
+    forecast, _ = shown_values(model, runs.forecast[:, 0])
     shown = np.sort(np.argsort(-np.nan_to_num(truth.std(0)), kind="stable")[:CHANNELS])
     rows = model.delays - 1 + runs.leads
     clock = np.arange(len(record.features)) if record.times is None else record.times
@@ -85,38 +82,46 @@ def input_names(layout: Layout) -> list[str]:
 
 @legible
 def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> Figure:
-    """The inputs, then each channel's truth and forecast, then what is left."""
+    """The inputs, then each channel's truth and forecast, then its error."""
     run = {
         key.removeprefix(f"{name}."): value
         for key, value in stored.items()
         if key.startswith(f"{name}.")
     }
-    times, truth, forecast = run["times"], run["truth"], states.finite(run["forecast"])
+    clock = Clock.of(layout)
+    times, truth, forecast = (
+        clock.scale * run["times"],
+        run["truth"],
+        states.finite(run["forecast"]),
+    )
+    held_from = np.inf if run["held_from"] is None else clock.scale * run["held_from"]
     inputs = run.get("inputs", truth[:, :0])
-    count = inputs.shape[1] + truth.shape[1] * (2 if truth.shape[1] == 1 or inputs.size else 1)
+    with_errors = truth.shape[1] == 1 or inputs.size > 0
+    count = inputs.shape[1] + truth.shape[1] * (2 if with_errors else 1)
     figure, axes = canvas.panels(count, 1, 0.2 if count < 4 else 0.15, gap=(0, 0.2), legend_rows=1)
     handles: dict[str, Any] = {}
     thin: dict[str, Any] = {"linewidth": 1.0 if len(times) < 4000 else 0.6}
     rows = iter(axes)
     for values, text in zip(inputs.T, input_names(layout), strict=False):
-        (handles["input"],) = (ax := next(rows)).plot(times, values, color=COLOURS[2], **thin)
+        ax = next(rows)
+        (handles["input"],) = ax.plot(times, values, color=COLOURS[2], **thin)
         ax.set_ylabel(text)
-    for known, foretold, text in zip(truth.T, forecast.T, run["names"], strict=True):
-        (handles["record"],) = (ax := next(rows)).plot(times, known, color="0.72", linewidth=2.6)
-        (handles[label],) = ax.plot(times, foretold, color=COLOURS[0], **thin)
-        ax.set(ylabel=text, ylim=limits(known, [foretold]))
-        if count > truth.shape[1] + inputs.shape[1]:
-            (handles["residual"],) = (ax := next(rows)).plot(
-                times, known - foretold, color=COLOURS[1], **thin
-            )
-            ax.set_ylabel("residual")
-    unit = f" ({layout.time_unit})" if layout.time_unit else ""
+    for measured, predicted, text in zip(truth.T, forecast.T, run["names"], strict=True):
+        ax = next(rows)
+        (handles["record"],) = ax.plot(times, measured, color="0.72", linewidth=2.6)
+        (handles[label],) = ax.plot(times, predicted, color=COLOURS[0], **thin)
+        ax.set(ylabel=text, ylim=limits(measured, [predicted]))
+        if with_errors:
+            ax, error = next(rows), predicted - measured
+            (handles["error"],) = ax.plot(times, error, color=COLOURS[1], **thin)
+            reach = 2 * np.ptp(states.extent(measured))  # A run that diverges leaves the panel.
+            ax.set(ylabel="error", ylim=limits(error.clip(-reach, reach), []))
+    xlabel = plain(clock.label("time since the forecast began"))
     for ax in axes:
-        xlabel = plain(f"time since the start of the run{unit}" if layout.dt else "step")
         canvas.chart(ax, xlabel if ax is axes[-1] else "", ax.get_ylabel())
         ax.tick_params(labelbottom=ax is axes[-1])
-        if run["held_from"] is not None and run["held_from"] < times[-1]:
-            handles["held out"] = ax.axvspan(run["held_from"], times[-1], color="#f3e9d2", zorder=0)
+        if held_from < times[-1]:
+            handles["held out"] = ax.axvspan(held_from, times[-1], color="#f3e9d2", zorder=0)
     canvas.legend(figure, handles)
     return figure
 
@@ -136,6 +141,8 @@ class FreeRunSection(Section):
     def draw(self, report: Report) -> str:
         label, html = method_name(report.best.method), ""
         for name, caption in self.CAPTIONS.items():
+            if "POD" in "".join(report.stored.get(f"{name}.names", ())):
+                caption += " A POD coefficient is the strength of one fixed pattern in the field."
             if f"{name}.times" in report.stored:
                 plot = partial(plot_run, report.stored, name, label, report.layout)
                 html += report.figure(name, plot, caption)

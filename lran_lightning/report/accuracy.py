@@ -1,0 +1,141 @@
+"""The measures that a run leads with: the error over the signal's spread, and each RMSE."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..analysis.free_runs import FreeRuns
+from ..data.preprocessor import Layout, Preprocessor
+from ..data.windows import Batch, Windows
+from ..metrics import Forecaster
+from .states import FEW_CHANNELS, parts
+
+SHORT_WINDOWS = 256  # Enough for the two digits that are shown.
+MOST_VALUES = 2**22
+TINY = 1e-15  # Stands for the spread of data that do not move at all.
+HUGE = 1e100  # Stands for a forecast that overflowed. Its square is still finite.
+
+
+def channels(layout: Layout) -> list[dict[str, str]]:
+    """The name and unit of each part of the state that gets an RMSE. A field is one part."""
+    count, names = layout.state_shape[0], layout.channel_names or []
+    units = layout.channel_units or [""]
+    shared_unit = units[0] if len(set(units)) == 1 else ""
+    if len(names) != count:
+        is_list = len(layout.state_shape) == 1 and count <= FEW_CHANNELS
+        if not is_list or count == 1:
+            return [{"name": layout.field_name or "", "unit": shared_unit}]
+        names = [f"channel {index}" for index in range(count)]
+    if len(units) != count:
+        units = [shared_unit] * count
+    return [{"name": str(name), "unit": unit} for name, unit in zip(names, units, strict=True)]
+
+
+class _Size:
+    """The root mean square of differences between preprocessed snapshots.
+
+    `differences` are `(time, run, features)`. `weights` and `outside`, the squared norm of what
+    the POD dropped, are `(time, run)`.
+    """
+
+    def __init__(
+        self,
+        differences: np.ndarray,
+        weights: np.ndarray,
+        outside: np.ndarray,
+        preprocessor: Preprocessor,
+    ) -> None:
+        counted = weights > 0
+        self.rows, self.weights = differences[counted], weights[counted] / weights.sum()
+        self.outside, self.preprocessor = float(self.weights @ outside[counted]), preprocessor
+
+    def overall(self) -> float:
+        """In the model's scaled coordinates."""
+        return float(np.sqrt(self.weights @ (self.rows**2).sum(1) + self.outside))
+
+    def _squares(self) -> np.ndarray:
+        """The mean square of each real value that the model has, in its own unit."""
+        basis, scale = self.preprocessor.basis, self.preprocessor.scale
+        if basis is None:
+            squares = self.weights @ self.rows**2
+        else:
+            # A field is never rebuilt. What the POD dropped is shared evenly among its points.
+            modes, covariance = basis.cpu().numpy(), (self.rows.T * self.weights) @ self.rows
+            squares = ((modes @ covariance) * modes).sum(1).clip(min=0) + self.outside / len(modes)
+        return squares if scale is None else squares * scale.cpu().numpy() ** 2
+
+    def by_channel(self) -> list[float]:
+        """For each of the `channels`, in its own unit. A complex value counts by its modulus."""
+        layout, keep = self.preprocessor.layout, self.preprocessor.keep
+        count = len(channels(layout))
+        places = np.arange(layout.values) if keep is None else keep.cpu().numpy()
+        owners = places // (layout.values // count)
+        points = np.bincount(owners, minlength=count).clip(min=1) / parts(layout)
+        return np.sqrt(np.bincount(owners, self._squares(), count) / points).tolist()
+
+
+def _errors(forecast: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(forecast - truth, nan=HUGE).clip(-HUGE, HUGE)
+
+
+def _deviations(truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return truth - np.tensordot(weights, truth, 2) / weights.sum()
+
+
+def _accuracy(error: _Size, spread: _Size) -> dict[str, Any]:
+    return {
+        "nrmse": error.overall() / max(spread.overall(), TINY),
+        "rmse": error.by_channel(),
+        "spread": spread.by_channel(),
+    }
+
+
+def of_free_runs(runs: FreeRuns, preprocessor: Preprocessor) -> dict[str, Any]:
+    """Over the runs that start where their records do."""
+    arrays = runs.forecast, runs.truth, runs.weights, runs.outside
+    forecast, truth, weights, outside = (array[:, runs.first] for array in arrays)
+    return _accuracy(
+        _Size(_errors(forecast, truth), weights, outside, preprocessor),
+        _Size(_deviations(truth, weights), weights, outside, preprocessor),
+    )
+
+
+@torch.no_grad()
+def of_short_forecasts(
+    forecaster: Forecaster, windows: Windows, preprocessor: Preprocessor, device: torch.device
+) -> dict[str, Any]:
+    """The accuracy one step ahead, and the error at each later step of these windows."""
+    features, end = preprocessor.features, windows.delays * preprocessor.features
+    count = int(np.clip(MOST_VALUES // (windows.horizon * features), 2, SHORT_WINDOWS))
+    pieces = []
+    for index in windows.pieces(count):
+        batch = windows.gather(index).to(device)
+        forecast, truth = forecaster(batch)[..., :end][..., -features:], batch.x[..., :end]
+        weights = torch.ones_like(truth[..., 0])
+        outside = torch.zeros_like(weights) if batch.outside is None else batch.outside
+        if batch.observed is not None:
+            weights = batch.observed.amax(2).clamp(min=1e-9)
+        arrays = forecast, truth[..., -features:], weights, outside
+        pieces.append([array[1:].double().cpu().numpy() for array in arrays])
+    joined = [np.concatenate(same, 1) for same in zip(*pieces, strict=True)]
+    forecasts, truths, row_weights, dropped = joined
+    errors = _errors(forecasts, truths)
+    spread = _Size(_deviations(truths, row_weights), row_weights, dropped, preprocessor)
+    by_step = np.sqrt(np.average((errors**2).sum(2) + dropped, 1, row_weights))
+    first = _Size(errors[:1], row_weights[:1], dropped[:1], preprocessor)
+    return {
+        "one_step": _accuracy(first, spread),
+        "nrmse_by_step": (by_step / max(spread.overall(), TINY)).tolist(),
+    }
+
+
+def of_the_mean(windows: Windows, training: Windows, preprocessor: Preprocessor) -> list[float]:
+    """The error at each step of a forecast that is always the mean of the training data."""
+    features = training.series.features
+    mean = torch.from_numpy(np.mean(features[:: 1 + features.size // MOST_VALUES], 0, dtype=float))
+
+    def forecaster(batch: Batch) -> torch.Tensor:
+        return mean.expand(*batch.x.shape[:2], -1)
+
+    return of_short_forecasts(forecaster, windows, preprocessor, mean.device)["nrmse_by_step"]
