@@ -26,7 +26,7 @@ def warn(text: str, notes: list[str] | None = None) -> None:
 def builtin(option: Any) -> Any:
     """A NumPy scalar as Python's own, which YAML and JSON can hold, and a duration in seconds."""
     if isinstance(option, datetime.timedelta):
-        return option.total_seconds()
+        return option / datetime.timedelta(seconds=1)  # total_seconds() may drop nanoseconds.
     if getattr(option, "shape", None) != () or not hasattr(option, "item"):
         return option
     if getattr(option.dtype, "kind", "") == "m":

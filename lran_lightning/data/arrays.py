@@ -10,9 +10,11 @@ import numpy as np
 
 from ..errors import LRANError, warn
 from .fields import from_xarray
-from .frames import from_pandas
+from .frames import from_pandas, indexed_by
+from .labels import check_time_units, in_record_order, merely_counts, on_clock, paired
 from .orientation import doubt
 from .parameters import for_each_record, parts_by_value
+from .schedule import Schedule
 from .trajectories import Labels, Mapped, Splits, Trajectory
 from .values import as_array, is_a, is_dated, packing, seconds, unmasked
 
@@ -40,18 +42,37 @@ def labelled_records(
     return records
 
 
+def input_records(inputs: Any, only: list[str] | None = None) -> list[Trajectory]:
+    """The records of labelled inputs, or of a `Trajectory` whose states are inputs."""
+    return [inputs] if isinstance(inputs, Trajectory) else labelled_records(inputs, only=only or [])
+
+
 def input_table(inputs: Any, only: list[str] | None = None) -> tuple[np.ndarray, Labels]:
-    """The values `(time, inputs)` of labelled inputs, and their labels."""
-    record, *more = (
-        [inputs] if isinstance(inputs, Trajectory) else labelled_records(inputs, only=only or [])
-    )
+    """The values `(time, inputs)` of one record's labelled inputs, and their labels."""
+    record, *more = input_records(inputs, only)
     if more:
         raise LRANError(f"Expected the inputs of one record, received those of {len(more) + 1}.")
     own, values = record.labels or Labels(), np.asarray(record.states[:])
+    if own.stamps is None and record.times is not None:
+        import pandas as pd
+
+        own = replace(own, stamps=pd.Index(np.asarray(record.times)), indexed=True)
     values = values.reshape(len(values), prod(values.shape[1:]))
-    flat = len(record.states.shape) == 2
+    flat = len(np.shape(record.states)) <= 2
     names, units = (own.channel_names, own.channel_units) if flat else (None, None)
     return values, replace(own, input_names=names, input_units=units, lone_input=own.lone)
+
+
+def inputs_for(records: list[Trajectory], inputs: Any, only: list[str] | None = None) -> list[Any]:
+    """Each record's share of labelled inputs. Those without a record's label serve all."""
+    found = input_records(inputs, only)
+    labels = [[each.labels or Labels() for each in side] for side in (records, found)]
+    order = paired(*labels, "inputs")
+    if order is not None:
+        return [found[place] for place in order]
+    if len(found) not in (1, len(records)):
+        raise LRANError(f"Expected inputs for {len(records)} record(s), got {len(found)}.")
+    return found * len(records) if len(found) == 1 else found
 
 
 def _is_many(data: Any) -> bool:
@@ -96,53 +117,114 @@ def _aligned(values: Any, trajectory: Trajectory, name: str) -> np.ndarray:
     return array
 
 
-def _at_stamps(values: np.ndarray, own: Labels, states: Labels) -> np.ndarray:
-    """The rows of labelled inputs at the states' stamps, if both have comparable ones."""
-    if own.stamps is None or states.stamps is None or own.stamps.equals(states.stamps):
-        return values
-    timed = own.indexed and states.indexed
-    if own.indexed == states.indexed and own.stamps.is_unique:
-        rows = own.stamps.get_indexer(states.stamps)
-        if (rows[:-1] >= 0).all():
-            return values[rows]
-    count = min(len(own.stamps), len(states.stamps))
-    if timed and count > 1:
-        first, second = own.stamps[:count], states.stamps[:count]
-        if is_dated(first) and is_dated(second):
-            first, second = seconds(first, second[0]), seconds(second)
-        if (
-            is_dated(first)
-            or is_dated(second)
-            or np.abs(first - second).max() > 0.05 * np.ptp(second) / count
-        ):
-            raise LRANError(
-                f"The inputs' times ({own.stamps[0]} to {own.stamps[-1]}) do not hold those of the "
-                f"states ({states.stamps[0]} to {states.stamps[-1]}). Resample them to the same."
-            )
+def _at_rows(values: np.ndarray, own: Labels, record: Trajectory, labels: Labels) -> np.ndarray:
+    """The inputs of a record that has row numbers or text in place of times."""
+    rows, stamps = labels.stamps, own.stamps
+    if stamps.is_unique:
+        found = stamps.get_indexer(rows)
+        if (found[:-1] >= 0).all():  # The last row acts on nothing.
+            return values[found if found[-1] >= 0 else found[:-1]]
+    alike = len(values) in (len(record), len(record) - 1)
+    numbered = rows.dtype.kind in "iu" and stamps.dtype.kind in "iu"
+    if numbered and not alike and rows.is_monotonic_increasing:
+        schedule = Schedule.of_table(np.asarray(stamps, float), values, 1.0)
+        held = schedule.rows_for(np.asarray(rows, float))
+        if np.isfinite(held).all(axis=1).sum() > 1:
+            return held
+    if not (alike and (merely_counts(rows) or merely_counts(stamps))):
+        raise LRANError(
+            f"The inputs' rows ({stamps[0]} to {stamps[-1]}) are not those of the states "
+            f"({rows[0]} to {rows[-1]}). Give both one index, or the inputs as an array."
+        )
+    if stamps.isin(rows).any():
+        warn(
+            f"The inputs' rows are numbered from {stamps[0]} and the states' from {rows[0]}, but "
+            "they are paired in their order. If that is meant, give the inputs as an array."
+        )
     return values
+
+
+def _at_stamps(values: np.ndarray, own: Labels, record: Trajectory, labels: Labels) -> np.ndarray:
+    """Labelled inputs as a row for each snapshot. With other times, they set its `schedule`."""
+    stamps, times = own.stamps, record.times
+    if stamps is None or (labels.stamps is not None and stamps.equals(labels.stamps)):
+        return values
+    alike = len(values) in (len(record), len(record) - 1)
+    timed = labels.indexed or (times is not None and not alike)
+    counted = not own.indexed and labels.stamps is not None and labels.stamps.dtype.kind in "iu"
+    if counted and not merely_counts(stamps) and stamps.isin(labels.stamps).any():
+        return _at_rows(values, own, record, labels)
+    if not (timed and own.indexed):
+        slower_rows = not alike and stamps.dtype.kind in "iu"
+        if labels.stamps is not None and not labels.indexed and (slower_rows or not own.indexed):
+            return _at_rows(values, own, record, labels)
+        if own.indexed and not alike:
+            raise LRANError(
+                f"The inputs have {len(values)} rows with their own times, but the {len(record)} "
+                "snapshots have no times. Give the states' times too."
+            )
+        return values[stamps.argsort(kind="stable")] if own.indexed else values
+    assert times is not None
+    if not (len(times) > 1 and (np.diff(times) > 0).all()):
+        return np.full((len(times), values.shape[1]), np.nan)  # Such stamps are refused later.
+    check_time_units(labels, own)
+    dated = labels.stamps is not None and is_dated(labels.stamps)
+    clock = on_clock(stamps, labels.stamps[0] if dated else times[0])
+    schedule = Schedule.of_table(clock, values, float(np.median(np.diff(times))))
+    covered = schedule.covers(times)
+    # As many rows at shifted times are more likely another clock than another log.
+    if not (covered.all() if alike else covered.any()):
+        span = labels.stamps[[0, -1]] if dated else times[[0, -1]]
+        raise LRANError(
+            f"The inputs' times ({stamps.min()} to {stamps.max()}) do not hold those of the "
+            f"states ({span[0]} to {span[1]}). Put both on one clock, or cut the states to "
+            "the inputs' times."
+        )
+    record.schedule = schedule
+    rows = schedule.rows_for(times)
+    return rows if np.isfinite(rows[-1]).all() else rows[:-1]
+
+
+def _times_by_row(times: Any, labels: Labels | None) -> Any:
+    """A Series of times in the order of the record's rows, if it has the same ones."""
+    if labels is None or labels.stamps is None or not is_a(times, "pandas", "Series"):
+        return times
+    if times.index.is_unique and labels.stamps.isin(times.index).all():
+        return times.loc[labels.stamps]
+    return times
 
 
 def _completed(given: Trajectory, times: Any, inputs: Any) -> Trajectory:
     """A checked copy, with these times and inputs instead of its own."""
     record = Trajectory(_states(given.states), parameters=given.parameters, labels=given.labels)
-    times, inputs = (
-        given.times if times is None else times,
-        given.inputs if inputs is None else inputs,
-    )
+    if times is None and inputs is None:
+        record.schedule = given.schedule
+    times = given.times if times is None else _times_by_row(times, given.labels)
+    inputs = given.inputs if inputs is None else inputs
+    dated = None
     if times is not None:
         labels = record.labels
         if np.ndim(times) == 1 and is_dated(times):
-            times = seconds(times.values if is_a(times, "xarray", "DataArray") else times)
+            import pandas as pd
+
+            dates = times.values if is_a(times, "xarray", "DataArray") else times
+            times = seconds(dates)
             record.labels = replace(labels or Labels(), time_unit="s")
+            dated = Labels(stamps=pd.Index(dates), indexed=True)
         elif labels is not None and times is not given.times:
             record.labels = replace(labels, time_unit=None, indexed=False)
         record.times = _aligned(times, record, "times")
     if is_labelled(inputs) or isinstance(inputs, Trajectory):
-        inputs, own = input_table(inputs)
-        labels = record.labels or Labels()
-        inputs = _at_stamps(inputs, own, labels)
+        values, own = input_table(inputs_for([record], inputs)[0])
+        if values.dtype.kind == "c":
+            raise LRANError("inputs are complex. Give real numbers.")
+        clock = dated if dated and is_dated(own.stamps) else record.labels or Labels()
+        inputs = _at_stamps(values.astype(np.float64), own, record, clock)
         record.labels = replace(
-            labels, input_names=own.input_names, input_units=own.input_units, lone_input=own.lone
+            record.labels or Labels(),
+            input_names=own.input_names,
+            input_units=own.input_units,
+            lone_input=own.lone,
         )
     if inputs is not None:
         record.inputs = _aligned(inputs, record, "inputs")
@@ -165,11 +247,13 @@ def _records(item: Any, time: str | None, inputs: list[str], names: list[str]) -
         parts: Any = [(given.states, given.parameters)]
         if names := _names(given.parameters) or names:
             parts = parts_by_value(given.states, names)
-        return [
-            _completed(replace(record, parameters=values), *own)
-            for part, values in parts
-            for record in labelled_records(part, time, inputs)
-        ]
+        records = []
+        for part, values in parts:
+            for record in labelled_records(part, time, inputs):
+                if names and record.labels is not None:
+                    record.labels.constants |= values
+                records.append(_completed(replace(record, parameters=values), *own))
+        return records
     if time or inputs or (names and given.parameters is None):
         raise LRANError(
             "times, inputs and parameters can name columns of tables only. Give their values."
@@ -177,17 +261,21 @@ def _records(item: Any, time: str | None, inputs: list[str], names: list[str]) -
     return [given]
 
 
-def _each(values: Any, name: str, count: int, single: bool) -> Sequence[Any]:
-    """The times or the inputs of each of `count` records."""
+def _labels_of(records: list[Trajectory]) -> list[Labels]:
+    return [record.labels or Labels() for record in records]
+
+
+def _each(values: Any, name: str, records: list[Trajectory], single: bool) -> Sequence[Any]:
+    """The times or the inputs of each record."""
+    count = len(records)
     if values is None:
         return [None] * count
     if single:
         return [values]
-    if name == "inputs" and is_labelled(values):
-        values = labelled_records(values, only=[])
-        values = values * count if len(values) == 1 else values
-    elif is_a(values, "pandas", "DataFrame"):
-        values = values.to_numpy()
+    if name == "inputs" and (is_labelled(values) or isinstance(values, Trajectory)):
+        return inputs_for(records, values)
+    if is_labelled(values) and values.ndim == 2:
+        values = in_record_order(values, _labels_of(records), name).to_numpy()
     elif name == "times" and np.ndim(next(iter(values), 0) if np.iterable(values) else 0) == 0:
         return [values] * count
     if len(values) != count:
@@ -222,11 +310,15 @@ def as_trajectories(
     time, names = times if isinstance(times, str) else None, _names(inputs)
     records = [r for item in data for r in _records(item, time, names, _names(parameters))]
     if parameters is not None and not _names(parameters):
+        parameters = in_record_order(parameters, _labels_of(records), "parameters")
         each = zip(records, for_each_record(parameters, len(records)), strict=True)
         records = [replace(record, parameters=values) for record, values in each]
     single = single and len(records) == 1
-    each_times = _each(None if time else times, "times", len(records), single)
-    each_inputs = _each(None if names else inputs, "inputs", len(records), single)
+    each_times = _each(None if time else times, "times", records, single)
+    if isinstance(inputs, list | tuple):
+        inputs = [indexed_by(own, time) for own in inputs]
+    inputs = indexed_by(inputs, time)
+    each_inputs = _each(None if names else inputs, "inputs", records, single)
     return [_completed(r, each_times[k], each_inputs[k]) for k, r in enumerate(records)]
 
 

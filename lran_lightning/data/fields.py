@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import LRANError, warn
-from .frames import names_time, stamped
+from .frames import stamped
+from .names import names_time
 from .trajectories import CHUNK_VALUES, Labels, Trajectory
 from .values import as_array, is_a, is_dated
 
@@ -33,7 +34,7 @@ class _Variables:
     @property
     def shape(self) -> tuple[int, ...]:
         length, *rest = self.variables[0].shape
-        return (length, *[len(self.variables)] * self.stacked, *rest)
+        return (length, len(self.variables), *rest) if self.stacked else (length, *rest)
 
     @property
     def dtype(self) -> np.dtype:
@@ -47,18 +48,18 @@ class _Variables:
 def time_dimension(data: Any, name: str | None = None) -> Any:
     """The dimension along which time runs, and the coordinate of its stamps; None if unknown."""
 
-    def rank(key: Any) -> int:
+    def evidence(key: Any) -> tuple[bool, bool]:
         values = data[key]
         declared = values.attrs.get("axis") == "T" or values.attrs.get("standard_name") == "time"
-        return 2 * (names_time(key) or declared) + is_dated(values.values)
+        return names_time(key) or declared, is_dated(values.values)
 
     keys = [*data.dims, *(key for key in data.coords if data[key].ndim == 1)]
     if name is not None and name not in keys:
         raise LRANError(f"There is no dimension {name!r}; there are {list(data.dims)}.")
-    keys = [name] if name is not None else [key for key in keys if rank(key)]
+    keys = [name] if name is not None else [key for key in keys if any(evidence(key))]
     if not keys:
         return None
-    best = max(keys, key=lambda key: (data[key].size > 1, rank(key), key in data.coords))
+    best = max(keys, key=lambda key: (data[key].size > 1, evidence(key), key in data.coords))
     return data[best].dims[0], best
 
 
@@ -150,9 +151,10 @@ def from_xarray(
         dims = [dim for dim in data.dims if dim not in (state or ())]
         if not dims:
             raise LRANError("The data have no time dimension. Select with isel(time=[k]).")
-        dim = dims[
-            len(dims) > 2 or (len(dims) == 2 and bool(state or _RECORDS.fullmatch(str(dims[0]))))
-        ]
+        records_first = len(dims) > 2
+        if len(dims) == 2:
+            records_first = bool(state or _RECORDS.fullmatch(str(dims[0])))
+        dim = dims[1] if records_first else dims[0]
         found = dim, dim
         if len(dims) > 1 and only is None:
             warn(
@@ -174,9 +176,11 @@ def from_xarray(
             [v.isel(chosen, missing_dims="ignore").transpose(dim, ...) for v in group]
             for group in (variables, [data[name] for name in inputs])
         )
-        records.append(
-            _record(
-                own, stamps, Labels(time_column=time, notes=notes, batched=bool(across)), acting
-            )
-        )
+        labels = Labels(time_column=time, notes=notes, batched=bool(across))
+        for name, coordinate in own[0].coords.items():
+            if coordinate.ndim == 0:
+                counts_records = name in across or _RECORDS.fullmatch(str(name))
+                kept = labels.record if counts_records else labels.constants
+                kept[name] = coordinate.values[()]
+        records.append(_record(own, stamps, labels, acting))
     return records

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .schedule import Schedule
 from .trajectories import Trajectory
 from .values import unmasked
 
@@ -50,7 +51,7 @@ def nodes_of(times: np.ndarray, step: float, origin: float) -> np.ndarray:
 def on_grid(record: Trajectory, step: float, origin: float | None = None) -> Trajectory:
     """An irregular record at even times: NaN wherever no sample is nearest.
 
-    Samples move to their row along a spline through their neighbours. Inputs are held.
+    Samples move to their row along a spline through their neighbours. Inputs are averaged.
     """
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
 
@@ -74,7 +75,10 @@ def on_grid(record: Trajectory, step: float, origin: float | None = None) -> Tra
         result[np.ix_(rows, columns)] = means
     inputs = record.inputs
     if inputs is not None:
-        inputs = inputs[(np.searchsorted(times, grid + step / 2) - 1).clip(0)]
+        schedule = record.schedule or Schedule.of_rows(times, inputs, step)
+        means = schedule.means(np.append(grid, grid[-1] + step))
+        middles = inputs[(np.searchsorted(times, grid + step / 2) - 1).clip(0)]
+        inputs = np.where(np.isnan(means), middles, means)
     states = result.reshape(-1, *states.shape[1:])
     return Trajectory(states, grid, inputs, parameters=record.parameters)
 

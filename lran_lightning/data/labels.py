@@ -1,14 +1,22 @@
-"""Matching records by the names of their channels, inputs and axes."""
+"""Where two labelled objects meet, they are matched here: by label, or not at all.
 
-from collections.abc import Sequence
+Records are matched by `paired`, names by `by_name` and `matched`, and times by `on_clock`.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import LRANError, warn
+from ..errors import LRANError, builtin, warn
+from .frames import as_dates, name_of, stamped
+from .names import SECONDS
+from .sampling import JITTER
+from .schedule import LATE, Schedule
 from .trajectories import Labels, Mapped, Splits, Trajectory, parts_of
+from .values import as_array, is_a, is_dated, seconds
 
 if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
     from .preprocessor import Layout
@@ -20,7 +28,8 @@ _SHARED = (
 
 
 def _listed(names: Sequence[Any]) -> str:
-    return ", ".join(map(repr, names[:8])) + ", ..." * (len(names) > 8)
+    shown = ", ".join(repr(builtin(name)) for name in names[:8])
+    return f"{shown}, ..." if len(names) > 8 else shown
 
 
 def places(found: Sequence[Any], wanted: Sequence[Any], what: str, spare: bool) -> list[int]:
@@ -34,6 +43,181 @@ def places(found: Sequence[Any], wanted: Sequence[Any], what: str, spare: bool) 
             "They are matched by name: rename or select them, or give plain arrays."
         )
     return [place[name] for name in wanted]
+
+
+def paired(records: Sequence[Labels], others: Sequence[Labels], what: str) -> list[int] | None:
+    """For each record, the place of the one among `others` that has its labels.
+
+    None if either side has no labels, so that only the order can tell.
+    """
+    if not all(other.record for other in others):
+        return None
+    names = list(others[0].record)
+    wanted = []
+    for labels in records:
+        known = labels.constants | labels.record
+        if all(name in known for name in names):
+            wanted.append(tuple(known[name] for name in names))
+        elif not labels.record:
+            return None
+        elif len(labels.record) == len(names):  # The levels have other names, or none.
+            wanted.append(tuple(labels.record.values()))
+        else:
+            raise LRANError(
+                f"The records are told apart by {_listed(list(labels.record))}, and their {what} "
+                f"by {_listed(names)}. Give both the same labels."
+            )
+    found = [tuple(other.record.get(name) for name in names) for other in others]
+    place = {key: index for index, key in enumerate(found)}
+    shown = [key[0] if len(key) == 1 else key for key in found]
+    if len(place) < len(found):
+        raise LRANError(f"The {what} have a record twice, in {_listed(shown)}. Keep one of each.")
+    for key in wanted:
+        if key not in place:
+            raise LRANError(
+                f"There are no {what} for the record {_listed(key)}, only for {_listed(shown)}. "
+                "Records are matched by label: rename them, or give a list in their order."
+            )
+    return [place[key] for key in wanted]
+
+
+def in_record_order(given: Any, records: Sequence[Labels], what: str) -> Any:
+    """A table with a row for each record, or a dict of such columns, in the records' order."""
+    names = {name for labels in records for name in labels.record}
+    if not names:
+        return given
+    if is_a(given, "xarray", "DataArray"):
+        dims = [dim for dim in given.dims if dim in names] or given.dims[:1]
+        if not dims or not all(dim in given.coords for dim in dims):
+            return given
+        given = given.stack(row=dims).transpose("row", ...).to_pandas().rename_axis(index=dims)
+    if isinstance(given, Mapping):
+        return {name: in_record_order(given[name], records, what) for name in given}
+    if not is_a(given, "pandas", "DataFrame", "Series"):
+        return given
+    if ids := [name for name in getattr(given, "columns", ()) if name in names]:
+        given = given.set_index(ids)
+    index = given.index
+    levels = [k if name is None else name for k, name in enumerate(index.names)]
+    keys = index if is_a(index, "pandas", "MultiIndex") else [(key,) for key in index]
+    others = [Labels(record=dict(zip(levels, key, strict=True))) for key in keys]
+    try:
+        order = paired(records, others, what)
+    except LRANError:
+        if merely_counts(index):
+            return given
+        raise
+    return given if order is None else given.iloc[order]
+
+
+def merely_counts(index: Any) -> bool:
+    """Whether an index is the one that pandas gives a table without labels."""
+    if index.name is not None or index.dtype.kind not in "iu":
+        return False
+    return np.array_equal(index, np.arange(len(index)))
+
+
+def on_clock(stamps: Any, origin: Any) -> np.ndarray:
+    """The inputs' stamps on a record's clock: numbers as they are, dates from its `origin`."""
+    if is_dated(stamps) != is_dated([origin]):
+        raise LRANError(
+            f"The inputs' times are like {stamps[0]}, and the states' like {origin}. Give both "
+            "as dates, or both as numbers."
+        )
+    return seconds(stamps, origin) if is_dated(stamps) else np.asarray(stamps, dtype=np.float64)
+
+
+def check_time_units(states: Labels, inputs: Labels) -> None:
+    own, other = states.time_unit, inputs.time_unit
+    if own and other and SECONDS.get(own, own) != SECONDS.get(other, other):
+        raise LRANError(f"The inputs' times are in {other}, the states' in {own}. Use one unit.")
+
+
+def _has_names(index: Any) -> bool:
+    return len(index) > 0 and all(isinstance(key, str) for key in index) and as_dates(index) is None
+
+
+def _as_pandas(given: Any) -> Any:
+    """A dict or an xarray object as a Series by name, or as a table with named columns."""
+    import pandas as pd
+
+    if is_a(given, "xarray", "Dataset"):
+        given = given.to_dataarray()
+    if is_a(given, "xarray", "DataArray") and given.ndim in (1, 2):
+        named = [dim for dim in given.dims if dim in given.indexes]
+        named = [dim for dim in named if _has_names(given.indexes[dim])]
+        return given.transpose(..., *named).to_pandas()
+    if not isinstance(given, Mapping):
+        return given
+    if all(np.ndim(value) == 0 for value in given.values()):
+        return pd.Series(dict(given), dtype=object)
+    try:
+        table = pd.DataFrame(dict(given))
+    except ValueError:
+        raise LRANError(f"{_listed(list(given))} differ in length. Give each as many.") from None
+    return table
+
+
+def _rows_at(table: Any, at: Any, what: str) -> np.ndarray:
+    """The rows that hold at these stamps, or all rows if either side has no times."""
+    values, own, wanted = as_array(table, what).astype(np.float64), Labels(), Labels()
+    if at is None or not len(table):
+        return values
+    times = stamped(own, table.index)
+    if times is None or stamped(wanted, at) is None:
+        return values
+    clock = on_clock(wanted.stamps, wanted.stamps[0])
+    step = np.median(np.diff(clock)) if len(clock) > 1 else 0.0
+    schedule = Schedule.of_table(on_clock(own.stamps, wanted.stamps[0]), values, step)
+    if schedule.times[0] > clock[0] + LATE * step:
+        raise LRANError(f"{what} has no row for {at[0]}. Each holds from its time until the next.")
+    return schedule.at(clock + JITTER * step)
+
+
+def by_name(
+    given: Any, names: Sequence[str] | None, what: str, default: Any = None, at: Any = None
+) -> Any:
+    """Labelled values as an array whose last axis follows `names`. Others come back as they are.
+
+    Args:
+        given: A dict, Series or DataArray by name; a table with these columns; or a square
+            table with the names on both sides, which gives a matrix.
+        names: The model's channels, inputs or parameters; None if they have no names.
+        what: The argument, for messages.
+        default: The value of a name that is left out or None. Without one, all must be there.
+        at: A pandas index. A table with times gives the rows that hold at these; its last holds on.
+    """
+    labelled = is_a(given, "pandas", "DataFrame", "Series") or is_a(given, "xarray", "DataArray")
+    if not (labelled or isinstance(given, Mapping)):
+        return given
+    if not names and isinstance(given, Mapping):
+        raise LRANError(f"{what} has names, but the model was fitted without. Give an array.")
+    table = _as_pandas(given)
+    if not is_a(table, "pandas", "DataFrame", "Series"):
+        return given
+    one_row = table.ndim == 1 and (_has_names(table.index) or isinstance(given, Mapping))
+    if one_row:
+        table = table.to_frame().T
+    elif table.ndim == 1:  # One quantity in time, or a plain vector.
+        return _rows_at(table.to_frame(), at, what)[:, 0]
+    square = not one_row and _has_names(table.index) and set(table.index) == set(table.columns)
+    if names and not merely_counts(table.columns):
+        table = table.rename(columns=name_of)
+        found = list(table.columns)
+        if default is None:
+            places(found, names, f"{what} named", spare=True)
+        elif unknown := [name for name in found if name not in names]:
+            raise LRANError(f"{what} has {_listed(unknown)}; the model has {_listed(names)}.")
+        if square:
+            matrix = table.reindex(index=names, columns=names, fill_value=0)
+            for name in set(names) - set(found):
+                matrix = matrix.astype(float)
+                matrix.loc[name, name] = default
+            return as_array(matrix, what)
+        table = table.reindex(columns=names, fill_value=default)
+        if one_row and default is not None:
+            table = table.map(lambda value: default if value is None else value)
+    return as_array(table, what)[0] if one_row else _rows_at(table, at, what)
 
 
 def _points(axis: str, found: Any, wanted: Any) -> list[int] | None:
@@ -106,7 +290,10 @@ def matched(record: Trajectory, wanted: "Layout | Labels", spare: bool = False) 
     states = record.states
     states = arrange(states) if isinstance(states, np.ndarray) else Mapped(states, arrange)
     inputs = None if record.inputs is None else matched_inputs(record.inputs, own, wanted, spare)
-    return Trajectory(states, record.times, inputs, parameters=record.parameters)
+    schedule = record.schedule
+    if schedule is not None:
+        schedule = replace(schedule, values=matched_inputs(schedule.values, own, wanted, spare))
+    return Trajectory(states, record.times, inputs, parameters=record.parameters, schedule=schedule)
 
 
 def _unbroken(record: Trajectory, rows: np.ndarray | None, notes: list[str]) -> list[Trajectory]:

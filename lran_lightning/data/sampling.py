@@ -106,7 +106,7 @@ def regridded(times: np.ndarray) -> np.ndarray:
     if not repeats and (is_uniform(times) or (steps > 1.4 * steps.min()).sum() <= 3):
         return times
     doubt = 3 * np.std(middles - start - dt * rows) / (np.std(rows) * np.sqrt(len(rows)))
-    return times[0] + _shortest(dt, min(doubt, 0.01 * dt)) * np.arange(len(times))
+    return times[0] + shortest_decimal(dt, min(doubt, 0.01 * dt)) * np.arange(len(times))
 
 
 def check_stamps(times: np.ndarray, starts: np.ndarray, place: Callable[[int], str]) -> None:
@@ -180,12 +180,12 @@ def _uniform(times: np.ndarray, linked: np.ndarray) -> Sampling | None:
         # Rounding errors never add up, which tells them from truly uneven steps.
         if not months and not max(spread, drift) <= 1.01 * _resolution(times) <= 0.7 * dt:
             return None
-    dt = _shortest(dt, min(2 * spread / (lengths.max() - 1), 1e-4 * dt))
+    dt = shortest_decimal(dt, min(2 * spread / (lengths.max() - 1), 1e-4 * dt))
     note = f"Steps from {steps.min():g} to {steps.max():g} are taken as a uniform dt = {dt:g}."
     return Sampling(dt, note=note if spread > AGREEMENT * dt else None)
 
 
-def _shortest(dt: float, doubt: float) -> float:
+def shortest_decimal(dt: float, doubt: float) -> float:
     """The shortest decimal that the stamps allow: 0.1, not 0.09999999999999998."""
     shorter = (float(f"{dt:.{digits}e}") for digits in range(17))
     return next(short for short in shorter if abs(short - dt) <= doubt + 1e-13 * dt)

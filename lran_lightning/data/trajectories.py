@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from .values import is_a, unmasked
+
+if TYPE_CHECKING:
+    from .schedule import Schedule
 
 CHUNK_VALUES = 2**23
 
@@ -80,6 +83,8 @@ class Labels:
         lone: Whether the one channel came as a Series, whose name binds nobody.
         lone_input: Likewise for the one input.
         batched: Whether the record is one along a dimension of records.
+        record: What tells it from the other records of its table, by level or dimension.
+        constants: Other labels that hold for the whole record, such as its parameters.
         notes: What the user should hear about the reading.
     """
 
@@ -98,6 +103,8 @@ class Labels:
     lone: bool = False
     lone_input: bool = False
     batched: bool = False
+    record: dict[Any, Any] = field(default_factory=dict)
+    constants: dict[Any, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
@@ -117,6 +124,8 @@ class Trajectory:
     inputs: np.ndarray | None = None
     parameters: Any = field(default=None, kw_only=True)
     labels: Labels | None = field(default=None, repr=False, kw_only=True)
+    # The inputs at their own times, where `inputs` are only their means between the snapshots.
+    schedule: "Schedule | None" = field(default=None, repr=False, kw_only=True)
 
     def __len__(self) -> int:
         return self.states.shape[0]
@@ -129,6 +138,7 @@ class Trajectory:
             None if self.times is None else self.times[rows],
             None if self.inputs is None else self.inputs[rows],
             parameters=self.parameters,
+            schedule=self.schedule,
         )
 
 

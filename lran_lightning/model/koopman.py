@@ -18,11 +18,13 @@ from ..analysis.linear_system import LinearSystem, linear_system_of
 from ..analysis.spectrum import Spectrum
 from ..analysis.state_space import StateSpace, state_space_of
 from ..analysis.subspace import InvariantSubspace
-from ..data.arrays import as_trajectories
+from ..data.arrays import as_trajectories, is_labelled
 from ..data.filling import between, on_grid
+from ..data.labels import by_name, matched
 from ..data.preprocessor import Preprocessor
 from ..data.sampling import sampling
 from ..data.tensors import like, to_tensor
+from ..data.values import as_array
 from ..errors import LRANError, at_least, builtin, check_memory
 from ..networks.dense import LinearDecoder
 from ..operators.equations import equations_of
@@ -30,7 +32,8 @@ from . import family, inference
 from .core import Core
 from .history import History
 from .packing import FINDINGS, pack, write
-from .tables import Tables, holds_tables
+from .recent import inputs_by_step
+from .tables import Tables, holds_tables, snapshot_of
 
 METHOD_NAMES = {
     "lran": "LRAN",
@@ -41,6 +44,7 @@ METHOD_NAMES = {
     "normal_form": "normal form",
     "nonlinear": "nonlinear model",
 }
+FORECAST_VALUES = 2**30  # 8 GB. No forecast that is held in memory can be much larger.
 DRAWS = 2000  # Samples behind a stochastic model's bands.
 DRAWN_VALUES = 2**25  # Fewer are drawn where they would hold more values than this.
 
@@ -138,11 +142,33 @@ class KoopmanModel(nn.Module):
             )
         return self.core
 
-    def _history(self, history: Any, inputs: Any, steps: int) -> History:
+    def _tables(self, history: Any, inputs: Any, ahead: int | np.ndarray) -> Tables:
+        return Tables(history, inputs, self.preprocessor.layout, self.stochastic, ahead)
+
+    def _check_steps(self, steps: int, histories: int = 1) -> None:
+        """Refuse a forecast that could not be held, before any work is done."""
+        width = max(self.preprocessor.layout.values, self.latent_dim)
+        remedy = "Ask for fewer steps at a time."
+        check_memory("The forecast", steps * histories * width, remedy, FORECAST_VALUES)
+
+    def _history(
+        self, history: Any, inputs: Any, steps: int, elapsed: Tensor | None = None
+    ) -> History:
         self._single()
-        return History(
-            self.preprocessor, history, inputs, steps, self.anchor.device, self.stochastic
-        )
+        self._check_steps(steps)
+        if holds_tables(history):
+            tables = self._tables(
+                history, inputs, steps if elapsed is None else elapsed[1:].numpy()
+            )
+            history, inputs = tables.states, tables.inputs
+        elif is_labelled(inputs) and elapsed is None:
+            history = history if isinstance(history, Tensor) else as_array(history, "history")
+            rows = max(history.shape[:2], default=0) + steps  # At least as many as are needed.
+            inputs = inputs_by_step(inputs, self.preprocessor.layout, rows)
+        device = self.anchor.device
+        given = History(self.preprocessor, history, inputs, steps, device, self.stochastic)
+        self._check_steps(steps, len(given.x))
+        return given
 
     def _present(self, given: History) -> Tensor:
         if self.stochastic:
@@ -185,7 +211,7 @@ class KoopmanModel(nn.Module):
         count = steps if elapsed is None else len(elapsed) - 1
         # Arrays can carry no gradient, so they take the cheapest mode.
         with nullcontext() if isinstance(history, Tensor) else torch.inference_mode():
-            given = self._history(history, inputs, count or 0)
+            given = self._history(history, inputs, count or 0, elapsed)
             if every is not None:
                 embedded = self.core.forecast(given.x, count or 0, given.future, every)
             else:
@@ -216,7 +242,10 @@ class KoopmanModel(nn.Module):
         """
         if not holds_tables(table):
             raise LRANError("forecast takes a pandas or xarray object. For arrays, use predict.")
-        given = Tables(table, inputs, self.preprocessor.layout, self.stochastic)
+        steps = builtin(steps)
+        at_least(1, steps=steps)
+        self._check_steps(steps)
+        given = self._tables(table, inputs, steps)
         options: dict[str, Any] = {"inputs": given.inputs, "reencode_every": reencode_every}
         return given.labelled(self.predict(given.states, steps, **options))
 
@@ -307,10 +336,11 @@ class KoopmanModel(nn.Module):
         """
         steps, level = builtin(steps), builtin(level)
         at_least(1, steps=steps)
+        self._check_steps(steps)
         if not (isinstance(level, float) and 0 < level < 1):
             raise LRANError(f"level is {level!r}. Give a share between 0 and 1, such as 0.9.")
         if holds_tables(history):
-            tables = Tables(history, inputs, self.preprocessor.layout, self.stochastic)
+            tables = self._tables(history, inputs, steps)
             low, high = self.interval(tables.states, steps, level, inputs=tables.inputs)
             return tables.labelled(low), tables.labelled(high)
         if self.stochastic:
@@ -337,15 +367,14 @@ class KoopmanModel(nn.Module):
             times: Those of one record's snapshots, if they are not `dt` apart.
         """
         self._require_noise("smooth")
-        layout = self.preprocessor.layout
         if holds_tables(record):
-            tables = Tables(record, inputs, layout, True)
+            if times is not None:
+                raise LRANError("A table brings its own times. Make them its index.")
+            tables = self._tables(record, inputs, 0)
             return tables.labelled(self.smooth(tables.states, inputs=tables.inputs), future=False)
         if times is not None:
-            (own,), step = (
-                as_trajectories([record], [times], inputs if inputs is None else [inputs]),
-                self.dt or 1.0,
-            )
+            (own,) = as_trajectories([record], [times], None if inputs is None else [inputs])
+            own, step = matched(own, self.preprocessor.layout, spare=True), self.dt or 1.0
             sampling([own])
             even = on_grid(own, step)
             assert own.times is not None
@@ -358,6 +387,8 @@ class KoopmanModel(nn.Module):
 
     def at(self, value: Any) -> "KoopmanModel":
         """The ordinary model at these parameters: a number, one for each, or a dict by name."""
+        if is_labelled(value):
+            value = by_name(value, self.parameter_names, "parameters")
         return family.member(self, family.checked(self, value))
 
     def _central(self) -> "KoopmanModel":
@@ -404,6 +435,7 @@ class KoopmanModel(nn.Module):
         return self._single().operator.matrix().double().cpu().numpy().copy()
 
     def _phase_space(self, inputs: Any = None) -> PhaseSpace:
+        inputs = by_name(inputs, self.preprocessor.layout.input_names, "inputs")
         return PhaseSpace(self._single(), self.preprocessor, self.visited, self._states, inputs)
 
     def equilibria(self, inputs: Any = None) -> list[Equilibrium]:
@@ -505,6 +537,7 @@ class KoopmanModel(nn.Module):
         space = self._phase_space(inputs)
         if state is None:
             return linear_system_of(space, space.main_point())
+        state = snapshot_of(state, self.preprocessor.layout, "state")
         snapshot, held = to_tensor(state, "state"), space.held(self.delays)
         if snapshot.numel() != np.prod(self.state_shape):
             raise LRANError(
@@ -519,9 +552,8 @@ class KoopmanModel(nn.Module):
         write(pack(self), path)
 
     def __repr__(self) -> str:
+        parameters = f", parameters={self.parameter_names}" if self.parameter_names else ""
         return (
             f"KoopmanModel({self.method}, state_shape={self.state_shape}, "
-            f"latent_dim={self.latent_dim}, delays={self.delays}, dt={self.dt}"
-            + f", parameters={self.parameter_names}" * bool(self.parameter_names)
-            + ")"
+            f"latent_dim={self.latent_dim}, delays={self.delays}, dt={self.dt}{parameters})"
         )

@@ -1,14 +1,19 @@
 """The end of a labelled history: its last snapshots, its inputs and the times to come."""
 
+import datetime
 import warnings
 from typing import Any
 
 import numpy as np
 
 from ..data.arrays import input_table, is_labelled
-from ..data.filling import between, nodes_of, on_grid
-from ..data.labels import matched, matched_inputs
+from ..data.filling import between, on_grid
+from ..data.jitter import PAUSE, STAMPS, even_end, restamped
+from ..data.labels import check_time_units, matched, matched_inputs, merely_counts, on_clock
 from ..data.preprocessor import Layout
+from ..data.rates import has_input_rows, is_even, rows_with_state
+from ..data.sampling import HOLE
+from ..data.schedule import Schedule
 from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
 from ..data.trajectories import Labels, Trajectory
@@ -16,12 +21,9 @@ from ..data.values import as_array, is_dated, seconds
 from ..errors import LRANError
 
 SLACK = 0.11  # Of a step: months differ by as much.
-
-
-def _offsets(stamps: Any, origin: Any) -> np.ndarray:
-    if is_dated(stamps) != is_dated([origin]):
-        raise LRANError("The history and the inputs have different kinds of times. Use one.")
-    return seconds(stamps, origin) if is_dated(stamps) else np.asarray(stamps, float) - origin
+CONTEXT = 300  # Rows before those that are used, from which a jittered history is understood.
+COARSER = 1.3  # In steps. A history whose rows are further apart on average has another rate.
+_DAY = 86400.0
 
 
 def _model_step(record: Trajectory, labels: Labels, layout: Layout) -> float | None:
@@ -36,111 +38,246 @@ def _model_step(record: Trajectory, labels: Labels, layout: Layout) -> float | N
     return layout.dt if labels.stamps.dtype.kind == "f" else None
 
 
+def _row_numbers(stamps: Any, count: int) -> np.ndarray:
+    """The clock of a table without times."""
+    if stamps is not None and stamps.dtype.kind in "iu" and (np.diff(stamps) > 0).all():
+        return np.asarray(stamps, dtype=np.float64)
+    return np.arange(count, dtype=np.float64)
+
+
+def inputs_by_step(inputs: Any, layout: Layout, rows: int) -> np.ndarray:
+    """Labelled inputs beside a history without times: up to so many steps, from their first."""
+    values, labels = input_table(inputs, layout.input_names)
+    values = matched_inputs(values, labels, layout, spare=True)
+    stamps = labels.stamps
+    if stamps is None or len(stamps) < 2 or not (labels.indexed or stamps.dtype.kind in "iu"):
+        return values
+    times = on_clock(stamps, stamps.min())
+    step = _model_step(Trajectory(values, times), labels, layout) if labels.indexed else None
+    if step is None:
+        return values[np.argsort(times, kind="stable")] if stamps.is_unique else values
+    schedule = Schedule.of_table(times, values, step)
+    if (np.abs(np.diff(schedule.times) - step) <= SLACK * step).all():
+        return schedule.values
+    edges = schedule.times[0] + step * np.arange(rows + 1)
+    return schedule.means(edges)[schedule.covers(edges)]
+
+
 class Recent:
     """The end of one labelled record, at the model's step and in its order of channels.
 
+    Args:
+        record: The history. Further rows without a state may bring the inputs to come.
+        inputs: Labelled inputs, an array with a row for each row of the record, or None.
+        layout: The model's.
+        whole: Keep all of the history, with its gaps, as a filter needs it.
+        ahead: The steps to forecast, or their times since the present in steps.
+
     Attributes:
-        states: The last `delays` snapshots. The `whole` record's, for a filter, may have gaps.
-        inputs: The inputs from the first of these on, if there are any.
+        states: The last `delays` snapshots, or all.
+        inputs: A row for each step from the first of these on, if there are any.
         stamps: The table's index up to the present, if it has one.
         step: One step of the model, in the stamps' unit; None where they only count rows.
     """
 
     def __init__(
-        self, record: Trajectory, inputs: Any, layout: Layout, whole: bool = False
+        self,
+        record: Trajectory,
+        inputs: Any,
+        layout: Layout,
+        whole: bool = False,
+        ahead: int | np.ndarray = 0,
     ) -> None:
-        labels = record.labels or Labels()
-        record, length = matched(record, layout, spare=True), len(record)
-        if record.inputs is not None:  # Later rows without a state bring the future inputs.
-            while length and np.isnan(record.states[length - 1 : length]).all():
-                length -= 1
-        if not length:
+        self._labels, self._layout = record.labels or Labels(), layout
+        self._places: np.ndarray | None = None
+        record = matched(record, layout, spare=True)
+        self.step = _model_step(record, self._labels, layout)
+        self._timed = record.times is not None
+        history = self._history(record, whole)
+        assert history.times is not None
+        given = self._given(inputs, history.times)
+        if given is not None:
+            history.schedule = history.schedule.followed_by(given) if history.schedule else given
+        self._take_states(history, whole)
+
+        self.inputs: np.ndarray | None = None
+        if inputs is not None and given is None:
+            self.inputs = self._by_position(inputs, history.times, ahead)
+        elif history.schedule is not None:
+            self.inputs = self._acting(history.schedule, ahead)
+
+    def _history(self, record: Trajectory, whole: bool) -> Trajectory:
+        """The rows up to the present, on a clock, with the record's own inputs as a schedule."""
+        stamps = self._labels.stamps
+        clock = _row_numbers(stamps, len(record)) if record.times is None else record.times
+        rows: Any = slice(len(record))
+        if record.inputs is not None:
+            has_state = rows_with_state(record)
+            rows = slice(np.flatnonzero(has_state).max(initial=-1) + 1)
+            # A filter takes empty rows at its own step as samples that were not observed.
+            if self._timed and has_input_rows(clock[rows], has_state[rows], keep_gaps=whole):
+                rows = np.flatnonzero(has_state)
+        times = clock[rows]
+        if not len(times):
             raise LRANError("The history has no rows with a state. Give at least one.")
-        self.stamps = None if labels.stamps is None else labels.stamps[:length]
-        self.step, stride = _model_step(record, labels, layout), 1
-        clock = labels.rows if record.times is None else record.times
-        self._places = None
-        if whole and clock is not None and length > 1:
-            record, length = self._evened(record, clock, length, layout)
-            if self._places is not None and inputs is not None:
-                raise LRANError("The history's times are uneven. Give the inputs as its columns.")
-            clock = clock if self._places is None else record.times
-        if clock is not None and length > 1:
-            steps = np.diff(clock[:length])
-            own = float(np.median(steps[-max(layout.delays, 5) :]))
-            if record.times is not None and not (steps > 0).all():
-                raise LRANError("The history's times do not increase. Sort it by time.")
-            ratio = (self.step or own) / (own or 1)
-            stride = round(ratio) if ratio > 1.5 and abs(ratio / round(ratio) - 1) < 0.01 else 1
-            used = steps[max(0, length - 1 - (layout.delays - 1) * stride) :]
-            if (np.abs(used * stride - (self.step or own)) > SLACK * abs(self.step or own)).any():
-                raise LRANError(
-                    f"The model needs {layout.delays} snapshots {self.step or own:g} apart, but "
-                    f"the history ends with steps from {used.min():g} to {used.max():g}. "
-                    "Resample it."
-                )
-            self.step = self.step or (None if record.times is None else own)
-        first = (
-            length
-            - 1
-            - min((length if whole else layout.delays) - 1, (length - 1) // stride) * stride
-        )
-        self._rows = slice(first, length, stride)
-        past = np.asarray(record.states[max(0, first - margin(stride)) : length])
-        self.states = last_snapshots(
-            past, stride, (length - 1 - first) // stride + 1, layout.smoothed
-        )
-        self.inputs = None if record.inputs is None else record.inputs[first:]
-        if inputs is not None:
-            stride = self._take(inputs, layout, first, length, stride, record.times is not None)
-        if self.inputs is not None and stride > 1:
-            self.inputs = subsampled(Trajectory(self.inputs, None, self.inputs), stride).inputs
+        steps = np.diff(times)
+        if not (steps > 0).all():
+            raise LRANError("The history's times do not increase. Sort it by time.")
+        self.stamps = None if stamps is None else stamps[rows]
+        if len(steps) and self._timed:
+            self._row = float(np.median(steps[-max(self._layout.delays, 5) :]))
+        elif len(steps):
+            self._row = float(steps.min())
+        else:
+            self._row = (self.step or self._layout.subsample) / self._layout.subsample
+        schedule = record.schedule
+        if schedule is None and record.inputs is not None:
+            schedule = Schedule.of_rows(clock, record.inputs, self._row, len(times))
+        states = record[rows].states if isinstance(rows, slice) else record.states[rows]
+        return Trajectory(states, times, schedule=schedule)
 
-    def _evened(
-        self, record: Trajectory, clock: np.ndarray, length: int, layout: Layout
-    ) -> tuple[Trajectory, int]:
-        """On an even grid with gaps, if it is not at the model's step; and its rows of history."""
-        steps, origin = np.diff(clock[:length]), clock[length - 1]
-        own = steps.min() if record.times is None else np.median(steps)
-        step = self.step / layout.subsample if self.step else float(own)
-        if (steps <= 0).any() or (np.ptp(steps) <= SLACK * step and steps[0] < 1.5 * step):
-            return record, length
-        self._places = (clock[:length] - origin) / step / layout.subsample
-        even = on_grid(Trajectory(record.states, clock * 1.0, record.inputs), step, origin)
-        even.times = None if record.times is None else even.times
-        return even, int(nodes_of(clock, step, origin)[length - 1]) + 1
+    def _given(self, inputs: Any, times: np.ndarray) -> Schedule | None:
+        """Labelled inputs on the history's clock, or None if only their order can tell."""
+        if self.stamps is None or not (is_labelled(inputs) or isinstance(inputs, Trajectory)):
+            return None
+        values, own = input_table(inputs, self._layout.input_names)
+        if own.stamps is None or not len(values):
+            return None
+        numbered = own.stamps.dtype.kind in "iu" and self.stamps.dtype.kind in "iu"
+        # An index that pandas made up says nothing, unless it has the history's row numbers.
+        if merely_counts(own.stamps) and (self._timed or self.stamps[-1] not in own.stamps):
+            return None
+        if self._timed and own.indexed:
+            check_time_units(self._labels, own)
+            clock = on_clock(own.stamps, self._labels.stamps[0])
+        elif numbered and np.array_equal(times, self.stamps):
+            clock = np.asarray(own.stamps, dtype=np.float64)
+        else:
+            return None
+        values = matched_inputs(values, own, self._layout, spare=True).astype(np.float64)
+        if len(clock) == 1 and self.step is None and len(times) == 1:
+            return Schedule(clock, values, clock[0] + 1)
+        if self.step is None and len(times) == 1:  # Only the inputs show the step.
+            self._row = float(np.diff(np.unique(clock)).min())
+        return Schedule.of_table(clock, values, self._row)
 
-    def _take(
-        self, inputs: Any, layout: Layout, first: int, length: int, stride: int, timed: bool
-    ) -> int:
-        """Set the inputs from row `first` on, and return how many of their rows make a step."""
-        if not (is_labelled(inputs) or isinstance(inputs, Trajectory)):
-            self.inputs = np.atleast_1d(as_array(inputs, "inputs"))[first:]
-            self.inputs = self.inputs[:, None] if self.inputs.ndim == 1 else self.inputs
-            return stride
-        values, labels = input_table(inputs, layout.input_names)
-        values = matched_inputs(values, labels, layout, spare=True)
-        if self.stamps is None or labels.stamps is None or not (timed and labels.indexed):
-            if self.stamps is not None and labels.stamps is not None and not timed:
-                # Row numbers that both share say where the history lies among the inputs.
-                found = np.flatnonzero(labels.stamps == self.stamps[first])
-                first = int(found[0]) if len(found) == 1 else first
-            self.inputs = values[first:]
-            return stride
-        offsets = _offsets(labels.stamps, self.stamps[first])
-        row = (self.step or float(np.median(np.diff(offsets, prepend=offsets[0] - 1)))) / stride
-        values, offsets = values[offsets > -SLACK * row], offsets[offsets > -SLACK * row]
-        start = round(offsets[0] / row) if len(offsets) else -1
-        own = values[:0] if self.inputs is None else self.inputs[: length - first]
-        if not 0 <= start <= len(own) or abs(offsets[0] - start * row) > SLACK * row * (start + 1):
+    def _take_states(self, history: Trajectory, whole: bool) -> None:
+        """Set `states`, and their `_times` on the history's clock."""
+        assert history.times is not None
+        layout, times = self._layout, history.times
+        step = self._step = self.step or self._row
+        if self._timed and self.step is None and len(times) > 1:
+            self.step = step
+        row = step / layout.subsample if self.step else step
+        if getattr(layout, "jitter", None) == STAMPS and self._timed:
+            start = max(0, len(times) - CONTEXT - layout.delays * layout.subsample)
+            if (found := restamped(times[start:], history.schedule, row)) is not None:
+                times = history.times = np.concatenate([times[:start], found[0]])
+                history.schedule = found[1]
+        ratio = step / self._row
+        stride = round(ratio) if ratio > 1.5 and abs(ratio / round(ratio) - 1) < 0.01 else 1
+        needed = len(times) if whole else (layout.delays - 1) * stride + 1
+        steps = np.diff(times[-needed:])
+        # A model that was trained on interpolated samples gets them from any uneven history.
+        slack = 1e-3 if getattr(layout, "jitter", None) else SLACK
+        on_step = (np.abs(steps * stride - step) <= slack * step).all()
+        states = history.states
+        if not on_step and whole:
+            self._places = (times - times[-1]) / step
+            even = on_grid(Trajectory(states, times), row, times[-1])
+            states, stride = even.states, round(step / row)
+        elif not on_step:
+            states, stride = self._interpolated(history, row), round(step / row)
+        length = states.shape[0]
+        count = min(length if whole else layout.delays, (length - 1) // stride + 1)
+        first = length - 1 - (count - 1) * stride
+        past = np.asarray(states[max(0, first - margin(stride)) : length])
+        self.states = last_snapshots(past, stride, count, layout.smoothed)
+        self._rows, self._stride, self._on_step = slice(first, length, stride), stride, on_step
+        self._times = times[self._rows] if on_step else times[-1] - step * np.arange(count)[::-1]
+
+    def _interpolated(self, history: Trajectory, row: float) -> np.ndarray:
+        """The end of a history whose stamps jitter, at even rows."""
+        assert history.times is not None
+        layout, times = self._layout, history.times
+        stride = round(self._step / row)
+        count = (layout.delays - 1) * stride + 1
+        start = max(0, int(np.searchsorted(times, times[-1] - (count - 1.001) * row)) - 1)
+        steps = np.diff(times[start:])
+        longest = (PAUSE if getattr(layout, "jitter", None) else HOLE) * row
+        coarser = len(steps) > 2 and is_even(times[start:]) and steps.mean() > COARSER * row
+        if not self._timed or steps.max(initial=0) > longest or coarser:
             raise LRANError(
-                f"The inputs have no row for {self.stamps[first]}. Each acts from its time until "
-                "the next, so give them from there on."
+                f"The model needs {layout.delays} snapshots {self._step:g} apart, but the history "
+                f"ends with steps from {steps.min():g} to {steps.max():g}. Resample it."
             )
-        uneven = np.flatnonzero(np.abs(np.diff(offsets) - row) > SLACK * row)
-        values = values[: uneven[0] + 1] if len(uneven) else values
-        self.inputs = np.concatenate([own[:start], values])
-        return stride
+        first = max(0, start - CONTEXT)
+        context = history[first:]
+        missing = np.isnan(np.asarray(context.states[:])).reshape(len(context), -1)
+        broken = (missing & ~missing.all(axis=0)).any(axis=1)
+        broken[:-1] |= np.diff(times[first:]) > longest
+        after = np.flatnonzero(broken[: start - first]).max(initial=-1) + 1
+        return even_end(context[after:], row, count + margin(stride) if stride > 1 else count)
+
+    def _edges(self, ahead: int | np.ndarray) -> np.ndarray:
+        """The times of `states`, of the forecast, and of one step more for a feed-through."""
+        if isinstance(ahead, np.ndarray):
+            later = self._step * np.append(ahead, ahead[-1] + 1)
+        elif self._timed and is_dated(self.stamps) and self._step > 27 * _DAY:  # Months vary.
+            later = seconds(self.future(ahead + 1), self.stamps[-1])
+        else:
+            later = self._step * np.arange(1, ahead + 2)
+        return np.concatenate([self._times, self._times[-1] + later])
+
+    def _acting(self, schedule: Schedule, ahead: int | np.ndarray) -> np.ndarray:
+        """The mean inputs of each step."""
+        edges = self._edges(ahead)
+        covered, past = schedule.covers(edges), len(self._times) - 1
+        if not covered[:-1].all():
+            step = int(covered.argmin())
+            if edges[step] < schedule.times[0]:
+                raise LRANError(
+                    f"The inputs have no row for {self._stamp(edges[step])}. Each acts from its "
+                    "time until the next, so give them from there on."
+                )
+            raise LRANError(
+                f"The inputs reach {max(0, step - past)} step(s) beyond the history, and the "
+                f"forecast has {len(edges) - past - 2}. Ask for fewer, or add a row of inputs for "
+                f"{self._stamp(edges[-3])}; those before it hold until then."
+            )
+        means = schedule.means(edges)
+        return means if covered[-1] else means[:-1]
+
+    def _stamp(self, time: float) -> Any:
+        """A time of the history's clock as the table would write it."""
+        if self.stamps is None or not is_dated(self.stamps):
+            return f"{time:.12g}"
+        first = self._labels.stamps[0]
+        first = first.to_timestamp() if hasattr(first, "to_timestamp") else first
+        return first + datetime.timedelta(seconds=float(time))
+
+    def _by_position(self, inputs: Any, times: np.ndarray, ahead: int | np.ndarray) -> np.ndarray:
+        """Inputs whose rows are the history's, and then those to come."""
+        if is_labelled(inputs) or isinstance(inputs, Trajectory):
+            values, own = input_table(inputs, self._layout.input_names)
+            values = matched_inputs(values, own, self._layout, spare=True)
+            if own.indexed and own.stamps.is_unique:
+                values = values[own.stamps.argsort()]
+            elif own.stamps is not None and self.stamps is not None and not self._timed:
+                # Text that both share says where the history lies among the inputs.
+                found = np.flatnonzero(own.stamps == self.stamps[self._rows.start])
+                if len(found) == 1:
+                    return values[found[0] :]
+        else:
+            values = np.atleast_1d(as_array(inputs, "inputs"))
+            values = values[:, None] if values.ndim == 1 else values
+        if self._on_step:
+            values = values[self._rows.start :]
+            return subsampled(Trajectory(values, None, values), self._stride).inputs
+        row = self._step / self._stride
+        later = times[-1] + row * np.arange(1, len(values) - len(times) + 1)
+        clock = np.concatenate([times, later])[: len(values)]
+        return self._acting(Schedule.of_rows(clock, values.astype(np.float64), row), ahead)
 
     def past(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         """Values for the rows of `states`, at the table's own rows, and the index of those."""
@@ -148,17 +285,21 @@ class Recent:
 
         if self._places is not None:
             return between(values, self._places + len(values) - 1), self.stamps
-        return values, pd.RangeIndex(len(values)) if self.stamps is None else self.stamps[
-            self._rows
-        ]
+        if self.stamps is None:
+            return values, pd.RangeIndex(len(values))
+        return values, self.stamps[self._rows]
 
-    def future(self, steps: int, layout: Layout) -> Any:
+    def upcoming(self, steps: int) -> Any:
+        """The index of the present and the next snapshots; None if the table has no times."""
+        return self.stamps[-1:].append(self.future(steps)) if self._timed else None
+
+    def future(self, steps: int) -> Any:
         """The index of the next snapshots."""
         import pandas as pd
 
         stamps, ahead = self.stamps, np.arange(1, steps + 1)
         if stamps is None or isinstance(stamps[-1], str):
-            return pd.Index(ahead * (layout.dt or 1), name="time")
+            return pd.Index(ahead * (self._layout.dt or 1), name="time")
         last = stamps[-1]
         if not is_dated(stamps):
             step = self.step or (last - stamps[-2] if len(stamps) > 1 else 1)

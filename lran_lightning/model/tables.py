@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.arrays import is_labelled, labelled_records
+from ..data.arrays import inputs_for, is_labelled, labelled_records
 from ..data.fields import moving_variables, record_dimensions
-from ..data.frames import name_of
+from ..data.frames import indexed_by, name_of
+from ..data.labels import by_name, matched
 from ..data.preprocessor import Layout
 from ..data.trajectories import Labels, Trajectory
 from ..data.values import as_array, is_a
@@ -19,29 +20,68 @@ def holds_tables(history: Any) -> bool:
     return is_labelled(history[0] if listed else history)
 
 
+def snapshot_of(given: Any, layout: Layout, what: str) -> Any:
+    """One labelled state, of channels or a field, as an array in the model's order."""
+    if not is_a(given, "xarray", "DataArray", "Dataset") or not layout.coordinates:
+        return by_name(given, layout.channel_names, what)
+    only = layout.channel_names or [layout.field_name or ""]
+    data = given.expand_dims("_now")
+    record, *more = labelled_records(data, "_now", (), only, layout.coordinates)
+    if more:
+        raise LRANError(f"{what} holds {len(more) + 1} snapshots. Select one.")
+    return np.asarray(matched(record, layout, spare=True).states[:])[0]
+
+
 class Tables:
     """A labelled history as the arrays that `predict` takes, and the way back."""
 
-    def __init__(self, history: Any, inputs: Any, layout: Layout, whole: bool = False) -> None:
+    def __init__(
+        self,
+        history: Any,
+        inputs: Any,
+        layout: Layout,
+        whole: bool = False,
+        ahead: int | np.ndarray = 0,
+    ) -> None:
+        """The arguments are those of `Recent`, for one record or several."""
         self._given, self._layout = history, layout
         listed = isinstance(history, list | tuple)
         groups = [self._records(item) for item in (history if listed else [history])]
         records = [record for group in groups for record in group]
-        self._batched = listed or len(records) > 1 or bool(getattr(records[0].labels, "batched", 0))
-        each = [inputs] * len(records)
-        if self._batched and inputs is not None:
-            if is_labelled(inputs):
-                each = labelled_records(inputs, only=layout.input_names or [])
-                each = each * len(records) if len(each) == 1 else each
-            elif holds_tables(inputs) or np.ndim(inputs) == 3:
-                each = list(inputs)
-        if len(each) != len(records):
-            raise LRANError(f"Expected inputs for {len(records)} histories, got {len(each)}.")
-        self._recent = [Recent(r, u, layout, whole) for r, u in zip(records, each, strict=True)]
+        self._batched = listed or len(records) > 1 or (records[0].labels or Labels()).batched
+        each = self._inputs_of(records, inputs)
+        self._recent = [
+            Recent(record, own, layout, whole, ahead)
+            for record, own in zip(records, each, strict=True)
+        ]
         if len({len(recent.states) for recent in self._recent}) > 1 and whole:
             raise LRANError("The histories differ in length. Give them one by one.")
         self.states = self._joined([recent.states for recent in self._recent])
         self.inputs = self._joined([recent.inputs for recent in self._recent])
+
+    def _inputs_of(self, records: list[Trajectory], inputs: Any) -> list[Any]:
+        names = self._layout.input_names
+        if is_labelled(inputs):
+            return inputs_for(records, self._with_time_named(inputs), names)
+        if (
+            not self._batched
+            or inputs is None
+            or not (holds_tables(inputs) or np.ndim(inputs) == 3)
+        ):
+            return [inputs] * len(records)
+        if len(inputs) != len(records):
+            raise LRANError(f"Expected inputs for {len(records)} histories, got {len(inputs)}.")
+        if not holds_tables(inputs):
+            return list(inputs)
+        pairs = zip(records, map(self._with_time_named, inputs), strict=True)
+        return [inputs_for([record], own, names)[0] for record, own in pairs]
+
+    def _with_time_named(self, inputs: Any) -> Any:
+        return indexed_by(inputs, self._layout.time_column)
+
+    def upcoming(self, steps: int) -> Any:
+        """The first record's index at the present and so many steps on; None without times."""
+        return self._recent[0].upcoming(steps)
 
     def _records(self, table: Any) -> list[Trajectory]:
         layout = self._layout
@@ -66,7 +106,7 @@ class Tables:
         """A forecast, or else the history's own rows, as the kind of object that was given."""
         given, pieces = self._given, values if self._batched else values[None]
         pairs = [
-            (piece, recent.future(len(piece), self._layout)) if future else recent.past(piece)
+            (piece, recent.future(len(piece))) if future else recent.past(piece)
             for piece, recent in zip(pieces, self._recent, strict=True)
         ]
         if not isinstance(given, list | tuple):
@@ -88,11 +128,12 @@ class Tables:
         columns = names and [own.get(name, name) for name in names]
         frames = [pd.DataFrame(values, index, columns) for values, index in pairs]
         result = frames[0]
-        if frame.index.nlevels > 1:
-            name = result.index.name
-            level = name if name is not None and name in frame.index.names else -1
-            keys = frame.index.droplevel(level).unique()
-            result = pd.concat(frames, keys=keys, names=[*keys.names, name])
+        if frame.index.nlevels > 1 or len(frames) > 1:
+            keys = [(record.labels or Labels()).record for record in self._records(table)]
+            levels = [name if isinstance(name, str) else None for name in keys[0]]
+            index = pd.MultiIndex.from_tuples([tuple(key.values()) for key in keys])
+            outer = index if len(levels) > 1 else index.get_level_values(0)
+            result = pd.concat(frames, keys=outer, names=[*levels, result.index.name])
         if layout.channel_units and columns:
             result.attrs["units"] = dict(zip(columns, layout.channel_units, strict=True))
         return result

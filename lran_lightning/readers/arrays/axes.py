@@ -3,8 +3,9 @@
 import re
 from dataclasses import dataclass
 
+from ...data.names import names_trajectory, time_rank, words
 from ...errors import LRANError
-from ..names import SPLIT_WORDS, names_trajectory, some, time_rank, words
+from ..names import SPLIT_WORDS, some
 from ..options import FileOptions, is_none, listed
 from ..recording import Expected
 from .stored import Stored, Variable

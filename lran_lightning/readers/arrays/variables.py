@@ -7,9 +7,10 @@ from math import prod
 
 import numpy as np
 
+from ...data.names import names_step, names_trajectory, time_rank, words
 from ...data.sampling import is_uniform
 from ...errors import LRANError
-from ..names import SPLIT_WORDS, leaf, names_step, names_trajectory, natural, some, time_rank, words
+from ..names import SPLIT_WORDS, leaf, natural, some
 from .stored import Variable, Variables
 
 

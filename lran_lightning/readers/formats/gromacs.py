@@ -2,8 +2,9 @@
 
 import re
 
+from ...data.names import names_counter, time_rank
 from ...errors import LRANError
-from ..names import names_counter, split_unit, time_rank
+from ..names import split_unit
 from ..reader import Reader
 from ..source import Source
 from ..tables.rows import Body

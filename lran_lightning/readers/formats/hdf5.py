@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ...data.names import names_step
 from ...errors import LRANError
 from ..arrays.conventions import described, mark_coordinates
 from ..arrays.stored import Variable, Variables
-from ..names import names_step
 from ..reader import Reader
 from ..source import Source
 

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from ...data.names import names_counter, time_rank
 from ...errors import LRANError
-from ..names import names_counter, time_rank
 from ..reader import Reader
 from ..source import Source
 from ..tables.table import Table, table_of

@@ -4,11 +4,12 @@ from math import prod
 
 import numpy as np
 
+from ...data.names import names_counter
 from ...data.sampling import ROUNDED, check_stamps, regridded
 from ...data.trajectories import Trajectory
 from ...errors import LRANError
 from ..arrays.stored import blank_out
-from ..names import names_counter, some, split_unit
+from ..names import some, split_unit
 from ..options import FileOptions, listed
 from ..parameters import constant, names_in_file
 from ..recording import Expected, Labels, Part

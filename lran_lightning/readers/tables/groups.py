@@ -6,8 +6,9 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from ...data.names import names_trajectory
 from ...errors import LRANError
-from ..names import names_trajectory, some
+from ..names import some
 from .table import Column
 
 

@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
+from ...data.names import SECONDS, time_rank
 from ...errors import LRANError
-from ..names import SECONDS, some, time_rank
+from ..names import some
 from .cells import has_unit, is_missing, is_value, number
 from .rows import Row
 

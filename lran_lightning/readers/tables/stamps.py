@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from ...data.names import SECONDS, time_unit, words
 from ...errors import LRANError
 from ..dates import decode_times, parse_dates
-from ..names import SECONDS, time_unit, words
 from ..options import FileOptions
 from .cells import is_missing
 from .table import Column
