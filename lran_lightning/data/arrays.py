@@ -66,8 +66,7 @@ def input_table(inputs: Any, only: list[str] | None = None) -> tuple[np.ndarray,
 def inputs_for(records: list[Trajectory], inputs: Any, only: list[str] | None = None) -> list[Any]:
     """Each record's share of labelled inputs. Those without a record's label serve all."""
     found = input_records(inputs, only)
-    labels = [[each.labels or Labels() for each in side] for side in (records, found)]
-    order = paired(*labels, "inputs")
+    order = paired(_labels_of(records), _labels_of(found), "inputs")
     if order is not None:
         return [found[place] for place in order]
     if len(found) not in (1, len(records)):

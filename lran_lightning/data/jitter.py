@@ -8,19 +8,25 @@ The reading under which the states are smoother is taken.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from ..errors import check_memory, warn
+from ..errors import LRANError, check_memory, warn
 from .interpolation import Samples, fit_kinks
 from .sampling import HOLE, shortest_decimal, split_at_pauses
 from .schedule import Schedule
-from .trajectories import Trajectory
+from .trajectories import Splits, Trajectory, each_part, parts_of
 from .values import unmasked
 
+if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
+    from .preprocessor import Layout
+
+Evens = Literal["never", "jittered", "always"]  # Which uneven records a model wants as even ones.
 PAUSE = 3.5  # In steps. Up to two lost samples are bridged, and a longer pause cuts the record.
 ROUGH = 0.3  # Of a channel's spread. With a larger error, interpolation is little but a guess.
 MOSTLY = 0.98  # The share of jittered steps that lie within 60% of the usual one.
+TRIAL_RECORDS = 200  # Enough to tell what jitters.
 SAMPLES, STAMPS = "samples", "stamps"  # What jitters.
 
 
@@ -51,10 +57,10 @@ def _origin(times: np.ndarray, nodes: np.ndarray, step: float) -> float:
 
 def _phase(schedule: Schedule | None, step: float) -> float | None:
     """A time at which the inputs jump, if they all do so whole steps apart."""
-    when = () if schedule is None else schedule.jumps()[0]
+    when = np.empty(0) if schedule is None else schedule.jumps()[0]
     if len(when) < 3:
         return None
-    places = (np.asarray(when) - when[0]) / step
+    places = (when - when[0]) / step
     return float(when[0]) if np.abs(places - places.round()).max() < 0.02 else None
 
 
@@ -71,7 +77,7 @@ def even_step(records: Sequence[Trajectory]) -> float:
         step = float(np.polyfit(nodes, longest.times - longest.times[0], 1)[0])
         doubt = float(4 * np.std(longest.times - step * nodes) / nodes.std() / np.sqrt(len(nodes)))
     # Inputs on an even clock of their own then stay exact.
-    when = () if longest.schedule is None else longest.schedule.jumps()[0]
+    when = np.empty(0) if longest.schedule is None else longest.schedule.jumps()[0]
     if len(when) > 2:
         span, period = when[-1] - when[0], np.diff(when).min()
         ticks = round(span / period) * round(period / step)
@@ -139,7 +145,8 @@ class Evening:
     def of(cls, records: Sequence[Trajectory], step: float | None) -> "Evening":
         """Choose on these records, which have no missing values."""
         step = step or even_step(records)
-        longest = sorted(split_at_pauses(records, PAUSE * step), key=len, reverse=True)[:200]
+        longest = sorted(split_at_pauses(records, PAUSE * step), key=len, reverse=True)
+        longest = longest[:TRIAL_RECORDS]
         readings = {SAMPLES: [_samples(piece, step) for piece in longest]}
         corrected = [each for each in map(_restamped, readings[SAMPLES]) if each is not None]
         if len(corrected) == len(longest):
@@ -194,6 +201,30 @@ class Evening:
                 "the spread, so the interpolation is rough. Sample faster, or use stochastic=True.",
                 notes,
             )
+
+
+def evened(
+    splits: Splits, layout: "Layout", evens: Evens, step: float | None, notes: list[str]
+) -> Splits | None:
+    """Uneven records without missing values at an even `step`, or None if they are to stay.
+
+    Without a `step`, it is the one about which the stamps scatter. It goes into `layout`.
+    """
+    records = next(part for part in parts_of(splits) if part)
+    if max(map(len, records)) < 2:
+        return None
+    if evens == "never" or (evens == "jittered" and not is_jittered(records)):
+        return None
+    evening = Evening.of(records, step)
+    even = each_part(splits, evening)
+    if not next(new for new, old in zip(parts_of(even), parts_of(splits), strict=True) if old):
+        raise LRANError(f"No record covers a step of {evening.step:g}. Correct dt or the times.")
+    evening.tell(notes)
+    layout.dt = evening.step
+    layout.jitter = evening.jitter  # type: ignore[attr-defined, unused-ignore]
+    if layout.stamp_step is not None:
+        layout.stamp_step = evening.step
+    return even
 
 
 def even_end(record: Trajectory, step: float, count: int) -> np.ndarray:

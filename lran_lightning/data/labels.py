@@ -15,7 +15,7 @@ from .frames import as_dates, name_of, stamped
 from .names import SECONDS
 from .sampling import JITTER
 from .schedule import LATE, Schedule
-from .trajectories import Labels, Mapped, Splits, Trajectory, parts_of
+from .trajectories import Labels, Mapped, Splits, Trajectory, each_part, parts_of
 from .values import as_array, is_a, is_dated, seconds
 
 if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
@@ -341,8 +341,4 @@ def adopt(splits: Splits, layout: "Layout", notes: list[str]) -> Splits:
             for piece in _unbroken(matched(r, layout), r.labels.rows if r.labels else None, notes)
         ]
 
-    train, val, test, long_val, *extra = map(match, parts)
-    extra_tests = dict(zip(splits.extra_tests, extra, strict=True))
-    return replace(
-        splits, train=train, val=val, test=test, long_val=long_val, extra_tests=extra_tests
-    )
+    return each_part(splits, match)

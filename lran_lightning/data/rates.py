@@ -1,12 +1,16 @@
 """Tables in which the inputs have another rate than the states, as sparse rows."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .sampling import JITTER, is_uniform
 from .schedule import SPARSE, Schedule, gaps_in, held
-from .trajectories import Trajectory
+from .trajectories import Splits, Trajectory, each_part
+
+if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
+    from .preprocessor import Layout
 
 HELD = "The inputs have fewer values than the table has rows. Each holds until its next value."
 OWN_TIMES = (
@@ -19,7 +23,7 @@ def rows_with_state(record: Trajectory) -> np.ndarray:
     """Which rows have any value of the state. Of a record on disk, only the end is read."""
     states = record.states
     if isinstance(states, np.ndarray):
-        return ~np.isnan(states).all(axis=tuple(range(1, states.ndim)))
+        return np.asarray(~np.isnan(states).all(axis=tuple(range(1, states.ndim))))
     length = len(record)
     while length and np.isnan(states[length - 1 : length]).all():
         length -= 1
@@ -79,3 +83,17 @@ def at_one_rate(record: Trajectory, keep_gaps: bool, notes: list[str]) -> Trajec
     if note and note not in notes:
         notes.append(note)
     return record
+
+
+def one_rate(splits: Splits, layout: "Layout", keep_gaps: bool, notes: list[str]) -> Splits:
+    """`at_one_rate` for all records. A `dt` that was the step of a table's rows is dropped."""
+
+    def settled(record: Trajectory) -> Trajectory:
+        result = at_one_rate(record, keep_gaps, notes)
+        if len(result) < len(record) and layout.dt and record.times is not None:
+            row = np.median(np.diff(record.times))
+            if is_even(record.times) and abs(row / layout.dt - 1) < JITTER:
+                layout.dt = None
+        return result
+
+    return each_part(splits, lambda part: [settled(record) for record in part])

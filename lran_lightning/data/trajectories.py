@@ -168,6 +168,12 @@ def parts_of(splits: Splits) -> list[Any]:
     return [splits.train, splits.val, splits.test, splits.long_val, *splits.extra_tests.values()]
 
 
+def each_part(splits: Splits, change: Callable[[Sequence[Trajectory]], list[Trajectory]]) -> Splits:
+    """With this change made to each list of records."""
+    train, val, test, long_val, *extra = map(change, parts_of(splits))
+    return Splits(train, val, test, dict(zip(splits.extra_tests, extra, strict=True)), long_val)
+
+
 def chunks(trajectories: Sequence[Trajectory]) -> Iterator[np.ndarray]:
     """Yield all snapshots in order, flattened to `(rows, values)`, in pieces of bounded size."""
     width = prod(trajectories[0].states.shape[1:])

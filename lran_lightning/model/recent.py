@@ -12,7 +12,7 @@ from ..data.jitter import PAUSE, STAMPS, even_end, restamped
 from ..data.labels import check_time_units, matched, matched_inputs, merely_counts, on_clock
 from ..data.preprocessor import Layout
 from ..data.rates import has_input_rows, is_even, rows_with_state
-from ..data.sampling import HOLE
+from ..data.sampling import HOLE, is_uniform
 from ..data.schedule import Schedule
 from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
@@ -43,6 +43,14 @@ def _row_numbers(stamps: Any, count: int) -> np.ndarray:
     if stamps is not None and stamps.dtype.kind in "iu" and (np.diff(stamps) > 0).all():
         return np.asarray(stamps, dtype=np.float64)
     return np.arange(count, dtype=np.float64)
+
+
+def _is_rounded(times: np.ndarray) -> bool:
+    """Whether the steps differ only because an even clock was written with few digits."""
+    if len(times) < 10 or is_even(times):
+        return False
+    steps = np.diff(times)
+    return is_uniform(times) and bool(steps.max() < HOLE * steps.mean())
 
 
 def inputs_by_step(inputs: Any, layout: Layout, rows: int) -> np.ndarray:
@@ -123,7 +131,7 @@ class Recent:
         steps = np.diff(times)
         if not (steps > 0).all():
             raise LRANError("The history's times do not increase. Sort it by time.")
-        self.stamps = None if stamps is None else stamps[rows]
+        self.stamps: Any = None if stamps is None else stamps[rows]
         if len(steps) and self._timed:
             self._row = float(np.median(steps[-max(self._layout.delays, 5) :]))
         elif len(steps):
@@ -169,17 +177,21 @@ class Recent:
         if self._timed and self.step is None and len(times) > 1:
             self.step = step
         row = step / layout.subsample if self.step else step
-        if getattr(layout, "jitter", None) == STAMPS and self._timed:
-            start = max(0, len(times) - CONTEXT - layout.delays * layout.subsample)
-            if (found := restamped(times[start:], history.schedule, row)) is not None:
-                times = history.times = np.concatenate([times[:start], found[0]])
-                history.schedule = found[1]
+        start = max(0, len(times) - CONTEXT - layout.delays * layout.subsample)
+        late_stamps = self._timed and getattr(layout, "jitter", None) == STAMPS
+        if late_stamps and (found := restamped(times[start:], history.schedule, row)):
+            times = history.times = np.concatenate([times[:start], found[0]])
+            history.schedule = found[1]
+        rounded = self._timed and _is_rounded(times[start:])
+        if rounded:
+            self._row = float(np.diff(times[start:]).mean())
         ratio = step / self._row
         stride = round(ratio) if ratio > 1.5 and abs(ratio / round(ratio) - 1) < 0.01 else 1
         needed = len(times) if whole else (layout.delays - 1) * stride + 1
         steps = np.diff(times[-needed:])
         # A model that was trained on interpolated samples gets them from any uneven history.
         slack = 1e-3 if getattr(layout, "jitter", None) else SLACK
+        steps = np.array([self._row]) if rounded and len(steps) else steps
         on_step = (np.abs(steps * stride - step) <= slack * step).all()
         states = history.states
         if not on_step and whole:
@@ -232,6 +244,13 @@ class Recent:
     def _acting(self, schedule: Schedule, ahead: int | np.ndarray) -> np.ndarray:
         """The mean inputs of each step."""
         edges = self._edges(ahead)
+        if self._times[-1] in schedule.times and _is_rounded(schedule.times):
+            rows = np.arange(len(schedule.times))
+            row = np.diff(schedule.times).mean()
+            present = int(np.searchsorted(schedule.times, self._times[-1]))
+            ticks = self._times[-1] + row * (rows - present)
+            schedule = Schedule(ticks, schedule.values, ticks[-1] + row)
+            edges = self._times[-1] + row * np.round((edges - self._times[-1]) / row)
         covered, past = schedule.covers(edges), len(self._times) - 1
         if not covered[:-1].all():
             step = int(covered.argmin())
@@ -273,7 +292,7 @@ class Recent:
             values = values[:, None] if values.ndim == 1 else values
         if self._on_step:
             values = values[self._rows.start :]
-            return subsampled(Trajectory(values, None, values), self._stride).inputs
+            return np.asarray(subsampled(Trajectory(values, None, values), self._stride).inputs)
         row = self._step / self._stride
         later = times[-1] + row * np.arange(1, len(values) - len(times) + 1)
         clock = np.concatenate([times, later])[: len(values)]
