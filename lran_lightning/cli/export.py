@@ -1,15 +1,21 @@
 """`lran export`."""
 
-from ..model.export import export_onnx
+from ..model.export import export_onnx, export_stepping
 from ..model.storage import load
 from .options import add_parameters, add_reencoding, member_at, model_parser
 
 
 def main(argv: list[str]) -> None:
-    parser = model_parser("export", "Write a forecast of fixed length as ONNX, for any batch size.")
+    parser = model_parser("export", "Write a forecast or one step as ONNX, for any batch size.")
     parser.add_argument("--output", required=True, metavar="FILE", help="such as model.onnx")
-    parser.add_argument(
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument(
         "--steps", type=int, metavar="N", help="steps to forecast; by default the training horizon"
+    )
+    form.add_argument(
+        "--stepping",
+        action="store_true",
+        help="write the graph of one step, and beside it a graph that starts from a history",
     )
     parser.add_argument(
         "--float64", action="store_true", help="take and return float64, as a large offset needs"
@@ -18,8 +24,11 @@ def main(argv: list[str]) -> None:
     add_reencoding(parser)
     arguments = parser.parse_args(argv)
     model = member_at(load(arguments.run, allow=arguments.allow), arguments.parameters)
-    steps = model.settings.get("horizon", 10) if arguments.steps is None else arguments.steps
-    signature = export_onnx(
-        model, arguments.output, steps, arguments.reencode_every, arguments.float64
-    )
-    print(f"Wrote {arguments.output}: {signature}.")
+    output, every, float64 = arguments.output, arguments.reencode_every, arguments.float64
+    if arguments.stepping:
+        written = export_stepping(model, output, every, float64)
+    else:
+        steps = model.settings.get("horizon", 10) if arguments.steps is None else arguments.steps
+        written = {output: export_onnx(model, output, steps, every, float64)}
+    for path, signature in written.items():
+        print(f"Wrote {path}: {signature}.")

@@ -18,6 +18,10 @@ from ..process_group import ONE_PROCESS, ProcessGroup
 from .core import Core
 
 REACH = 3**0.5  # In standard deviations: it matches a Gaussian's fourth moment.
+# The one-step error is measured on windows long enough for the filter to forget its start, and on
+# as many of them as fit into so many values.
+SCORED_STEPS, SCORED_VALUES = 40, 2**23
+FEWEST_WINDOWS, MOST_WINDOWS = 8, 400
 
 
 class Belief(NamedTuple):
@@ -51,10 +55,46 @@ def _through(function: Callable[[Tensor], Tensor], belief: Belief) -> tuple[Tens
     return centre[:, 0] + curvature.sum(1), (above - below) / (2 * REACH), 2**0.5 * curvature
 
 
+def _eliminated(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """L^T and L^-1 right, where matrix = L L^T, by Gaussian elimination. ONNX has no Cholesky."""
+    size = matrix.shape[1]
+    rest, rows = torch.cat([matrix, right], 2), []
+    for k in range(size):
+        row = rest[:, k : k + 1]
+        row = row / row[:, :, k : k + 1].sqrt()
+        rest = rest - row[:, :, :size].mT * row
+        rows.append(row)
+    root, solved = torch.cat(rows, 1).split([size, right.shape[2]], 2)
+    return root.triu(), solved
+
+
+def _root(matrix: Tensor) -> Tensor:
+    """L^T, where matrix = L L^T."""
+    if torch.compiler.is_exporting():
+        return _eliminated(matrix, matrix[:, :, :1])[0]
+    return cholesky_ex(matrix)[0].mT
+
+
+def _root_and_solution(matrix: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """L^T and L^-1 right, where matrix = L L^T."""
+    if torch.compiler.is_exporting():
+        return _eliminated(matrix, right)
+    factor = cholesky_ex(matrix)[0]
+    return factor.mT, solve_triangular(factor, right, upper=False)
+
+
+def covariances(core: Core, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The covariance of the process noise w, and the variances of the sensors' noise v."""
+    assert core.noise is not None
+    root = core.noise.process()
+    rounding = torch.finfo(like.dtype).eps * torch.eye(len(root)).to(like)
+    return (root.T @ root).to(like) + rounding, core.noise.sensors().square().to(like)
+
+
 def advanced(
     core: Core, belief: Belief, u: Tensor | None, process: Tensor
 ) -> tuple[Belief, Tensor]:
-    """The belief one step later, and its jacobian. `process` is the covariance of w."""
+    """The belief one step later, and its Jacobian. `process` is the covariance of w."""
 
     def step(points: Tensor) -> Tensor:
         held = None if u is None else u.repeat_interleave(points.shape[1], 0)
@@ -62,7 +102,7 @@ def advanced(
 
     mean, jacobian, curvature = _through(step, belief)
     rows = torch.cat([jacobian, curvature], 1)
-    return Belief(mean, cholesky_ex(rows.mT @ rows + process)[0].mT), jacobian
+    return Belief(mean, _root(rows.mT @ rows + process)), jacobian
 
 
 def snapshots(core: Core, z: Tensor, u: Tensor | None) -> Tensor:
@@ -70,22 +110,25 @@ def snapshots(core: Core, z: Tensor, u: Tensor | None) -> Tensor:
     return core.decode(core.seen(z, u))[..., -core.sizes.features :].to(z.dtype)
 
 
-def _corrected(
+def corrected(
     core: Core, prior: Belief, u: Tensor | None, x: Tensor, seen: Tensor, sensors: Tensor
 ) -> tuple[Belief, Tensor]:
-    """Solved in the latent space, so the cost grows only linearly with the channels."""
+    """The belief after the snapshot x, and the negative log-likelihood of x.
+
+    It is solved in the latent space, so the cost grows only linearly with the channels.
+    """
     held = None if u is None else u[:, None]
     mean, jacobian, curvature = _through(lambda points: snapshots(core, points, held), prior)
     variance = sensors + curvature.square().sum(1)
     weights = seen * variance.rsqrt()
     jacobian, miss = jacobian * weights[:, None], (x - mean) * weights
     eye = torch.eye(jacobian.shape[1], dtype=x.dtype, device=x.device)
-    factor = cholesky_ex(jacobian @ jacobian.mT + eye)[0]
     both = torch.cat([jacobian @ miss[..., None], prior.root], 2)
-    pull, root = solve_triangular(factor, both, upper=False).split([1, len(eye)], 2)
-    squares = (miss.square() + seen * variance.log()).sum(1) - pull.square().sum((1, 2))
+    factor, solved = _root_and_solution(jacobian @ jacobian.mT + eye, both)
+    update, root = solved.split([1, len(eye)], 2)
+    squares = (miss.square() + seen * variance.log()).sum(1) - update.square().sum((1, 2))
     nll = squares / 2 + factor.diagonal(dim1=1, dim2=2).log().sum(1)
-    return Belief(prior.mean + (pull.mT @ root)[:, 0], root), nll
+    return Belief(prior.mean + (update.mT @ root)[:, 0], root), nll
 
 
 def filtered(
@@ -95,19 +138,14 @@ def filtered(
 
     `acting` has one row more, as its first belongs to the time of the `belief`.
     """
-    assert core.noise is not None
-    like, root = belief.mean, core.noise.process()
-    eye = torch.eye(len(root)).to(like)
-    process = (root.T @ root).to(like) + torch.finfo(like.dtype).eps * eye
-    sensors, inputs = (
-        core.noise.sensors().square().to(like),
-        None if acting is None else acting.to(like),
-    )
+    like = belief.mean
+    process, sensors = covariances(core, like)
+    inputs = None if acting is None else acting.to(like)
     for k, (row, mask) in enumerate(zip(x.to(like), seen.to(like), strict=True)):
         before, now = (None, None) if inputs is None else inputs[k : k + 2]
         with full_precision(like):
             prior, jacobian = advanced(core, belief, before, process)
-            belief, nll = _corrected(core, prior, now, row, mask, sensors)
+            belief, nll = corrected(core, prior, now, row, mask, sensors)
         yield Step(prior, belief, jacobian, nll)
 
 
@@ -115,7 +153,7 @@ def encoded(core: Core, x: Tensor) -> Belief:
     """The encoder's estimate, with the error that it was found to have."""
     assert core.noise is not None
     mean = core.encode(x)
-    return Belief(mean, core.noise.start().to(mean).expand(len(x), -1, -1))
+    return Belief(mean, core.noise.start().to(mean).expand(x.shape[0], -1, -1))
 
 
 def negative_log_likelihoods(core: Core, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -130,9 +168,10 @@ def negative_log_likelihoods(core: Core, batch: Batch) -> tuple[Tensor, Tensor]:
 @torch.no_grad()
 def step_error(core: Core, windows: Windows, group: ProcessGroup = ONE_PROCESS) -> float:
     """The one-step error: the standard deviation of a Gaussian with the same likelihood."""
-    long = windows.of_length(max(2, min(40, windows.longest * 2 // 3 + 1)))
-    long = replace(long, stride=1)
-    index = long.spread(min(400, max(8, long.fitting(2**23))))[group.own]
+    length = max(2, min(SCORED_STEPS, windows.longest * 2 // 3 + 1))
+    long = replace(windows.of_length(length), stride=1)
+    count = min(MOST_WINDOWS, max(FEWEST_WINDOWS, long.fitting(SCORED_VALUES)))
+    index = long.spread(count)[group.own]
     sums = torch.zeros(2, dtype=torch.float64, device=group.device)
     if len(index):
         batch = long.gather(index).to(group.device)

@@ -1,0 +1,31 @@
+"""A model's core, prepared for many calls with the same weights."""
+
+import copy
+
+from ..operators.base import Operator
+from ..operators.recurrence import Transition
+from .core import Core
+
+
+class _Constant(Operator):
+    """A linear operator's matrices of one step, so that no step needs an exponential or a solve."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__()
+        self.register_buffer("fixed", operator.fixed)
+        self.lags = operator.lags
+        matrices = operator.transition()._asdict() | {"D": operator.D}
+        for name, matrix in matrices.items():
+            vars(self).pop(name, None)
+            self.register_buffer(name, None if matrix is None else matrix.detach().clone())
+
+    def transition(self) -> Transition:
+        return Transition(*(getattr(self, name) for name in Transition._fields))
+
+
+def frozen(core: Core) -> Core:
+    """A copy on the CPU, in which a linear operator has computed its matrices once."""
+    core = copy.deepcopy(core).cpu()
+    if core.operator.is_linear:
+        core.operator = _Constant(core.operator)
+    return core.settle()

@@ -1,0 +1,78 @@
+"""Models with random weights, one for each operator option. They cost far less than a fit."""
+
+import numpy as np
+import torch
+from torch import nn
+
+import lran_lightning as lran
+from lran_lightning.data.preprocessor import Layout, Preprocessor
+from lran_lightning.model.core import Core
+from lran_lightning.model.noise import Noise
+
+
+class OwnOperator(lran.Operator):
+    """A user's, with nothing but `build` and `step`."""
+
+    def build(self, sizes):
+        self.layer = nn.Linear(sizes.latent + sizes.inputs, sizes.latent)
+
+    def step(self, z, u):
+        return 0.6 * z + nn.functional.elu(self.layer(torch.cat([z, u], 1)))
+
+
+def random_model(
+    operator, inputs=2, latent=4, stochastic=False, every=None, dtype=torch.float32, **parts
+):
+    """It has two channels and three delays, and its data are scaled."""
+    layout = Layout((2,), inputs=inputs, delays=3, dt=0.5)
+    scaling = {"offset": [1.0, -2.0], "scale": [2.0, 0.5]}
+    if inputs:
+        scaling |= {"input_offset": [0.5] * inputs, "input_scale": 1.0 + np.arange(inputs)}
+    tensors = {name: torch.tensor(values).double() for name, values in scaling.items()}
+    preprocessor = Preprocessor(layout, tensors)
+    parts = {"encoder": lran.MLPEncoder([4]), "decoder": lran.MLPDecoder([4])} | parts
+    sizes, noise = lran.Sizes.of(preprocessor, latent), Noise() if stochastic else None
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.manual_seed(0)
+        core = Core(operator=operator, sizes=sizes, noise=noise, **parts).build().to(dtype)
+        for weight in core.parameters():
+            weight += 0.15 * torch.randn_like(weight)
+    model = lran.KoopmanModel("random", preprocessor, core)
+    model.reencode_every, model.reencodes = every, every is not None
+    return model
+
+
+def _nonlinear(**options):
+    return lran.NonlinearOperator(width=3, **options)
+
+
+OPTIONS = {
+    "dense": lambda: random_model(lran.DenseOperator()),
+    "no inputs": lambda: random_model(lran.DenseOperator(fixed_discrete=[1]), inputs=0),
+    "bilinear": lambda: random_model(lran.DenseOperator(bilinear=True)),
+    "continuous": lambda: random_model(lran.DenseOperator(continuous=True, fixed_continuous=[1j])),
+    "stable": lambda: random_model(lran.StableOperator(0.9)),
+    "re-encoding": lambda: random_model(lran.DenseOperator(), every=2),
+    "network": lambda: random_model(_nonlinear(), inputs=0),
+    "polynomial": lambda: random_model(lran.NonlinearOperator(degree=2)),
+    "affine": lambda: random_model(_nonlinear(affine=True, fixed_discrete=[1])),
+    "feed-through": lambda: random_model(_nonlinear(feedthrough=True)),
+    "dead time": lambda: random_model(_nonlinear(dead_time=[2, 1])),
+    "delayed feed-through": lambda: random_model(_nonlinear(feedthrough=True, dead_time=1)),
+    "all at once": lambda: random_model(
+        _nonlinear(feedthrough=True, dead_time=[0, 2]),
+        every=2,
+        dtype=torch.float64,
+        decoder=lran.MLPDecoder([4], "elu"),
+    ),
+    "normal form": lambda: random_model(lran.NormalFormOperator(even=True), inputs=0, latent=3),
+    "resonant": lambda: random_model(lran.NormalFormOperator(resonances=[1, 2]), inputs=0),
+    "own": lambda: random_model(OwnOperator()),
+    "stochastic": lambda: random_model(lran.DenseOperator(), inputs=0, stochastic=True),
+    "stochastic nonlinear": lambda: random_model(
+        _nonlinear(feedthrough=True, dead_time=[0, 1]),
+        latent=2,
+        stochastic=True,
+        decoder=lran.SnapshotDecoder(degree=2),
+    ),
+}
