@@ -8,7 +8,7 @@ The reading under which the states are smoother is taken.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,11 +22,12 @@ from .values import unmasked
 if TYPE_CHECKING:  # It needs torch, which `lran inspect` does without.
     from .preprocessor import Layout
 
-Evens = Literal["never", "jittered", "always"]  # Which uneven records a model wants as even ones.
 PAUSE = 3.5  # In steps. Up to two lost samples are bridged, and a longer pause cuts the record.
 ROUGH = 0.3  # Of a channel's spread. With a larger error, interpolation is little but a guess.
 MOSTLY = 0.98  # The share of jittered steps that lie within 60% of the usual one.
 TRIAL_RECORDS = 200  # Enough to tell what jitters.
+STEADY_ROWS = 20  # Fewer stamps stay near some clock by chance.
+REACH = 0.3  # In steps. So far beyond its last sample a record is still known.
 SAMPLES, STAMPS = "samples", "stamps"  # What jitters.
 
 
@@ -115,7 +116,11 @@ def restamped(
     # An input that shares a stamp with a state was logged with it, and moves with it.
     rows = np.searchsorted(times, schedule.times).clip(max=len(times) - 1)
     shared = np.abs(times[rows] - schedule.times) < 1e-6 * step
-    moved = np.maximum.accumulate(np.where(shared, ticks[rows], schedule.times))
+    moved = np.where(shared, ticks[rows], schedule.times)
+    later = schedule.times > times[-1]
+    if shared.any() and shared[~later & (schedule.times >= times[0])].all():
+        moved[later] = ticks[-1] + step * np.round((moved[later] - ticks[-1]) / step)
+    moved = np.maximum.accumulate(moved)
     end = max(schedule.end, ticks[-1] + step) if schedule.end > times[-1] else schedule.end
     return ticks, Schedule(moved, schedule.values, end)
 
@@ -204,11 +209,12 @@ class Evening:
 
 
 def evened(
-    splits: Splits, layout: "Layout", evens: Evens, step: float | None, notes: list[str]
+    splits: Splits, layout: "Layout", evens: str, step: float | None, notes: list[str]
 ) -> Splits | None:
     """Uneven records without missing values at an even `step`, or None if they are to stay.
 
-    Without a `step`, it is the one about which the stamps scatter. It goes into `layout`.
+    `evens` is "never", "jittered" or "always". Without a `step`, it is the one about which
+    the stamps scatter. It goes into `layout`.
     """
     records = next(part for part in parts_of(splits) if part)
     if max(map(len, records)) < 2:
@@ -227,12 +233,25 @@ def evened(
     return even
 
 
-def even_end(record: Trajectory, step: float, count: int) -> np.ndarray:
-    """Up to `count` states that are `step` apart and end with the record's last."""
+def last_tick(times: np.ndarray, schedule: Schedule | None, step: float) -> float:
+    """Where a jittered record ends on the even clock of its inputs, or else on its own.
+
+    A forecast from there has its inputs change between its steps, not within them.
+    """
+    origin = _phase(schedule, step)
+    if origin is None and len(times) >= STEADY_ROWS and (steady := restamped(times, None, step)):
+        origin = steady[0][-1]
+    if origin is None:
+        return float(times[-1])
+    return origin + step * np.floor((times[-1] - origin) / step + REACH)
+
+
+def even_end(record: Trajectory, step: float, count: int, end: float) -> np.ndarray:
+    """Up to `count` states that are `step` apart, the last of them at `end`."""
     samples = _samples(record, step)
     # Jitter may shorten a history that has enough rows, so its start reaches back a little.
-    count = min(count, int(np.ptp(samples.times) / step + 1.75))
-    grid = samples.times[-1] - step * np.arange(count)[::-1]
+    count = min(count, int((end - samples.times[0]) / step + 1.75))
+    grid = end - step * np.arange(count)[::-1]
     inputs = None
     if samples.schedule is not None:
         inputs = samples.schedule.means(np.append(grid, grid[-1] + step), 1e-6)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..data.arrays import input_table, is_labelled
 from ..data.filling import between, on_grid
-from ..data.jitter import PAUSE, STAMPS, even_end, restamped
+from ..data.interpolation import NODES
+from ..data.jitter import PAUSE, SAMPLES, STAMPS, even_end, last_tick, restamped
 from ..data.labels import check_time_units, matched, matched_inputs, merely_counts, on_clock
 from ..data.preprocessor import Layout
 from ..data.rates import has_input_rows, is_even, rows_with_state
@@ -106,7 +107,9 @@ class Recent:
         given = self._given(inputs, history.times)
         if given is not None:
             history.schedule = history.schedule.followed_by(given) if history.schedule else given
-        self._take_states(history, whole)
+        last = history.times[-1]
+        self._take_states(history, whole, isinstance(ahead, int) and ahead > 0)
+        self._shift = float(self._times[-1] - last)  # From the last stamp to the model's present.
 
         self.inputs: np.ndarray | None = None
         if inputs is not None and given is None:
@@ -169,7 +172,7 @@ class Recent:
             self._row = float(np.diff(np.unique(clock)).min())
         return Schedule.of_table(clock, values, self._row)
 
-    def _take_states(self, history: Trajectory, whole: bool) -> None:
+    def _take_states(self, history: Trajectory, whole: bool, forecasts: bool) -> None:
         """Set `states`, and their `_times` on the history's clock."""
         assert history.times is not None
         layout, times = self._layout, history.times
@@ -193,28 +196,32 @@ class Recent:
         slack = 1e-3 if getattr(layout, "jitter", None) else SLACK
         steps = np.array([self._row]) if rounded and len(steps) else steps
         on_step = (np.abs(steps * stride - step) <= slack * step).all()
-        states = history.states
+        states, present = history.states, times[-1]
+        if forecasts and self._timed and getattr(layout, "jitter", None) == SAMPLES:
+            tick = last_tick(times[start:], history.schedule, row)
+            if len(times) >= NODES and abs(tick - present) > slack * row:
+                present, on_step = tick, False
         if not on_step and whole:
             self._places = (times - times[-1]) / step
             even = on_grid(Trajectory(states, times), row, times[-1])
             states, stride = even.states, round(step / row)
         elif not on_step:
-            states, stride = self._interpolated(history, row), round(step / row)
+            states, stride = self._interpolated(history, row, present), round(step / row)
         length = states.shape[0]
         count = min(length if whole else layout.delays, (length - 1) // stride + 1)
         first = length - 1 - (count - 1) * stride
         past = np.asarray(states[max(0, first - margin(stride)) : length])
         self.states = last_snapshots(past, stride, count, layout.smoothed)
         self._rows, self._stride, self._on_step = slice(first, length, stride), stride, on_step
-        self._times = times[self._rows] if on_step else times[-1] - step * np.arange(count)[::-1]
+        self._times = times[self._rows] if on_step else present - step * np.arange(count)[::-1]
 
-    def _interpolated(self, history: Trajectory, row: float) -> np.ndarray:
+    def _interpolated(self, history: Trajectory, row: float, present: float) -> np.ndarray:
         """The end of a history whose stamps jitter, at even rows."""
         assert history.times is not None
         layout, times = self._layout, history.times
         stride = round(self._step / row)
         count = (layout.delays - 1) * stride + 1
-        start = max(0, int(np.searchsorted(times, times[-1] - (count - 1.001) * row)) - 1)
+        start = max(0, int(np.searchsorted(times, present - (count - 1.001) * row)) - 1)
         steps = np.diff(times[start:])
         longest = (PAUSE if getattr(layout, "jitter", None) else HOLE) * row
         coarser = len(steps) > 2 and is_even(times[start:]) and steps.mean() > COARSER * row
@@ -229,7 +236,8 @@ class Recent:
         broken = (missing & ~missing.all(axis=0)).any(axis=1)
         broken[:-1] |= np.diff(times[first:]) > longest
         after = np.flatnonzero(broken[: start - first]).max(initial=-1) + 1
-        return even_end(context[after:], row, count + margin(stride) if stride > 1 else count)
+        count += margin(stride) if stride > 1 else 0
+        return even_end(context[after:], row, count, present)
 
     def _edges(self, ahead: int | np.ndarray) -> np.ndarray:
         """The times of `states`, of the forecast, and of one step more for a feed-through."""
@@ -322,14 +330,16 @@ class Recent:
         last = stamps[-1]
         if not is_dated(stamps):
             step = self.step or (last - stamps[-2] if len(stamps) > 1 else 1)
-            whole = stamps.dtype.kind in "iu" and step == round(step)
-            return pd.Index(last + ahead * (int(step) if whole else step), name=stamps.name)
+            if stamps.dtype.kind in "iu" and step == round(step) and not self._shift:
+                return pd.Index(last + ahead * int(step), name=stamps.name)
+            return pd.Index(last + self._shift + ahead * step, name=stamps.name)
         unit = getattr(stamps, "freq", None)
         if unit is None and isinstance(stamps, pd.DatetimeIndex) and len(stamps) > 2:
             # pandas is changing this from text to an offset, and either will do.
             with warnings.catch_warnings(action="ignore"):
                 unit = stamps[-24:].inferred_freq
-        if unit is not None and isinstance(stamps, pd.DatetimeIndex | pd.PeriodIndex):
+        dated = isinstance(stamps, pd.DatetimeIndex | pd.PeriodIndex)
+        if unit is not None and dated and not self._shift:
             unit = pd.tseries.frequencies.to_offset(unit)  # Months and days vary in length.
             size = float(seconds([last + 12 * unit], last)[0]) / 12
             count = max(1, round((self.step or size) / size))
@@ -337,7 +347,8 @@ class Recent:
                 return pd.Index([last + int(k) * count * unit for k in ahead], name=stamps.name)
         if self.step is None:
             raise LRANError("The model's step in seconds is unknown. Give two rows of history.")
-        spans = pd.to_timedelta(np.round(ahead * self.step * 1e9).astype(np.int64), unit="ns")
+        elapsed = self._shift + ahead * self.step
+        spans = pd.to_timedelta(np.round(elapsed * 1e9).astype(np.int64), unit="ns")
         if stamps.dtype == object:
             spans = spans.to_pytimedelta()
         return pd.Index([last + span for span in spans], name=stamps.name)
