@@ -113,6 +113,10 @@ def restamped(
         return None
     if schedule is None:
         return ticks, None
+    if (phase := _phase(schedule, step)) is not None:  # Inputs may know the clock better.
+        offset = (phase - ticks[0] + step / 2) % step - step / 2
+        doubt = 4 * np.std(ticks - times) / np.sqrt(len(times))
+        ticks = ticks + offset if abs(offset) < doubt else ticks
     # An input that shares a stamp with a state was logged with it, and moves with it.
     rows = np.searchsorted(times, schedule.times).clip(max=len(times) - 1)
     shared = np.abs(times[rows] - schedule.times) < 1e-6 * step
