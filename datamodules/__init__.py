@@ -5,13 +5,15 @@ from .duffing import Duffing
 from .files import FileDataModule
 from .forced_duffing import ForcedDuffing
 from .hopf import Hopf
-from .kuramoto_sivashinsky import KuramotoSivashinsky
+from .kuramoto_sivashinsky import ChaoticKuramotoSivashinsky, KuramotoSivashinsky
+from .lorenz import Lorenz
 from .lusch import DiscreteSpectrum
 from .motor import Motor
 from .pendulum import Pendulum
 from .simulated import Simulated
 
 __all__ = [
+    "ChaoticKuramotoSivashinsky",
     "Cylinder",
     "CylinderSweep",
     "DiscreteSpectrum",
@@ -20,6 +22,7 @@ __all__ = [
     "ForcedDuffing",
     "Hopf",
     "KuramotoSivashinsky",
+    "Lorenz",
     "Motor",
     "Pendulum",
     "Simulated",

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lran_lightning import Reflection, Shift, Splits, Symmetry
+from lran_lightning.data.settings import Scaling
 
 from .simulated import Simulated
 from .solvers.kuramoto_sivashinsky import perturbations, solve
+
+SETTLING_TIME = 250.0  # A small perturbation has reached the attractor by then.
 
 
 @dataclass(kw_only=True, eq=False)
@@ -46,3 +49,29 @@ class KuramotoSivashinsky(Simulated):
 
     def declared_symmetries(self) -> list[Symmetry]:
         return [Shift(), Reflection(sign=-1.0)]
+
+
+@dataclass(kw_only=True, eq=False)
+class ChaoticKuramotoSivashinsky(Simulated):
+    """The same equation on its chaotic attractor: one record to learn from and one to test on.
+
+    Args:
+        length: The domain's length L.
+        points: Grid points.
+    """
+
+    dt: float = 0.25
+    snapshots: int = 20_000
+    delays: int | None = None
+    scaling: Scaling = "grouped"
+    length: float = 22.0
+    points: int = 64
+
+    def simulate(self) -> dict[str, np.ndarray]:
+        initial = perturbations(np.random.default_rng(self.seed), 2, self.points, self.length)
+        settled = solve(initial, self.length, SETTLING_TIME, 2)[:, -1]
+        return {"fields": solve(settled, self.length, self.dt, self.snapshots, progress=True)}
+
+    def trajectories(self) -> Splits:
+        train, test = self.arrays()["fields"]
+        return Splits([train], test=[test])
