@@ -39,6 +39,9 @@ class HardWindows(Callback):
         self._state = {}  # An earlier run's windows mean nothing here. A checkpoint loads later.
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # A preset starts from a fitted model, and has fewer steps in all than lie between measures.
+        if module.windows is not None and not self._state:
+            self._state = self._measure(module, trainer.global_step, ProcessGroup.of(trainer))
         self._steer(trainer)
 
     def on_train_batch_end(

@@ -1,6 +1,7 @@
 """The paper's KDMD model, fitted beside the LRAN."""
 
 import copy
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from lran_lightning import Balanced, KoopmanModel, LRANError
 from lran_lightning.analysis.bands import bands_of
 from lran_lightning.metrics import TEST_WINDOWS, pooled_error
 from lran_lightning.model.reencoding import choose_reencoding
-from lran_lightning.workers import Task
+from lran_lightning.workers import in_background
 
 
 class KDMDBaseline(Callback):
@@ -21,6 +22,8 @@ class KDMDBaseline(Callback):
     It works on a spare core during training, or else afterwards on the first rank. A failure is
     reported and costs nothing else. KDMD knows no parameters, so a run that has them goes without.
     """
+
+    baseline = "kdmd"  # So a comparison need not fit its own.
 
     def __init__(self, method: Balanced | None = None) -> None:
         """
@@ -41,17 +44,27 @@ class KDMDBaseline(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.world_size == 1 and not module.core.sizes.parameters:
-            self._job = Task(partial(self._fitted, module))
+            self._held = ExitStack()
+            (self._job,) = self._held.enter_context(in_background([partial(self._fitted, module)]))
+
+    def _release(self) -> None:
+        vars(self).pop("_job", None)
+        vars(self).pop("_held", ExitStack()).close()
 
     def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        if job := vars(self).pop("_job", None):
-            job.cancel()
+        self._release()
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        try:
+            self._finish(trainer, module)
+        finally:
+            self._release()
+
+    def _finish(self, trainer: Trainer, module: Any) -> None:
         log_dir = trainer.log_dir  # Reading it is a broadcast, so every rank must.
         if not trainer.is_global_zero or module.core.sizes.parameters:
             return
-        job, data = vars(self).pop("_job", None), module.data
+        job, data = getattr(self, "_job", None), module.data
         # A run of ours has a folder, and scores its baselines itself.
         in_plain_trainer = module.folder is None and bool(trainer.loggers)
         folder = Path(log_dir or ".") if in_plain_trainer else module.folder

@@ -45,22 +45,24 @@ _HOMES = {
     "networks.small": ["ProjectedEncoder", "SnapshotDecoder"],
     "operators.base": ["Operator"],
     "operators.linear": ["DenseOperator"],
+    "operators.modal": ["ModalOperator"],
     "operators.nonlinear": ["NonlinearOperator"],
     "operators.normal_form": ["NormalFormOperator"],
     "operators.stable": ["StableOperator"],
     "optim.gauss_newton": ["GaussNewton"],
     "optim.schedules": ["CosineSchedule", "GeometricSchedule", "Schedule"],
     "optim.soap": ["SOAP"],
+    "presets.base": ["Plan", "Preset"],
     "readers.reader": ["Reader"],
     "run.fit": ["fit"],
     "run.folder": ["RunFolder"],
-    "run.keeper": ["BestModel"],
     "run.results": ["Results"],
     "run.signals": ["StopOnSignal"],
     "sizes": ["Sizes"],
     "training.adversarial": ["AdversarialLoss"],
     "training.datamodule": ["TrajectoryDataModule"],
     "training.growing": ["GrowingWindows"],
+    "training.keeper": ["BestModel"],
     "training.losses": ["DictionaryLoss", "FreeRunLoss", "LRANLoss", "LikelihoodLoss", "Loss"],
     "training.module": ["LRANModule"],
 }
@@ -103,11 +105,14 @@ __all__ = [
     "MLPDecoder",
     "MLPEncoder",
     "MPC",
+    "ModalOperator",
     "NonlinearOperator",
     "NormalFormOperator",
     "Operator",
+    "Plan",
     "PolynomialKernel",
     "Polynomials",
+    "Preset",
     "ProjectedEncoder",
     "RadialFunctions",
     "Reader",
@@ -161,22 +166,24 @@ if TYPE_CHECKING:
     from .networks.small import ProjectedEncoder, SnapshotDecoder
     from .operators.base import Operator
     from .operators.linear import DenseOperator
+    from .operators.modal import ModalOperator
     from .operators.nonlinear import NonlinearOperator
     from .operators.normal_form import NormalFormOperator
     from .operators.stable import StableOperator
     from .optim.gauss_newton import GaussNewton
     from .optim.schedules import CosineSchedule, GeometricSchedule, Schedule
     from .optim.soap import SOAP
+    from .presets.base import Plan, Preset
     from .readers.reader import Reader
     from .run.fit import fit
     from .run.folder import RunFolder
-    from .run.keeper import BestModel
     from .run.results import Results
     from .run.signals import StopOnSignal
     from .sizes import Sizes
     from .training.adversarial import AdversarialLoss
     from .training.datamodule import TrajectoryDataModule
     from .training.growing import GrowingWindows
+    from .training.keeper import BestModel
     from .training.losses import DictionaryLoss, FreeRunLoss, LikelihoodLoss, Loss, LRANLoss
     from .training.module import LRANModule
 

@@ -13,7 +13,7 @@ from typing import Any
 from .errors import LRANError
 
 PACKAGE = __name__.partition(".")[0]
-GROUPS = ("datamodules", "callbacks", "components")
+GROUPS = ("datamodules", "callbacks", "components", "presets")
 # Saved models name these private classes as `lran_lightning.<name>`, so their modules may move.
 _PRIVATE_HOMES = {
     "networks.composite": [
@@ -29,6 +29,7 @@ MOVED = [
     *(f"{PACKAGE}.model.{name}" for name in ("networks", "convolutional", "composite")),
     *(f"{PACKAGE}.model.{name}" for name in ("dictionaries", "operators", "stable")),
     *(f"{PACKAGE}.training.{name}" for name in ("soap", "schedules")),
+    f"{PACKAGE}.run.keeper",
 ]
 
 

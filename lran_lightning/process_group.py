@@ -1,10 +1,14 @@
 """The processes that share a piece of work."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import torch
 from torch import Tensor
+
+LONGEST_WAIT = timedelta(days=365)
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class ProcessGroup:
     device: torch.device = torch.device("cpu")
     rank: int = 0
     size: int = 1
+    waiting_room: Any = None
 
     @classmethod
     def of(cls, trainer: Any) -> "ProcessGroup":
@@ -38,8 +43,27 @@ class ProcessGroup:
         """Each member's value, by rank."""
         values = [value] * self.size
         if self.size > 1:
-            torch.distributed.all_gather_object(values, value)
+            self.wait()
+            torch.distributed.all_gather_object(values, value, self.waiting_room)
         return values
+
+    def patient(self) -> "ProcessGroup":
+        """The same members, who can wait for each other for any time, as during a search."""
+        if self.size == 1:
+            return self
+        room = torch.distributed.new_group(backend="gloo", timeout=LONGEST_WAIT)
+        return replace(self, waiting_room=room)
+
+    def wait(self) -> None:
+        """Until all members of a `patient` group are here. A signal still gets through."""
+        if self.waiting_room is None:
+            return
+        arrival = torch.distributed.all_reduce(
+            torch.zeros(1), group=self.waiting_room, async_op=True
+        )
+        while not arrival.is_completed():
+            time.sleep(0.002)
+        arrival.wait()
 
 
 ONE_PROCESS = ProcessGroup()

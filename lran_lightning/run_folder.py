@@ -13,10 +13,11 @@ from filelock import FileLock, Timeout
 from .atomic import atomic_path
 from .errors import LRANError, check_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MARKER = "run.json"
+LAST = "last.ckpt"  # The state from which training resumes.
 BEST = "best.ckpt"  # The winner of a comparison.
-RESULTS = (MARKER, "config.yaml", "model.ckpt", "last.ckpt", "kdmd.ckpt", BEST, "metrics.json")
+RESULTS = (MARKER, "config.yaml", "model.ckpt", LAST, "kdmd.ckpt", BEST, "metrics.json")
 
 
 def check_free(folder: Path) -> None:

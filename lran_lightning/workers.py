@@ -8,7 +8,14 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
@@ -17,6 +24,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 MOST_PROCESSES = 8  # Each holds its own copy of the data, and a round has few more trials.
+WAITING_BYTES = 2**29  # Of jobs that have been sent, each with its data.
 
 _inherited_jobs: Sequence[Callable[[], Any]] = ()
 # Random generators and thread counts belong to a whole process, so its threads take turns.
@@ -83,12 +91,13 @@ def _forked_pool(count: int, jobs: Sequence[Callable[[], Any]] = ()) -> Iterator
 
 
 @contextmanager
-def spare_cores(executor: Executor | None = None) -> Iterator[Executor | None]:
-    """The user's executor, or else a pool on this machine's cores; None if there is only one."""
-    if executor is not None or cores() == 1:
+def spare_cores(executor: Executor | None = None, ranks: int = 1) -> Iterator[Executor | None]:
+    """The user's executor, or else a pool on this rank's share of the cores; None for one core."""
+    count = cores() // ranks
+    if executor is not None or count <= 1:
         yield executor
         return
-    with _forked_pool(cores()) as pool:
+    with _forked_pool(count) as pool:
         yield pool
 
 
@@ -113,7 +122,7 @@ class Task(Generic[T]):
     """
 
     def __init__(self, job: Callable[[], T], future: "Future[bytes] | None" = None) -> None:
-        self.job, self.future = job, future
+        self.job, self.future, self.size = job, future, 0
 
     def result(self) -> T:
         if self.future is not None:
@@ -133,9 +142,39 @@ def submit(executor: Executor | None, job: Callable[[], T]) -> Task[T]:
     if executor is None:
         return Task(job)
     try:
-        return Task(job, executor.submit(_run_pickled, pickle.dumps(job)))
+        content = pickle.dumps(job)
+        task = Task(job, executor.submit(_run_pickled, content))
     except (BrokenExecutor, pickle.PicklingError, AttributeError, TypeError):
         return Task(job)
+    task.size = len(content)
+    return task
+
+
+def as_finished(
+    executor: Executor | None, jobs: Sequence[Callable[[], T]]
+) -> Iterator[tuple[int, T]]:
+    """Each job's number and result, in the order in which they finish."""
+    running: dict[Future, tuple[int, Task[T]]] = {}
+
+    def first_to_finish() -> tuple[int, T]:
+        done = wait(running, return_when=FIRST_COMPLETED).done
+        number, task = running.pop(next(iter(done)))
+        return number, task.result()
+
+    try:
+        for number, job in enumerate(jobs):
+            task = submit(executor, job)
+            if task.future is None:
+                yield number, task.result()
+                continue
+            running[task.future] = number, task
+            while len(running) > 1 and sum(t.size for _, t in running.values()) > WAITING_BYTES:
+                yield first_to_finish()
+        while running:
+            yield first_to_finish()
+    finally:
+        for future in running:
+            future.cancel()
 
 
 @contextmanager

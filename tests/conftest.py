@@ -1,5 +1,4 @@
 import os
-from itertools import islice
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
 
@@ -25,13 +24,18 @@ def workdir(tmp_path, monkeypatch):
 
 @pytest.fixture
 def short_search(monkeypatch):
-    """Each preset tries its first plan alone, and the default KDMD is small."""
+    """Each preset tries its first plan alone, or one grown from it. The default KDMD is small."""
     from lran_lightning.classical import balanced
-    from lran_lightning.training import presets
+    from lran_lightning.search.halving import SuccessiveHalving
 
-    plans, small = presets.plans, balanced.KDMD(pairs=200, landmarks=20)
+    new, small = SuccessiveHalving._new, balanced.KDMD(pairs=200, landmarks=20)
+
+    def first(halving, plans, parent, known):
+        wanted = parent is None or parent.plan.is_scaffold
+        return new(halving, plans, parent, known)[:1] if wanted else []
+
     monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
-    monkeypatch.setattr(presets, "plans", lambda *a, **k: islice(plans(*a, **k), 1))
+    monkeypatch.setattr(SuccessiveHalving, "_new", first)
 
 
 @pytest.fixture

@@ -11,10 +11,14 @@ LAYERS = [
     *("errors", "workers", "atomic", "plugins", "component", "run_folder", "process_group"),
     *("data", "readers", "metrics", "sizes", "precision", "networks", "operators"),
     *("analysis", "model", "classical", "control", "report", "plots"),
-    *("optim", "training", "run", "cli"),
+    *("optim", "presets", "training", "search", "run", "cli"),
 ]
-# The analyses act on a model's core, and the model offers them as its methods.
-CORE = [["model", "core"], ["model", "kalman"]]
+LATER = {
+    # The analyses act on a model's core, and the model offers them as its methods.
+    "analysis": [["model", "core"], ["model", "kalman"]],
+    # A preset names the parts of training, and the module builds what a preset names.
+    "presets": [["training", "growing"], ["training", "losses"]],
+}
 PLUGINS = ["datamodules", "callbacks"]
 
 
@@ -36,10 +40,12 @@ def test_imports_run_one_way(layer):
     core = ROOT / "lran_lightning"
     for path in [*core.glob(f"{layer}.py"), *core.glob(f"{layer}/**/*.py")]:
         for top, *rest in imports(path):
-            if top == "lran_lightning" and rest and not (layer == "analysis" and rest[:2] in CORE):
+            if top == "lran_lightning" and rest and rest[:2] not in LATER.get(layer, []):
                 assert rest[0] in ["__version__", *LAYERS[: LAYERS.index(layer) + 1]], (path, rest)
             assert top not in PLUGINS
-            assert top != "lightning" or layer in ("report", "training", "run", "cli"), path
+            assert top != "lightning" or layer in ("report", "training", "search", "run", "cli"), (
+                path
+            )
 
 
 def test_every_part_of_the_core_has_a_layer():

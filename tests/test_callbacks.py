@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import lran_lightning as lran
 from lran_lightning.callbacks import EDMDReinit, HardWindows, KDMDBaseline, SpectrumLogger
 from lran_lightning.metrics import pooled_error
-from lran_lightning.run.conduct import quiet_lightning
+from lran_lightning.search.trial import quiet_lightning
 from lran_lightning.training.datamodule import ArrayDataModule
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lran_lightning as lran
-from lran_lightning.run import keeper
+from lran_lightning.training import keeper
 
 INTERVAL, PLANNED = 200, 4000
 # Validation errors of default fits to Lusch's system, times 1e6. The best of the first 400 steps

@@ -23,7 +23,8 @@ from support import DUFFING, cli, curved, metrics, quick_fit
 from torch.nn.utils import parametrizations, prune
 
 import lran_lightning as lran
-from lran_lightning.run.conduct import quiet_lightning, seeded
+from lran_lightning.run.conduct import seeded
+from lran_lightning.search.trial import quiet_lightning
 
 SWINGS = curved(30, 20)
 

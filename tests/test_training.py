@@ -11,7 +11,7 @@ from support import NON_NORMAL, curved, linear, metrics, quick_fit, same_eigenva
 import lran_lightning as lran
 from lran_lightning.data.windows import Batch
 from lran_lightning.optim.averaging import Average
-from lran_lightning.run.conduct import quiet_lightning
+from lran_lightning.search.trial import quiet_lightning
 from lran_lightning.training.datamodule import ArrayDataModule
 
 BARE = {"enable_checkpointing": False, "enable_progress_bar": False, "limit_val_batches": 0}

@@ -15,8 +15,7 @@ from test_dynamics import fit, hopf, solve
 import lran_lightning as lran
 from lran_lightning.analysis.free_runs import free_runs
 from lran_lightning.data.windows import Series
-from lran_lightning.run import trials
-from lran_lightning.run.search import Candidate, choose
+from lran_lightning.search.selection import Candidate, Errors, choose
 from lran_lightning.training.datamodule import ArrayDataModule
 from lran_lightning.training.growing import GrowingBatches
 
@@ -99,7 +98,8 @@ def test_a_record_that_was_split_in_time_is_whole_again(subsample):
 
 
 def candidate(name, error, short=1.0):
-    return Candidate(name, name, None, None, error, short)
+    complexity = ["dmd", "normal_form", "nonlinear", "lran", "kdmd"].index(name)
+    return Candidate(name, name, None, Errors(error, short), complexity, name != "normal_form")
 
 
 def test_the_simplest_of_near_ties_wins_and_chaos_is_judged_by_short_forecasts():
@@ -127,7 +127,6 @@ def test_a_candidate_that_breaks_down_only_loses(monkeypatch):
         raise torch.linalg.LinAlgError("no")
 
     monkeypatch.setattr(lran.GaussNewton, "step", broken)
-    monkeypatch.setattr(trials, "PATIENCE", 1)
     model = fit(curved(), "auto", max_steps=2)
     assert model.method in ("dmd", "lran", "kdmd")
     assert model.reencodes == (model.metrics["chosen"]["reencode_every"] is not None)
@@ -198,9 +197,9 @@ def test_a_preset_resumes_without_a_new_race_and_obeys_sizes_given_over_its_conf
         "--data.max_delays=2",
         "--out=run",
     )
-    assert "free-run error" in capsys.readouterr().out and lran.load("run").core.decoder.degree == 2
+    assert "Searching" in capsys.readouterr().err and lran.load("run").core.decoder.degree == 2
     cli("train", "--resume", "--out=run", "--trainer.max_steps=3")
-    assert "free-run error" not in capsys.readouterr().out and metrics("run")["steps"] == 3
+    assert "Searching" not in capsys.readouterr().err and metrics("run")["steps"] == 3
     cli(
         "train",
         "--config=run/config.yaml",

@@ -15,7 +15,7 @@ from support import curved, linear, metrics, quick_fit
 import lran_lightning as lran
 from lran_lightning import workers
 from lran_lightning.callbacks import KDMDBaseline
-from lran_lightning.run import keeper, trials
+from lran_lightning.training import keeper
 
 pytestmark = pytest.mark.usefixtures("workdir")
 
@@ -80,11 +80,7 @@ def test_a_signal_ends_a_search_and_its_workers(two_cores, monkeypatch):
         os.kill(here, signal.SIGTERM)
         time.sleep(100)
 
-    monkeypatch.setattr(trials.Race, "_trained", stuck)
-    monkeypatch.setattr(
-        "lran_lightning.run.trials.Race.pilots",
-        lambda race, plans, _: list(race._pilots_of(plans[:1])),
-    )
+    monkeypatch.setattr("lran_lightning.search.trial._trained", stuck)
     with pytest.raises(SystemExit) as stop:
         lran.fit(curved(), dynamics="nonlinear", verbose=False)
     assert stop.value.code == 143 and not active_children()

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import torch
 
-from ..analysis.free_runs import judge
+from ..analysis.validation import free_run_error
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.windows import Series, Windows
@@ -18,7 +18,8 @@ from .methods import finish
 
 WINDOWS = 4000
 RIDGES = (1e-10, 1e-7, 1e-4, 1e-3, 1e-2, 1e-1)
-ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+TIE = 1.05  # A smaller order wins within this factor on the error.
 
 
 def _ridge(design: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -118,6 +119,13 @@ class Identification:
         with np.errstate(all="ignore"):
             return min(self.choices, key=lambda choice: self._error(choice.system(order)))
 
+    def best_order(self) -> int:
+        """The lowest of `ORDERS` that runs about as well as any."""
+        orders = [order for order in ORDERS if order <= self.choices[0].directions.shape[1]] or [1]
+        with np.errstate(all="ignore"):
+            errors = np.sqrt([self._error(self.best(order).system(order)) for order in orders])
+        return orders[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]
+
 
 def stabilised(matrix: np.ndarray) -> np.ndarray:
     """With any eigenvalue outside the unit circle moved onto it."""
@@ -164,11 +172,11 @@ def dead_times(series: Series, most: int) -> list[int]:
 
 
 @torch.no_grad()
-def subspace_baseline(data: PreparedData) -> KoopmanModel:
+def subspace_baseline(data: PreparedData, orders: Sequence[int] = ORDERS) -> KoopmanModel:
     """The linear system whose free runs validate best; of near ties, the smallest."""
     found = Identification(data.train)
-    orders = sorted({min(order, found.choices[0].directions.shape[1]) for order in ORDERS})
+    orders = sorted({min(order, found.choices[0].directions.shape[1]) for order in orders})
     cores = [found.best(order).system(order).core(data) for order in orders]
-    errors = np.array([judge(core, data) for core in cores])
-    core = cores[int(np.argmax(errors <= 1.05 * errors.min() + 1e-9))]
+    errors = np.array([free_run_error(core, data) for core in cores])
+    core = cores[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]
     return finish("subspace", core, {"order": core.sizes.latent, "delays": data.train.delays}, data)

@@ -1,9 +1,6 @@
 """From the arguments of `lran train` to those of LightningCLI."""
 
-from contextlib import suppress
 from pathlib import Path
-
-import yaml
 
 import lran_lightning
 
@@ -34,22 +31,6 @@ def _option(arguments: list[str], name: str) -> list[int]:
     return [i + 1 for i, word in enumerate(arguments[:-1]) if word == name]
 
 
-def model_option(arguments: list[str], name: str) -> str | None:
-    """The last value that these arguments or their configs give, before they are parsed."""
-    value = None
-    for word, following in zip(arguments, [*arguments[1:], None], strict=True):
-        option, equals, given = word.partition("=")
-        if option == f"--model.{name}":
-            value = given if equals else following
-        elif option == "--config" and following:
-            with suppress(
-                yaml.YAMLError, AttributeError, OSError, UnicodeError
-            ):  # The parser says.
-                config = yaml.safe_load(Path(following).read_text(encoding="utf-8"))
-                value = config.get(f"model.{name}", config.get("model", {}).get(name, value))
-    return None if value in (None, "null") else str(value)
-
-
 def expand(argv: list[str]) -> tuple[list[str], str]:
     """Arguments with FILE, recipe names and plugin names spelled out; and a name for the run."""
     arguments: list[str] = []
@@ -57,8 +38,10 @@ def expand(argv: list[str]) -> tuple[list[str], str]:
         name, equals, value = word.partition("=")
         name = "--config" if name == "-c" else name
         word = word.replace("--", "--model.", 1) if name in ("--dynamics", "--stochastic") else word
-        split = name in ("--config", "--out", "--data", "--data.path")
-        arguments += [name, *[value] * bool(equals)] if split else [word]
+        if name not in ("--config", "--out", "--data", "--data.path"):
+            arguments.append(word)
+        else:
+            arguments += [name, value] if equals else [name]
     for index, following in enumerate([*arguments[1:], "-"][: len(arguments)]):
         if arguments[index] == "--model.stochastic" and following.startswith("-"):
             arguments[index] += "=true"

@@ -18,29 +18,21 @@ import lran_lightning
 
 from ..component import describe
 from ..errors import Interrupted, LRANError
-from ..plugins import GROUPS, MOVED, registered, resolve
-from ..run.conduct import dynamics_of, is_first_rank, quiet_lightning, run, trainer_defaults
+from ..model.storage import load
+from ..plugins import GROUPS, MOVED, class_path, registered, resolve
+from ..presets.base import Preset
+from ..presets.registry import LINEAR, named, preset_for
+from ..run.callbacks import trainer_defaults
+from ..run.conduct import run
 from ..run.folder import RunFolder
-from ..training.checkpoints import plain_optimizer
+from ..run.signals import is_first_rank
+from ..search.trial import quiet_lightning
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
-from .recipes import expand, model_option
+from ..training.optimizers import plain_optimizer
+from .recipes import expand
 
-DEFAULT_PARTS = {
-    "encoder": "MLPEncoder",
-    "decoder": "MLPDecoder",
-    "loss": "LRANLoss",
-    "optimizer": "SOAP",
-    "schedule": "CosineSchedule",
-}
-# The classes that an option such as --model.decoder.degree means. Otherwise a preset chooses.
-SMALL = {"encoder": "ProjectedEncoder", "decoder": "SnapshotDecoder", "schedule": "CosineSchedule"}
-SMALL |= {"loss": "FreeRunLoss", "optimizer": "GaussNewton", "windows": "GrowingWindows"}
-PRESET_PARTS = {
-    "normal_form": SMALL | {"operator": "NormalFormOperator"},
-    "nonlinear": SMALL | {"operator": "NonlinearOperator"},
-    "stochastic": SMALL | {"loss": "LikelihoodLoss", "optimizer": "SOAP"},
-}
+PART_OPTION = re.compile(r"--model\.(\w+)\.")  # Such as --model.decoder.degree.
 # jsonargparse lists every alternative of a union type that a value failed to be.
 BOILERPLATE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value|See lran|Subclass types"
@@ -76,7 +68,46 @@ def _latest(callbacks: Any) -> Any:
     ]
 
 
+def _with_classes(preset: Preset, arguments: list[str]) -> list[str]:
+    """The arguments, after the class of each part that an option may refer to.
+
+    As defaults of the parser, their init_args would carry over to another class. Where the preset
+    has plans, those choose every part that no option names.
+    """
+    named_parts = {found[1] for word in arguments if (found := PART_OPTION.match(word))}
+    classes = [
+        f"--model.{part}={class_path(kind)}"
+        for part, kind in preset.default_classes.items()
+        if part in named_parts or not preset.has_plans
+    ]
+    return [*classes, *arguments]
+
+
+def _without_part_options(arguments: list[str]) -> list[str]:
+    """Also without those that would print something and exit."""
+    kept, skip_value = [], False
+    for word in arguments:
+        if skip_value and not word.startswith("--"):
+            skip_value = False
+        elif PART_OPTION.match(word) or word.startswith("--print_config"):
+            skip_value = "=" not in word
+        else:
+            kept.append(word)
+    return kept
+
+
 class _CLI(LightningCLI):
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """The preset decides some defaults, so a first pass of the same parser finds it."""
+        linear, plain = named(LINEAR), _without_part_options(args)
+        super().parse_arguments(parser, _with_classes(linear, plain))
+        model = self.config.model
+        pretrained = None if model.pretrained is None else load(model.pretrained)
+        preset = preset_for(model.dynamics, model.stochastic, pretrained)
+        if preset.name != LINEAR or plain != args:
+            parser.set_defaults({f"trainer.{k}": v for k, v in preset.trainer_defaults.items()})
+            super().parse_arguments(parser, _with_classes(preset, args))
+
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = _Parser(
             prog="lran train",
@@ -104,21 +135,19 @@ class _CLI(LightningCLI):
         return dict(vars(self.config_init.trainer))
 
 
-def _config_text(complete: str, trainer: Any, module: LRANModule) -> str:
-    """The config, with what was chosen from the data, and without the folder."""
-    config = yaml.safe_load(complete)
-    data = config["data"]["init_args"]
-    for name, value in (trainer.datamodule._inferred() | module.data.chosen).items():
+def _config_text(complete: str, module: LRANModule, datamodule: TrajectoryDataModule) -> str:
+    """The config, with what has been chosen from the data so far, and without the folder."""
+    config = yaml.safe_load(complete) | {"out": None, "resume": False}
+    data, model = config["data"]["init_args"], config["model"]
+    for name, value in (datamodule._inferred() | module.data.chosen).items():
         if name in data:
             data[name] = describe(value)
-    model = config["model"]
-    if (
-        module.dynamics != "linear" or module.stochastic
-    ):  # Named in the config, these would bind a search.
-        given = module.constraints(trainer.datamodule)
+    if module.dynamics != LINEAR or module.stochastic:
+        # Named in the config, these sizes would bind a search.
+        given = module.constraints(datamodule)
         sizes = {"latent_dim": module.latent_dim, "delays": data.get("delays")}
         model["chosen_sizes"] = {k: v for k, v in sizes.items() if v and getattr(given, k) is None}
-    model["latent_dim"], config["out"], config["resume"] = module.latent_dim, None, False
+    model["latent_dim"] = module.latent_dim
     return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
 
 
@@ -154,17 +183,9 @@ def _lightning_refusals() -> Iterator[None]:
 def main(argv: list[str]) -> None:
     """Train as the arguments say."""
     arguments, name = expand(argv)
-    dynamics = dynamics_of(
-        *(model_option(arguments, key) for key in ("dynamics", "pretrained", "stochastic"))
-    )
-    parts = DEFAULT_PARTS
-    if dynamics in PRESET_PARTS:
-        named = {word.split(".")[1] for word in arguments if re.match(r"--model\.\w+\.", word)}
-        parts = {part: kind for part, kind in PRESET_PARTS[dynamics].items() if part in named}
-    # As arguments, not parser defaults, whose init_args would carry over to another class.
-    arguments[:0] = [f"--model.{k}=lran_lightning.{v}" for k, v in parts.items()]
     _import_classes()
-    defaults = trainer_defaults(dynamics) | {"devices": int(os.environ.get("LOCAL_WORLD_SIZE", 1))}
+    devices = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    defaults = trainer_defaults(named(LINEAR)) | {"devices": devices}
     command_line, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns when it sees both.
     with quiet_lightning(), _lightning_refusals():
         try:
@@ -201,8 +222,10 @@ def main(argv: list[str]) -> None:
         except Interrupted as stop:
             if not is_first_rank():  # Failing here would get the first rank killed.
                 return
-            resume = f"lran train --resume --out {shlex.quote(str(stop.folder))}"
-            print(f"{stop}\nTo continue: {resume}", file=sys.stderr)
+            print(stop, file=sys.stderr)
+            if stop.folder is not None:
+                out = shlex.quote(str(stop.folder))
+                print(f"To continue: lran train --resume --out {out}", file=sys.stderr)
             sys.exit(stop.exit_code)
     if cli.model.diverged and is_first_rank():
         raise LRANError("Training diverged; see the note above.")

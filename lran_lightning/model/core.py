@@ -172,14 +172,22 @@ class Core(nn.Module):
     @property
     def can_reencode(self) -> bool:
         """Whether the decoder rebuilds all that the encoder needs."""
-        whole = self.sizes.delays == 1 or not isinstance(self.decoder, SnapshotDecoder)
+        whole = self.sizes.delays == 1 or self.decoder.rebuilds_history
         return whole and self.noise is None
 
     @property
     def decodes_by_regression(self) -> bool:
         """Whether the output is linear in all that the decoder learns, and has many channels."""
         plain = type(self.decoder) is SnapshotDecoder and not self.decoder.width
-        return plain and self.operator.D is None and self.sizes.features > 3
+        return plain and self.sizes.features > 3
+
+    @property
+    def jacobian_columns(self) -> int:
+        """The weights in each row of Gauss-Newton's Jacobian."""
+        weights = self.own_weights()
+        if self.decodes_by_regression:
+            weights = {name: w for name, w in weights.items() if not name.startswith("decoder.")}
+        return sum(weight.numel() for weight in weights.values())
 
     def forward(self, batch: Batch) -> Tensor:
         """Forecast each window from its first snapshot, which is reconstructed too."""

@@ -1,6 +1,7 @@
 """Opening a model file."""
 
 import sys
+import warnings
 import zipfile
 from collections.abc import Collection
 from pathlib import Path
@@ -13,6 +14,7 @@ from ..analysis.bands import Bands
 from ..component import rebuild
 from ..data.preprocessor import Layout, Preprocessor
 from ..errors import LRANError, check_version
+from ..run_folder import BEST
 from ..sizes import Sizes
 from .core import Core
 from .koopman import KoopmanModel
@@ -33,7 +35,12 @@ def unpack(content: dict[str, Any], allow: Collection[str]) -> KoopmanModel:
         core = Core(**parts, sizes=Sizes.of(preprocessor, content["latent_dim"])).build()
     for name, part in parts.items():
         part.load_state_dict(content["weights"][name], assign=True)
-    return unpack_findings(KoopmanModel(content["method"], preprocessor, core), content)
+    model = unpack_findings(KoopmanModel(content["method"], preprocessor, core), content)
+    if content["format_version"] < 3 and not core.decoder.rebuilds_history:
+        # These files do not name their preset. Only two of the presets used such a decoder.
+        preset = "normal_form" if model.method == "normal_form" else "nonlinear"
+        model.settings = {**model.settings, "preset": preset}
+    return model
 
 
 def trusted(content: dict[str, Any]) -> KoopmanModel:
@@ -78,15 +85,33 @@ def read(path: Path) -> dict[str, Any]:
     return content
 
 
-def load(path: str | Path, *, allow: Collection[str] = ()) -> KoopmanModel:
-    """Open a run folder's best model, or any model file, on the CPU.
+def _file_of(path: Path, best: bool) -> Path:
+    """A run folder's trained model, or the winner of its comparison."""
+    if not path.is_dir():
+        return path
+    if not (path / BEST).is_file():
+        return path / "model.ckpt"
+    if best:
+        return path / BEST
+    winner = read(path / BEST)[KEY]
+    if winner["method"] != "lran":
+        warnings.warn(
+            f"This is the LRAN of {path}, but the {winner['settings'].get('chosen')} won its "
+            "comparison. For the winner, give best=True, or --best on the command line.",
+            stacklevel=3,
+        )
+    return path / "model.ckpt"
+
+
+def load(path: str | Path, *, allow: Collection[str] = (), best: bool = False) -> KoopmanModel:
+    """Open a run folder's trained model, or any model file, on the CPU.
 
     Args:
         path: A run folder, or a file such as its `kdmd.ckpt`.
         allow: Modules that may be imported for the user's own components and functions.
+        best: Of a run with `dynamics="auto"`, open the winner instead of the LRAN.
     """
-    path = Path(path).expanduser()
-    path = path / "model.ckpt" if path.is_dir() else path
+    path = _file_of(Path(path).expanduser(), best)
     content = read(path)[KEY]
     try:
         return unpack(content, [allow] if isinstance(allow, str) else allow)

@@ -1,5 +1,6 @@
 """A small nonlinear term, which starts as zero beside a linear map."""
 
+from functools import cache
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import at_least, check_memory
+from .jacobians import ByMatrix, by_bias
 
 LIMIT = 2.0  # Times the training range. Beyond it a polynomial is held, so it cannot blow up.
 
@@ -24,6 +26,19 @@ def padded(monomials: list[tuple[int, ...]], one: int, degree: int = 0) -> Tenso
     return torch.tensor([(*product, *[one] * degree)[:degree] for product in monomials]).T
 
 
+@cache
+def _derivative_terms(size: int, degree: int) -> tuple[list[int], ...]:
+    """For each monomial and each column in it: their places, that of the rest, and the power."""
+    places = {product: k for k, product in enumerate(products(size, 1, degree - 1))}
+    terms = []
+    for monomial, product in enumerate(products(size, 2, degree)):
+        for column in set(product):
+            rest = list(product)
+            rest.remove(column)
+            terms.append((monomial, column, places[tuple(rest)], product.count(column)))
+    return tuple(map(list, zip(*terms, strict=True)))
+
+
 class Monomials(nn.Module):
     """All products of 2 to `degree` of the `size` columns, each from one of the degree below.
 
@@ -33,12 +48,22 @@ class Monomials(nn.Module):
 
     def __init__(self, size: int, degree: int) -> None:
         super().__init__()
-        self.degree, self.factors = degree, products(size, 2, degree)
+        self.size, self.degree, self.factors = size, degree, products(size, 2, degree)
         orders = [products(size, k, k) for k in range(1, degree + 1)]
         for k in range(1, degree):
             place = {product: index for index, product in enumerate(orders[k - 1])}
             pairs = [(place[product[:-1]], product[-1]) for product in orders[k]]
             self.register_buffer(f"pairs{k}", torch.tensor(pairs).T.contiguous(), persistent=False)
+
+    def derivatives(self, coefficients: Tensor) -> Tensor:
+        """Those of `self(x) @ coefficients` as `(lower, outputs, size)`.
+
+        They are polynomials again: in x and the monomials below the highest degree.
+        """
+        monomial, column, lower, power = _derivative_terms(self.size, self.degree)
+        table = coefficients.new_zeros(max(lower) + 1, self.size, coefficients.shape[1])
+        table[lower, column] = coefficients[monomial] * coefficients.new_tensor(power)[:, None]
+        return table.mT
 
     def forward(self, x: Tensor) -> Tensor:
         orders = [x]
@@ -67,7 +92,8 @@ class Correction(nn.Module):
             self.polynomial = nn.Parameter(torch.zeros(len(self.monomials.factors), outputs))
         if width:
             # Along a single axis, gentle units would all be alike: some start steep.
-            gains = torch.logspace(0, 1.5 * (inputs == 1), width) * 0.7 / (inputs + 1) ** 0.5
+            steepest = 1.5 if inputs == 1 else 0.0
+            gains = torch.logspace(0, steepest, width) * 0.7 / (inputs + 1) ** 0.5
             self.inner = nn.Parameter(torch.randn(inputs, width) * gains)
             self.shift = nn.Parameter(torch.randn(width) * 0.4)
             self.outer = nn.Parameter(torch.zeros(width, outputs))
@@ -92,3 +118,29 @@ class Correction(nn.Module):
         if self.width:
             linear = linear + torch.tanh(x @ self.inner + self.shift) @ self.outer
         return linear
+
+    def coefficients(self) -> Tensor:
+        """Those of the monomials of x itself."""
+        scales = torch.stack([self.reach[list(each)].prod() for each in self.monomials.factors])
+        return self.polynomial / scales[:, None]
+
+    def jacobians(self, x: Tensor) -> tuple[Tensor, dict[Tensor, ByMatrix]]:
+        """Of the correction alone: by x, `(rows, outputs or 1, inputs)`, and by each weight."""
+        by_x = x.new_zeros(len(x), 1, x.shape[1])
+        by_weights: dict[Tensor, ByMatrix] = {}
+        if self.degree > 1:
+            scaled = x / self.reach
+            held = scaled.clamp(-LIMIT, LIMIT)
+            monomials, table = self.monomials(held), self.monomials.derivatives(self.polynomial)
+            lower = torch.cat([held, monomials[:, : len(table) - x.shape[1]]], 1)
+            inside = (scaled == held) / self.reach
+            by_x = (lower @ table.flatten(1)).unflatten(1, table.shape[1:]) * inside[:, None]
+            by_weights[self.polynomial] = ByMatrix(monomials)
+        if self.width:
+            units = torch.tanh(x @ self.inner + self.shift)
+            by_sums = (1 - units.square())[:, None] * self.outer.T
+            by_x = by_x + by_sums @ self.inner.T
+            by_weights[self.inner] = ByMatrix(x, by_sums)
+            by_weights[self.shift] = by_bias(x, by_sums)
+            by_weights[self.outer] = ByMatrix(units)
+        return by_x, by_weights

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..component import Component
 from ..errors import undefined
 from ..sizes import Sizes
+from .jacobians import ByMatrix, Jacobians, by_bias
 from .perceptron import Activation, Perceptron
 
 
@@ -33,6 +34,13 @@ class Encoder(Network):
 
 class Decoder(Network):
     """x = Psi~(z), from `(rows, sizes.latent)` to `(rows, sizes.decoder_outputs)`."""
+
+    rebuilds_history = True
+    """Whether it gives all delays, and not the newest snapshot alone."""
+
+    def jacobians(self, z: Tensor) -> Jacobians | None:
+        """In closed form, for GaussNewton; None leaves them to autograd."""
+        return None
 
 
 class _MLP(Network):
@@ -104,3 +112,12 @@ class LinearDecoder(_Affine, Decoder):
 
     def build(self, sizes: Sizes) -> None:
         self._make(sizes.latent, sizes.decoder_outputs)
+
+    def jacobians(self, z: Tensor) -> Jacobians | None:
+        if type(self).forward is not LinearDecoder.forward:
+            return None
+        found = Jacobians(self.layer.weight.expand(len(z), -1, -1), {})
+        found.by_weights[self.layer.weight] = ByMatrix(z, transposed=True)
+        if self.has_bias:
+            found.by_weights[self.layer.bias] = by_bias(z)
+        return found

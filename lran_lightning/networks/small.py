@@ -9,6 +9,7 @@ from ..errors import at_least
 from ..sizes import Sizes
 from .correction import Correction
 from .dense import Decoder, Encoder, LinearDecoder, LinearEncoder
+from .jacobians import Jacobians
 
 
 class ProjectedEncoder(Encoder):
@@ -61,6 +62,8 @@ class SnapshotDecoder(Decoder):
     It does not rebuild the delays before that snapshot, so its model cannot re-encode.
     """
 
+    rebuilds_history = False
+
     def __init__(self, degree: int = 1, width: int = 0) -> None:
         """
         Args:
@@ -77,6 +80,13 @@ class SnapshotDecoder(Decoder):
 
     def forward(self, z: Tensor) -> Tensor:
         return self.correction(z, self.path(z))
+
+    def jacobians(self, z: Tensor) -> Jacobians | None:
+        linear = self.path.jacobians(z)
+        if linear is None or type(self).forward is not SnapshotDecoder.forward:
+            return None
+        by_z, by_weights = self.correction.jacobians(z)
+        return Jacobians(linear.by_rows + by_z, {**linear.by_weights, **by_weights})
 
     def regressors(self, z: Tensor) -> Tensor:
         """[z, 1, monomials]. Without tanh units, the output is these times `coefficients`."""

@@ -7,10 +7,13 @@ import numpy as np
 import scipy.linalg
 import torch
 from torch import Tensor, nn
+from torch.func import jacrev, vmap
 
 from ..component import Component
 from ..errors import LRANError, undefined
+from ..networks.jacobians import ByMatrix, ByWeights, Jacobians, by_bias
 from ..sizes import Sizes
+from . import equations
 from .eigenvalues import distinct_eigenvalues, eigenvalue_block
 from .recurrence import Transition, driven_flow, flow, held_input_generator, leap, propagate
 
@@ -25,6 +28,8 @@ class Operator(Component):
     """
 
     fixed: Tensor
+    block_size: int | None = None
+    """If the learned block is itself block diagonal, the size of its blocks."""
 
     def __init__(
         self,
@@ -61,6 +66,16 @@ class Operator(Component):
         return type(self).step is Operator.step
 
     @property
+    def method(self) -> str:
+        """What a model that was trained with it is called."""
+        return "lran" if self.is_linear else "nonlinear"
+
+    @property
+    def matrix_is_linearisation(self) -> bool:
+        """Whether `matrix` has the model's eigenvalues, with no equilibrium to be found first."""
+        return self.is_linear
+
+    @property
     def leaps(self) -> bool:
         """Whether, without inputs, reaching a time costs far less than the steps up to it."""
         return self.is_linear and type(self).forward is Operator.forward
@@ -91,6 +106,47 @@ class Operator(Component):
         if inputs is None:
             return flow(self._generator(), z, elapsed, not self.training, steps)
         return driven_flow(self._generator(), z, inputs, elapsed, not self.training, steps)
+
+    def start(self, z: Tensor, u: Tensor | None) -> None:
+        """Adapt to latent states and inputs from the training data, once K has been set."""
+
+    def constrain(self) -> None:
+        """Bring the parameters back into their allowed range, after an optimizer's step."""
+
+    def jacobians(self, z: Tensor, u: Tensor | None) -> Tensor:
+        """Those of `step` by z and u side by side, `(batch, d, d + inputs)`."""
+        if (found := self.step_jacobians(z, u)) is not None:
+            return found.by_rows
+        d = z.shape[1]
+
+        def single(row: Tensor) -> Tensor:
+            return self.step(row[None, :d], None if u is None else row[None, d:])[0]
+
+        return vmap(jacrev(single))(z if u is None else torch.cat([z, u], 1))
+
+    def step_jacobians(self, z: Tensor, u: Tensor | None) -> Jacobians | None:
+        """Those of `step` in closed form, by the weights too. None leaves them to autograd."""
+        return self.linear_jacobians(z, u) if self.is_linear else None
+
+    def leap_jacobians(self, z: Tensor, elapsed: Tensor, reach: int) -> Jacobians | None:
+        """Likewise, for z after the times `elapsed` `(batch,)`, which are below `reach`."""
+        return None
+
+    def block_jacobians(self, z: Tensor) -> ByWeights | None:
+        """Those of z K by the learned block's parameters, if they have a closed form."""
+        return None
+
+    def linear_jacobians(self, z: Tensor, u: Tensor | None) -> Jacobians | None:
+        """Those of z K + u B + c."""
+        by_weights = self.block_jacobians(z) if self.learned else {}
+        if by_weights is None or self.continuous or self.bilinear:
+            return None
+        matrix = self.matrix().to(z)
+        if self.B is not None and u is not None:
+            matrix, by_weights[self.B] = torch.cat([matrix, self.B]), ByMatrix(u)
+        if self.drift is not None:
+            by_weights[self.drift] = by_bias(z)
+        return Jacobians(matrix.T.expand(len(z), -1, -1), by_weights)
 
     def nonlinear_parameters(self) -> list[Tensor]:
         """Those that weight decay acts on, and that wait while the linear part settles."""
@@ -149,6 +205,20 @@ class Operator(Component):
         if self.bilinear:
             self.N = nn.Parameter(torch.zeros(sizes.inputs, latent, latent))
 
+    def build_inputs(self, sizes: Sizes, feedthrough: bool, dead_time: int | Sequence[int]) -> None:
+        """Give the inputs a feed-through, and a dead time for all or for each."""
+        if (feedthrough or dead_time) and not sizes.inputs:
+            raise LRANError("feedthrough and dead_time need inputs, and the data have none.")
+        each = isinstance(dead_time, Sequence)
+        self.lags = list(dead_time) if each else [dead_time] * sizes.inputs  # type: ignore[arg-type, list-item]
+        if len(self.lags) != sizes.inputs or not all(0 <= k < sizes.delays for k in self.lags):
+            raise LRANError(
+                f"dead_time is {dead_time}. Give one number, or one for each of {sizes.inputs} "
+                f"inputs, from 0 to less than the {sizes.delays} delays."
+            )
+        if feedthrough:
+            self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
+
     def restore_precision(self, dt: float | None) -> None:
         """Go to float64, with the fixed blocks exact again after a time in float32."""
         self.double()
@@ -188,3 +258,36 @@ class Operator(Component):
             return Transition(step)
         d = self.B.shape[1]
         return Transition(step[:d, :d], step[d:-1, :d], step[-1, :d])
+
+    def equations(self, dt: float | None) -> str:
+        """The dynamics as text."""
+        if not self.is_linear:
+            raise LRANError(f"The equations of a {type(self).__name__} are in its own step().")
+        return "\n".join([*self.step_lines(*self.linear_terms()), self.step_notes()])
+
+    def linear_terms(self) -> tuple[list[str], Tensor]:
+        """The names of the linear part's terms, z and u first, and their coefficients."""
+        K, B, drift, N = self.transition()
+        drift = self.drift if B is None else drift
+        states = equations.numbered("z", len(K))
+        inputs = equations.numbered("u", 0 if B is None else len(B))
+        terms, rows = states + inputs, [K] if B is None else [K, B]
+        if drift is not None:
+            terms.append("")
+            rows.append(drift[None])
+        if N is not None:
+            terms += [f"{u} {z}" for u in inputs for z in states]
+            rows += list(N)
+        return terms, torch.cat(rows)
+
+    def step_lines(self, terms: list[str], coefficients: Tensor) -> list[str]:
+        results = [f"{name}'" for name in equations.numbered("z", coefficients.shape[1])]
+        return equations.products(results, terms, coefficients)
+
+    def step_notes(self) -> str:
+        notes = "A prime marks the next step."
+        if self.B is not None:
+            notes += " Inputs are centred and scaled."
+        if any(self.lags):
+            notes += f" The inputs act {self.lags} steps late."
+        return notes

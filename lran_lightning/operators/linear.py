@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ..networks.jacobians import ByMatrix, ByWeights
 from .base import Operator
 
 
@@ -17,3 +18,9 @@ class DenseOperator(Operator):
 
     def assign(self, block: Tensor) -> None:
         self.weight.copy_(block)
+
+    def block_jacobians(self, z: Tensor) -> ByWeights | None:
+        if type(self).block is not DenseOperator.block:
+            return None
+        first, eye = len(self.fixed), torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
+        return {self.weight: ByMatrix(z[:, first:], eye[:, first:] if first else None)}

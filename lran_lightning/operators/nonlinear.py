@@ -3,15 +3,42 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..errors import LRANError, at_least
 from ..networks.correction import LIMIT, Correction, padded
+from ..networks.jacobians import Jacobians
 from ..sizes import Sizes
+from . import equations
 from .backend import prefers_numpy
+from .base import Operator
 from .linear import DenseOperator
+from .rollouts import roll_network, roll_polynomial
+
+
+def corrected_run(
+    operator: Operator,
+    f: Correction,
+    reading: Tensor,
+    acting: Tensor,
+    z: Tensor,
+    steps: int,
+    inputs: Tensor | None,
+) -> Tensor:
+    """The free run of z_next = z K + u B + c + f([z, u] reading) acting, in NumPy."""
+    assert operator.drift is not None
+    d, K = z.shape[1], operator.matrix()
+    inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
+    forcing = operator.drift if operator.B is None else inputs @ operator.B + operator.drift
+    forcing = forcing.expand(steps, *z.shape)
+    if f.width:
+        inner = reading @ f.inner
+        offsets = inputs @ inner[d:] + f.shift
+        return roll_network(z, K, forcing, inner[:d], offsets, f.outer @ acting)
+    scaled, factors = reading / f.reach, padded(f.monomials.factors, len(f.reach))
+    offsets, curved = inputs @ scaled[d:], f.polynomial @ acting
+    return roll_polynomial(z, K, forcing, scaled[:d], offsets, curved, factors, LIMIT)
 
 
 class NonlinearOperator(DenseOperator):
@@ -52,21 +79,12 @@ class NonlinearOperator(DenseOperator):
 
     def build(self, sizes: Sizes) -> None:
         super().build(sizes)
-        given = self.dead_time
-        self.lags = list(given) if isinstance(given, Sequence) else [given] * sizes.inputs
-        if (self.feedthrough or given) and not sizes.inputs:
-            raise LRANError("feedthrough and dead_time need inputs, and the data have none.")
-        if len(self.lags) != sizes.inputs or not all(0 <= k < sizes.delays for k in self.lags):
-            raise LRANError(
-                f"dead_time is {given}. Give one number, or one for each of {sizes.inputs} inputs, "
-                f"from 0 to less than the {sizes.delays} delays."
-            )
-        if not (seen := self.learned + sizes.inputs * (not self.affine)):
+        seen = self.learned if self.affine else self.learned + sizes.inputs
+        if not seen:
             raise LRANError("Every eigenvalue is fixed, which leaves f nothing. Raise latent_dim.")
         self.f = Correction(seen, sizes.latent, self.degree, self.width)
         self.drift = nn.Parameter(torch.zeros(sizes.latent))  # Its equilibria may lie anywhere.
-        if self.feedthrough:
-            self.D = nn.Parameter(torch.zeros(sizes.inputs, sizes.latent))
+        self.build_inputs(sizes, self.feedthrough, self.dead_time)
 
     def nonlinear_parameters(self) -> list[Tensor]:
         return list(self.f.parameters())
@@ -74,62 +92,46 @@ class NonlinearOperator(DenseOperator):
     def is_untried(self) -> bool:
         return not all(parameter.any() for parameter in self.f.parameters())
 
-    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
-        linear = z @ self.matrix() + self.drift
-        return self.f(self.arguments(z, u), linear if u is None else linear + u @ self.B)
+    def start(self, z: Tensor, u: Tensor | None) -> None:
+        self.f.cover(self.arguments(z, u))
 
     def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:
         """What f sees."""
         free = z[:, len(self.fixed) :]
         return free if u is None or self.affine else torch.cat([free, u], 1)
 
+    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
+        linear = z @ self.matrix() + self.drift
+        return self.f(self.arguments(z, u), linear if u is None else linear + u @ self.B)
+
     def forward(
         self, z: Tensor, steps: int, inputs: Tensor | None = None, elapsed: Tensor | None = None
     ) -> Tensor:
-        if not prefers_numpy(z) or elapsed is not None or not (self.width or self.degree > 1):
+        plain = type(self).step is NonlinearOperator.step and (self.width or self.degree > 1)
+        if not (plain and elapsed is None and prefers_numpy(z)):
             return super().forward(z, steps, inputs, elapsed)
-        inputs = z.new_zeros(steps, len(z), 0) if inputs is None else inputs
-        forcing = self.drift if self.B is None else inputs @ self.B + self.drift
-        inputs = inputs[..., :0] if self.affine else inputs
-        roll = _roll_network if self.width else _roll_polynomial
-        with np.errstate(all="ignore"):
-            return roll(self.matrix(), self.f, z, inputs, forcing.expand(steps, *z.shape))
+        d, first = z.shape[1], len(self.fixed)
+        eye = torch.eye(d + len(self.lags), dtype=z.dtype)
+        reading = eye[:, first : first + len(self.f.reach)]
+        return corrected_run(self, self.f, reading, eye[:d, :d], z, steps, inputs)
 
+    def step_jacobians(self, z: Tensor, u: Tensor | None) -> Jacobians | None:
+        linear = self.linear_jacobians(z, u)
+        if linear is None or type(self).step is not NonlinearOperator.step:
+            return None
+        by_arguments, by_weights = self.f.jacobians(self.arguments(z, u))
+        by_rows, first = linear.by_rows.clone(), len(self.fixed)
+        by_rows[..., first : first + by_arguments.shape[2]] += by_arguments
+        return Jacobians(by_rows, {**linear.by_weights, **by_weights})
 
-def _with_last_row(rows: Tensor) -> Tensor:
-    """Zeros for the step after the last. In torch 2.6, `pad` refuses rows of no width."""
-    return torch.cat([rows, rows.new_zeros(1, *rows.shape[1:])])
-
-
-def _roll_network(K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor) -> Tensor:
-    """The row [z, units] follows from the one before by a single product and a tanh."""
-    d, seen = z.shape[1], len(f.inner) - inputs.shape[2]
-    by_state = torch.cat([f.inner.new_zeros(d - seen, f.inner.shape[1]), f.inner[:seen]])
-    free = torch.cat([z[None], forcing])
-    driven = _with_last_row(inputs @ f.inner[seen:]) + f.shift
-    rows = torch.cat([free, free @ by_state + driven], 2)
-    matrix = torch.cat([K, f.outer])
-    product, table = torch.cat([matrix, matrix @ by_state], 1).numpy(), rows.numpy()
-    for now, later, units in zip(table, table[1:], table[..., d:], strict=False):
-        np.tanh(units, out=units)
-        later += now.dot(product)
-    return rows[..., :d]
-
-
-def _roll_polynomial(
-    K: Tensor, f: Correction, z: Tensor, inputs: Tensor, forcing: Tensor
-) -> Tensor:
-    """Each row is [z, u, 1], so that every monomial is a product of `degree` of its entries."""
-    d, size = z.shape[1], z.shape[1] + inputs.shape[2]
-    index = padded(f.monomials.factors, len(f.reach)) + size - len(f.reach)
-    reach = nn.functional.pad(f.reach, (size - len(f.reach), 1), value=1)
-    weights = nn.functional.pad(f.polynomial / reach[index].prod(0)[:, None], (0, size + 1 - d))
-    matrix, high = nn.functional.pad(K, (0, size + 1 - d, 0, size + 1 - d)), LIMIT * reach
-    held = _with_last_row(inputs)
-    rows = nn.functional.pad(torch.cat([torch.cat([z[None], forcing]), held], 2), (0, 1), value=1)
-    table, top, factors = rows.numpy(), high.numpy(), index.numpy()
-    bottom, linear, curved = -top, matrix.numpy(), weights.numpy()
-    for now, later in zip(table, table[1:], strict=False):
-        products = np.multiply.reduce(np.minimum(np.maximum(now, bottom), top).take(factors, 1), 1)
-        later += now.dot(linear) + products.dot(curved)
-    return rows[..., :d]
+    def equations(self, dt: float | None) -> str:
+        terms, matrix = self.linear_terms()
+        arguments = terms[len(self.fixed) :][: len(self.f.reach)]
+        if self.degree > 1:
+            terms += [equations.monomial(each, arguments) for each in self.f.monomials.factors]
+            matrix = torch.cat([matrix, self.f.coefficients()])
+        lines, notes = self.step_lines(terms, matrix), self.step_notes()
+        if self.width:
+            lines = [f"{line} + f{k + 1}({', '.join(arguments)})" for k, line in enumerate(lines)]
+            notes += f" f is a layer of {self.width} tanh units."
+        return "\n".join([*lines, notes])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..errors import LRANError, at_least
 from ..networks.correction import padded, products
 from ..sizes import Sizes
+from . import equations
 from .base import Operator
 from .slow_flow import Field, integrate
 
@@ -161,6 +162,14 @@ class NormalFormOperator(Operator):
         return field
 
     @property
+    def method(self) -> str:
+        return "normal_form"
+
+    @property
+    def matrix_is_linearisation(self) -> bool:
+        return True
+
+    @property
     def leaps(self) -> bool:
         return True
 
@@ -176,3 +185,27 @@ class NormalFormOperator(Operator):
         re, im = (z @ self.spread).chunk(2, 1)
         path = integrate(self.field(), (re, im), elapsed, reach, self.stride)
         return torch.cat(path, 2) @ self.spread.T
+
+    def equations(self, dt: float | None) -> str:
+        step, reals = dt or 1.0, self.modes - self.pairs
+        oscillating, real = equations.numbered("z", self.pairs), equations.numbered("w", reals)
+        names, amplitudes = oscillating + real, [f"|{name}|" for name in oscillating] + real
+        powers = [2 if self.even else 1] * self.pairs + [1] * reals
+        monomials = ["", *(equations.monomial(m, amplitudes, powers) for m in self.monomials)]
+        field = self.field()
+        table = torch.cat([field.linear[None], field.h]) / step
+        rates = torch.complex(*table.chunk(2, 1)).T.tolist()
+        factors = [*names, *(f"conj({name})" for name in names)]
+        forcing: list[list[tuple[complex, str]]] = [[] for _ in names]
+        for k, (mode, product) in enumerate(self.terms):
+            re, im = self.coupling[:, k].tolist()
+            value = complex(re, im if mode < self.pairs else 0) / step
+            forcing[mode].append((value, equations.monomial(product, factors)))
+        lines = []
+        for name, own, terms in zip(names, rates, forcing, strict=True):
+            line = f"d{name}/dt = {name} [{equations.sum_of(zip(own, monomials, strict=True))}]"
+            if terms:
+                line += f" + {equations.sum_of(terms)}".replace("+ -", "- ")
+            lines.append(line)
+        note = "Amplitudes are about 1 at the edge of the training data."
+        return "\n".join([*lines, note if dt else f"{note} t counts steps."])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
 from ..operators.base import Operator
+from ..search.trial import quiet_lightning
 from ..training.datamodule import ArrayDataModule
 from ..training.growing import GrowingWindows
 from ..training.losses import Loss
 from ..training.module import LRANModule
-from ..training.presets import Dynamics
-from .conduct import dynamics_of, quiet_lightning, run, seeded, trainer_defaults
+from .callbacks import trainer_defaults
+from .conduct import run, seeded
 from .folder import RunFolder
 
 
@@ -36,7 +38,7 @@ def fit(
     validation: Any = None,
     test: Any = None,
     val_fraction: float = 0.15,
-    dynamics: Dynamics = "linear",
+    dynamics: str = "linear",
     stochastic: bool = False,
     latent_dim: int | None = None,
     horizon: int | None = None,
@@ -64,6 +66,7 @@ def fit(
     out: str | Path | None = None,
     resume: bool = False,
     verbose: bool = True,
+    executor: Executor | None = None,
 ) -> KoopmanModel:
     """Train a model, and return the one that did best on validation data.
 
@@ -79,8 +82,8 @@ def fit(
         validation: Trajectories to use instead of holding back `val_fraction`. Wrap each in a
             `Trajectory` to give it times, inputs or parameters.
         test: Trajectories on which the final errors, `model.metrics`, are measured.
-        dynamics: "linear" for the LRAN, "normal_form", "nonlinear", or "auto" for the best of
-            these and the classical models over whole records.
+        dynamics: "linear" for the LRAN, "normal_form", "nonlinear", a plugin's, or "auto" for
+            the best of these and the classical models over whole records.
         stochastic: Learn the noise too, for `sample`, `smooth` and error bars. Missing samples
             and irregular times are then taken as they are.
         max_steps: By default 4,000 for the LRAN, and a preset's own number. It bounds each round of
@@ -89,6 +92,7 @@ def fit(
         out: A run folder to write. Without one, no file is left.
         resume: Continue the run in `out`.
         verbose: Show the progress bar and the final table.
+        executor: Runs the trials of a search; by default, processes on the spare cores do.
     """
     seed, max_steps, devices, verbose = map(builtin, (seed, max_steps, devices, verbose))
     at_least(0, seed=seed)
@@ -128,19 +132,19 @@ def fit(
     callbacks = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
     if not all(isinstance(callback, Callback) for callback in callbacks):
         raise LRANError(f"Expected callbacks like [EDMDReinit()], received {callbacks!r}.")
+    if not isinstance(executor, Executor | None):
+        raise LRANError(
+            f"Expected a concurrent.futures.Executor, received a {type(executor).__name__}. "
+            "For a Dask client, give client.get_executor()."
+        )
     folder = None if out is None else RunFolder(out, resume, board=True)
     options = {"max_steps": max_steps, "devices": devices, "precision": precision}
     options = {name: value for name, value in options.items() if value is not None}
     options |= {"callbacks": callbacks, "enable_progress_bar": verbose}
     with quiet_lightning(), seeded(seed):
         try:
-            run(
-                trainer_defaults(dynamics_of(dynamics, pretrained, stochastic)) | options,
-                module,
-                datamodule,
-                folder,
-                verbose,
-            )
+            options = trainer_defaults(module.preset) | options
+            run(options, module, datamodule, folder, verbose, executor)
         except Interrupted as stop:
             hint = "" if out is None else " Call fit again with resume=True to continue."
             if stop.exit_code == 130:

@@ -1,9 +1,9 @@
 """The callback that gives a run its folder."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 from lightning.pytorch import Callback, Trainer
@@ -13,12 +13,16 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from .. import run_folder
 from ..errors import LRANError
 from ..model import packing, storage
+from ..process_group import ProcessGroup
+from ..run_folder import LAST
+from ..training import checkpoints
+from ..training.datamodule import TrajectoryDataModule
+from ..training.module import LRANModule
 from . import slurm
-from .resume import LAST, SETTINGS_KEY, check_resumable, run_settings
+from .resume import SETTINGS_KEY, check_resumable, check_same_run, run_settings
 
-
-class NothingToResume(LRANError):
-    """The first rank's folder has no checkpoint."""
+T = TypeVar("T")
+FROM_PYTHON = "# A record of a run from Python, whose arrays are not stored.\n"
 
 
 class _Board(TensorBoardLogger):
@@ -43,8 +47,22 @@ class _FolderIO(TorchCheckpointIO):
         found = self.strategy.is_global_zero and self.last.exists()
         content = self.strategy.broadcast(storage.read(self.last) if found else None)
         if content is None:
-            raise NothingToResume(f"{self.last} does not exist. Start the run without ckpt_path.")
+            raise LRANError(f"{self.last} does not exist. Start the run without ckpt_path.")
         return content
+
+
+def _on_first_rank(group: ProcessGroup, action: Callable[[], T]) -> T:
+    """Its result on every rank. The others must hear of a refusal too, or they would wait."""
+    result, refusal = None, None
+    if group.rank == 0:
+        try:
+            result = action()
+        except LRANError as error:
+            refusal = str(error)
+    result, refusal = group.gather((result, refusal))[0]
+    if refusal is not None:
+        raise LRANError(refusal)
+    return result
 
 
 class RunFolder(Callback):
@@ -65,56 +83,91 @@ class RunFolder(Callback):
         """
         self.folder, self.resume = Path(folder).expanduser(), resume
         self.numbered, self.board = numbered, board
-        self.config: Callable[[Trainer, Any], str] | None = None
-        self._held = ExitStack()
+        self.config: Callable[[LRANModule, Any], str] | None = None
+        self._settings: dict[str, str] | None = None
+        self._is_open, self._held = False, ExitStack()
 
-    def _open(self) -> Path:
+    def _stored_entry(self) -> dict[str, Any] | None:
+        if not self.resume:
+            if not self.numbered:
+                run_folder.check_free(self.folder)
+            return None
+        check_resumable(self.folder)
+        if not (self.folder / LAST).exists():
+            return None
+        return storage.read(self.folder / LAST).get(checkpoints.KEY, {})
+
+    def look(self, group: ProcessGroup) -> dict[str, Any] | None:
+        """Refuse a folder that is taken. If there is a checkpoint, return its module's entry."""
+        if slurm.is_requeued():  # The job finds the folder that it was writing.
+            own = run_folder.written_by(str(slurm.job_key()), self.folder, self.numbered)
+            if own is not None:
+                self.folder, self.resume, self.numbered = own, True, False
+        return _on_first_rank(group, self._stored_entry)
+
+    def _claim(self, held: ExitStack) -> str:
         folder = self.folder
-        if self.resume:
-            check_resumable(folder, self._settings)
-        elif not self.numbered:
-            run_folder.check_free(folder)
         if not (self.resume and (folder / run_folder.MARKER).exists()):
             folder = run_folder.claim(folder, self.numbered)
-        self._held.enter_context(run_folder.locked(folder))
-        for leftover in *folder.glob(".partial-*"), folder / run_folder.BEST:
-            leftover.unlink(missing_ok=True)  # An earlier winner has not met the model to come.
-        return folder
+        held.enter_context(run_folder.locked(folder))
+        return folder.name
 
-    def _config_text(self, trainer: Trainer, module: Any) -> str:
-        if self.config is not None:
-            return self.config(trainer, module)
-        record = {**self._settings, "trainer.max_steps": trainer.max_steps}
-        return "# A record of a run from Python, whose arrays are not stored.\n" + yaml.dump(record)
+    @contextmanager
+    def opened(
+        self, trainer: Trainer, module: LRANModule, datamodule: Any, group: ProcessGroup
+    ) -> Iterator[None]:
+        """Hold the folder for this module."""
+        with ExitStack() as held:
+            name = _on_first_rank(group, lambda: self._claim(held))
+            module.folder = folder = self.folder.with_name(name) if self.numbered else self.folder
+            self.record(trainer, module, datamodule, group)
+            if self.board and not any(isinstance(logger, _Board) for logger in trainer.loggers):
+                board = _Board(folder, "", "", default_hp_metric=False)
+                trainer.loggers = [*trainer.loggers, board]
+            self._is_open = True
+            try:
+                yield
+            finally:
+                self._is_open = False
 
-    def _write(self, folder: Path, config: str) -> None:
-        run_folder.mark(folder, slurm.job_key())
-        run_folder.write_text(folder / "config.yaml", config)
+    def record(
+        self,
+        trainer: Trainer,
+        module: LRANModule,
+        datamodule: TrajectoryDataModule,
+        group: ProcessGroup,
+    ) -> None:
+        """Write the settings as far as they are known, unless they are not the stored run's."""
+        folder = module.folder
+        assert folder is not None
+        settings = self._settings = (
+            {} if module.is_open else run_settings(trainer, module, datamodule)
+        )
+        if self.config is None:
+            config = FROM_PYTHON + yaml.dump({**settings, "trainer.max_steps": trainer.max_steps})
+        else:
+            config = self.config(module, datamodule)
+        _on_first_rank(group, lambda: check_same_run(folder, settings))
+        if trainer.local_rank == 0:  # A node with a disk of its own needs these to resume.
+            folder.mkdir(parents=True, exist_ok=True)
+            run_folder.mark(folder, slurm.job_key())
+            run_folder.write_text(folder / "config.yaml", config)
+        group.wait()
+        if group.rank == 0:
+            for leftover in *folder.glob(".partial-*"), folder / run_folder.BEST:
+                leftover.unlink(missing_ok=True)  # An earlier winner has not met the model to come.
 
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
         if stage != "fit":
             return
-        module.setup(stage)  # Bad settings leave no folder.
-        self._settings = run_settings(trainer, module, trainer.datamodule)  # type: ignore[attr-defined]
-        config, name, refusal = self._config_text(trainer, module), "", ""
-        if trainer.is_global_zero:
-            try:
-                self._write(folder := self._open(), config)
-                name = folder.name
-            except LRANError as error:  # The other ranks must hear of it, or they would wait.
-                refusal = str(error)
-        name, refusal = trainer.strategy.broadcast((name, refusal))
-        if refusal:
-            raise LRANError(refusal)
-        module.folder = folder = self.folder.with_name(name) if self.numbered else self.folder
-        if trainer.local_rank == 0 and not (folder / "config.yaml").exists():
-            self._write(folder, config)  # A node with a disk of its own needs these to resume.
-        trainer.strategy.checkpoint_io = _FolderIO(trainer, folder / LAST)
-        if self.board and not any(isinstance(logger, _Board) for logger in trainer.loggers):
-            trainer.loggers = [*trainer.loggers, _Board(folder, "", "", default_hp_metric=False)]
+        if not self._is_open:  # In the user's own Trainer.
+            module.setup(stage)  # Bad settings leave no folder.
+            self.look(group := ProcessGroup.of(trainer))
+            self._held.enter_context(self.opened(trainer, module, trainer.datamodule, group))
+        trainer.strategy.checkpoint_io = _FolderIO(trainer, module.folder / LAST)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint[SETTINGS_KEY] = getattr(self, "_settings", None)
+        checkpoint[SETTINGS_KEY] = self._settings
 
     def teardown(self, trainer: Trainer, module: Any, stage: str) -> None:
         self._held.close()

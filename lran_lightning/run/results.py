@@ -1,21 +1,14 @@
 """The end of a run: every method scored on the same windows, saved and summed up."""
 
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..analysis.bands import bands_of
 from ..analysis.uncertainty import covariance_root
-from ..classical.methods import DMD
-from ..classical.subspace import subspace_baseline
-from ..errors import Interrupted
 from ..metrics import score
 from ..model import packing, storage
 from ..model.koopman import KoopmanModel
@@ -27,25 +20,145 @@ from ..report.build import write_report
 from ..report.scores import FEW_WINDOWS, Scores
 from ..report.summary import summary
 from ..run_folder import BEST, write_json
-from ..training.datamodule import planned_steps
+from ..search import baselines
+from ..search.comparison import Comparison
+from ..search.halving import Search
+from ..search.runner import Runner
+from ..training.datamodule import TrajectoryDataModule
+from ..training.keeper import BestModel
 from ..training.module import LRANModule
-from ..training.presets import most_delays
-from ..workers import Task
-from .keeper import BestModel
-from .search import Search, race_for
+from ..workers import side_by_side, spare_cores
 
-MONITORS = {
-    "val/pooled_error": "pooled",
-    "val/free_run_error": "free-run",
-    "val/step_error": "one-step",
-}
+
+def search_for(
+    trainer: Trainer, module: LRANModule, datamodule: TrajectoryDataModule, runner: Runner
+) -> Search:
+    seed = runner.group.gather(torch.initial_seed())[0]
+    most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
+    constraints, symmetries = module.constraints(datamodule), datamodule.used_symmetries()
+    return Search(module.data, constraints, runner, seed, most_steps, symmetries)
+
+
+def keep_best(trainer: Trainer, module: LRANModule) -> None:
+    """Make the best weights the module's outcome, with the facts of their training as metrics."""
+    keepers = [c for c in trainer.checkpoint_callbacks if isinstance(c, BestModel)]
+    keeper = keepers[0] if keepers else BestModel()
+    model = module.outcome.model = keeper.model(module)
+    model.metrics = {
+        "steps": trainer.global_step,
+        "converged": keeper.converged(trainer, module),
+        "best_step": model.settings["step"],
+        "train_seconds": round(keeper.seconds, 3),
+        "monitor": module.objective.name,
+        "validation": keeper.history,
+    }
+
+
+def is_scored(module: LRANModule, verbose: bool) -> bool:
+    """Whether anybody will see the scores."""
+    return bool(module.folder or verbose or len(module.data.test) or module.compares)
+
+
+def score_model(module: LRANModule, verbose: bool, group: ProcessGroup) -> Scores | None:
+    """Finish and score the module's own model. All ranks share that, each on its device."""
+    model, data, scores = module.outcome.model, module.data, None
+    assert model is not None and model.metrics is not None
+    training, model.metrics = model.metrics, None
+    model.to(group.device)
+    choose_reencoding(model, data, group=group)
+    if model.stochastic:
+        model.covariance_root = covariance_root(model, data.train)
+    else:
+        model.bands = bands_of(model.core, data, group=group)
+    if is_scored(module, verbose):
+        scores = Scores(data)
+        scores.add("lran", model, group)
+        on_training = score(model.core, data.train, FEW_WINDOWS, group)["pooled_error"]
+        scores.metrics |= training | {"train_pooled_error": float(on_training)}
+    model.cpu()
+    if module.folder is not None and group.rank == 0:
+        model.save(module.folder / "model.ckpt")
+    return scores
+
+
+def conclude(
+    trainer: Trainer,
+    module: LRANModule,
+    datamodule: TrajectoryDataModule,
+    scores: Scores,
+    comparison: Comparison | None,
+    verbose: bool,
+) -> None:
+    """Choose any winner, score the other models, and write the metrics and the report."""
+    model, data, metrics = module.outcome.model, module.data, scores.metrics
+    assert model is not None
+    models, best = {"lran": model, **module.baselines}, model
+    if comparison is not None:
+        comparison.add(models)
+        best, table = comparison.decide()
+        models, metrics = models | comparison.models, scores.metrics | table
+        scores.metrics, module.outcome.model = metrics, best
+        if module.folder is not None:
+            best.save(module.folder / BEST)
+    rivals = {name: rival for name, rival in models.items() if name != "lran"}
+    scores.add_rivals({**rivals, "persistence": None})
+    metrics |= {
+        "method": model.method,
+        "latent_dims": {name: each.latent_dim for name, each in models.items()},
+        "baseline_settings": {
+            name: {key: value for key, value in rival.settings.items() if key != "notes"}
+            for name, rival in rivals.items()
+        },
+        "reencode_every": model.reencode_every,
+        "notes": data.notes,
+        "findings": [finding.text for finding in data.findings],
+        "stochastic": model.stochastic,
+        **verdict.parameters_held_out(data),
+        **coverage(best, data),
+    }
+    metrics["verdict"] = verdict.verdict(metrics)
+    metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model._central(), data)]
+    best.metrics = metrics
+    if module.folder is not None:
+        shown = models if best is model else {**models, "best": best}
+        _write(trainer, module, datamodule, module.folder, shown, metrics)
+    if verbose:
+        print(summary(metrics, best, module.folder))
+
+
+def _write(
+    trainer: Trainer,
+    module: LRANModule,
+    datamodule: TrajectoryDataModule,
+    folder: Path,
+    models: dict[str, KoopmanModel],
+    metrics: dict[str, Any],
+) -> None:
+    write_json(folder / "metrics.json", metrics)
+    errors = {f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()}
+    for logger in trainer.loggers:
+        logger.log_metrics(errors, metrics["steps"])
+    board = next((x.experiment for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
+    write_report(folder, models, module.data, datamodule, board)
+    for logger in trainer.loggers:
+        logger.finalize("success")
+
+
+def share_winner(module: LRANModule, group: ProcessGroup) -> None:
+    """All ranks return the model that the first one chose."""
+    if group.size > 1:
+        own = packing.pack(module.outcome.model)[packing.KEY] if group.rank == 0 else None
+        winner = group.gather(own)[0]
+        if group.rank:
+            module.outcome.model = storage.trusted(winner)
 
 
 class Results(Callback):
-    """After training: scores the best model beside the baselines, as `module.outcome.model`.
+    """Ends a training in your own Trainer as a run ends.
 
-    With a RunFolder it writes `model.ckpt`, `metrics.json` and the report. All ranks share the
-    model's scoring, each on its device. The first then does the rest, when no other waits for it.
+    It scores the best model beside the baselines, as `module.outcome.model`. With a RunFolder it
+    writes `model.ckpt`, `metrics.json` and the report. With `dynamics="auto"`, the first rank
+    searches for other models after the Trainer has finished.
     """
 
     def __init__(self, verbose: bool = True) -> None:
@@ -55,146 +168,35 @@ class Results(Callback):
         """
         self.verbose = verbose
         self._scores: Scores | None = None
-        self._search: Search | None = None
-        self._rivals: Task | None = None
-
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        self._search = self._rivals = None
-
-    def on_train_start(self, trainer: Any, module: Any) -> None:
-        if module.folder and trainer.world_size == 1:
-            self._rivals = Task(partial(_classical, module, trainer.datamodule))
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        if self._rivals is not None:
-            self._rivals.cancel()
-
-    def _classical(self, trainer: Any, module: LRANModule) -> dict[str, KoopmanModel]:
-        job, self._rivals = self._rivals, None
-        return job.result() if job else _classical(module, trainer.datamodule)
-
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        """Drops a hopeless LRAN from a comparison, unless a folder is to hold it."""
-        alone = module.folder is None and trainer.world_size == 1 and self._search is None
-        due = trainer.state.fn == "fit" and trainer.global_step >= planned_steps(trainer) / 5
-        if module.compares and alone and due:
-            with torch.inference_mode(False), torch.enable_grad():
-                trainer.should_stop |= self._searched(trainer, module).is_beyond(module.to_model())
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        keepers = [c for c in trainer.checkpoint_callbacks if isinstance(c, BestModel)]
-        keeper, group, data = (keepers or [BestModel()])[0], ProcessGroup.of(trainer), module.data
-        model = keeper.model(module).to(group.device)
-        choose_reencoding(model, data, group=group)
-        if model.stochastic:
-            model.covariance_root = covariance_root(model, data.train)
-        else:
-            model.bands = bands_of(model.core, data, group=group)
-        self._scores = None
-        if module.folder or self.verbose or len(data.test) or module.compares:
-            self._scores = scores = Scores(data)
-            scores.add("lran", model, group)
-            on_training = score(model.core, data.train, FEW_WINDOWS, group)["pooled_error"]
-            scores.metrics |= {
-                "steps": trainer.global_step,
-                "converged": keeper.converged(trainer, module),
-                "best_step": model.settings["step"],
-                "train_seconds": round(keeper.seconds, 3),
-                "train_pooled_error": float(on_training),
-                "monitor": MONITORS[module.monitor],
-                "validation": keeper.history,
-            }
-        module.outcome.model = model.cpu()
-        if module.folder is not None and trainer.is_global_zero:
-            model.save(module.folder / "model.ckpt")
+        keep_best(trainer, module)
+        self._scores = score_model(module, self.verbose, ProcessGroup.of(trainer))
 
-    def teardown(self, trainer: Trainer, module: Any, stage: str) -> None:
-        if stage != "fit" or self._scores is None:
+    def teardown(self, trainer: Any, module: Any, stage: str) -> None:
+        scores, self._scores = self._scores, None
+        if stage != "fit" or scores is None:
             return
-        if trainer.is_global_zero:
-            self._conclude(trainer, module, self._scores)
-        if module.compares and trainer.world_size > 1:  # All ranks return the winner.
-            winner = trainer.strategy.broadcast(packing.pack(module.outcome.model)[packing.KEY])
-            if not trainer.is_global_zero:
-                module.outcome.model = storage.trusted(winner)
-
-    def _searched(self, trainer: Any, module: LRANModule) -> Search:
-        if self._search is None:
-            if self.verbose:
-                print("Trying other kinds of model on whole records:", flush=True)
-            race = race_for(trainer, module.data, module.seed, self.verbose)
-            constraints = replace(module.constraints(trainer.datamodule), operator=None)
-            self._search = Search(self._classical(trainer, module), race, constraints, module)
-        return self._search
-
-    def _compare(self, trainer: Any, module: LRANModule, models: dict[str, KoopmanModel]) -> dict:
-        try:
-            module.outcome.model, table = self._searched(trainer, module).decide(models)
-        except Interrupted as stop:
-            raise Interrupted(stop.exit_code - 128, trainer.global_step, module.folder) from None
-        if module.folder is not None:
-            module.outcome.model.save(module.folder / BEST)
-        return table
-
-    def _conclude(self, trainer: Any, module: LRANModule, scores: Scores) -> None:
-        model, data, metrics = module.outcome.model, module.data, scores.metrics
-        assert model is not None
-        models = {"lran": model, **module.baselines}
+        group = ProcessGroup.of(trainer).patient()
+        if group.rank == 0:
+            comparison = self._other_models(trainer, module)
+            conclude(trainer, module, trainer.datamodule, scores, comparison, self.verbose)
         if module.compares:
-            metrics |= self._compare(trainer, module, models)
-        else:
-            models |= self._classical(trainer, module)
-        rivals = {name: rival for name, rival in models.items() if name != "lran"}
-        scores.add_rivals({**rivals, "persistence": None})
-        metrics |= {
-            "method": model.method,
-            "latent_dims": {name: each.latent_dim for name, each in models.items()},
-            "baseline_settings": {
-                name: {key: value for key, value in rival.settings.items() if key != "notes"}
-                for name, rival in rivals.items()
-            },
-            "reencode_every": model.reencode_every,
-            "notes": data.notes,
-            "stochastic": model.stochastic,
-            **verdict.parameters_held_out(data),
-            **coverage(module.outcome.model or model, data),
-        }
-        metrics["verdict"] = verdict.verdict(metrics)
-        metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model._central(), data)]
-        best = module.outcome.model or model
-        best.metrics = metrics
-        if module.folder is not None:
-            _write(
-                trainer, module.folder, models | ({} if best is model else {"best": best}), metrics
-            )
-        if self.verbose:
-            print(summary(metrics, best, module.folder))
+            share_winner(module, group)
 
-
-def _classical(module: LRANModule, datamodule: Any) -> dict[str, KoopmanModel]:
-    data, latent = module.data, module.core.sizes.latent
-    rivals = {"dmd": DMD()._fit(data, [latent])}
-    if rivals["dmd"].latent_dim > latent:
-        rivals["dmd_small"] = DMD(latent)._fit(data)
-    series = data.train.series
-    if series.inputs is not None and series.times is None and series.parameters is None:
-        constraints = module.constraints(datamodule)
-        delays = constraints.delays or min(
-            most_delays(data, constraints), constraints.max_delays or 50
-        )
-        with suppress(np.linalg.LinAlgError):
-            rivals["subspace"] = subspace_baseline(data.with_delays(delays))
-    return rivals
-
-
-def _write(
-    trainer: Any, folder: Path, models: dict[str, KoopmanModel], metrics: dict[str, Any]
-) -> None:
-    write_json(folder / "metrics.json", metrics)
-    errors = {f"{metrics['split']}/{n}": e["pooled_error"] for n, e in metrics["models"].items()}
-    for logger in trainer.loggers:
-        logger.log_metrics(errors, trainer.global_step)
-    board = next((x.experiment for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
-    write_report(folder, models, trainer.lightning_module.data, trainer.datamodule, board)
-    for logger in trainer.loggers:
-        logger.finalize("success")
+    def _other_models(self, trainer: Any, module: LRANModule) -> Comparison | None:
+        data, latent = module.data, module.core.sizes.latent
+        if not module.compares:
+            constraints = module.constraints(trainer.datamodule)
+            for models in side_by_side(baselines.linear_jobs(data, latent, constraints)):
+                module.baselines |= models
+            return None
+        with spare_cores() as executor:
+            runner = Runner(executor, verbose=self.verbose)
+            comparison = Comparison(search_for(trainer, module, trainer.datamodule, runner))
+            comparison.run(latent)
+            runner.close()
+        comparison.search.runner = Runner()
+        if "kdmd" not in module.baselines:
+            module.baselines |= baselines.kernel_baseline(data, latent)
+        return comparison

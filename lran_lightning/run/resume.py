@@ -13,12 +13,11 @@ from ..component import describe
 from ..errors import LRANError
 from ..model import storage
 from ..optim.schedules import CosineSchedule
-from ..run_folder import MARKER, check_free, check_run
-from ..training.checkpoints import probe
+from ..run_folder import LAST, MARKER, check_free, check_run
 from ..training.datamodule import TrajectoryDataModule
 from ..training.module import LRANModule
+from ..training.optimizers import probe
 
-LAST = "last.ckpt"
 SETTINGS_KEY = "lran_settings"
 SOURCE = "source."  # Options that matter only through the data they produce.
 
@@ -41,7 +40,7 @@ def run_settings(
     optimizer = probe(module.make_optimizer)
     parts = {name: part for name, part in module.parts.items() if name != "optimizer"}
     parts |= {"loss": module.loss, "schedule": parts["schedule"] or CosineSchedule()}
-    parts |= {name: None for name in ("operator", "dependence") if name not in module._given}
+    parts |= {name: None for name in ("operator", "dependence") if name not in module.given}
     shared = {field.name for field in fields(TrajectoryDataModule)}
     own = {f.name: getattr(datamodule, f.name) for f in fields(datamodule) if f.repr}
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
@@ -62,7 +61,7 @@ def run_settings(
         "data": {
             **{name: data.chosen.get(name, own[name]) for name in shared},
             "dt": layout.dt,
-            "symmetries": describe(datamodule._symmetries()),
+            "symmetries": describe(datamodule.used_symmetries()),
             "checksum": f"{data.checksum:08x}",
         },
         SOURCE[:-1]: {name: value for name, value in own.items() if name not in shared},
@@ -76,18 +75,21 @@ def _difference(name: str, was: str, now: str) -> str:
     return f"{name.replace(SOURCE, 'data.')} was {was[:80]}, now {now[:80]}"
 
 
-def check_resumable(folder: Path, settings: dict[str, str]) -> None:
-    """Refuse a folder that holds another run. One that has no checkpoint yet will do."""
+def check_resumable(folder: Path) -> None:
+    """Refuse a folder that no run can continue in. One that has no checkpoint yet will do."""
+    if (folder / LAST).exists():
+        check_run(folder)
+    elif not (folder / MARKER).exists():
+        check_free(folder)
+    elif (folder / "metrics.json").exists():
+        raise LRANError(f"{folder} holds a finished run without last.ckpt. Choose another --out.")
+
+
+def check_same_run(folder: Path, settings: dict[str, str]) -> None:
+    """Refuse a checkpoint that was written with other settings."""
     path = folder / LAST
     if not path.exists():
-        if not (folder / MARKER).exists():
-            check_free(folder)
-        elif (folder / "metrics.json").exists():
-            raise LRANError(
-                f"{folder} holds a finished run without last.ckpt. Choose another --out."
-            )
         return
-    check_run(folder)
     stored = storage.read(path).get(SETTINGS_KEY)
     if stored is None:
         raise LRANError(f"{path} is a model, not a training checkpoint. Choose another --out.")

@@ -8,33 +8,73 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from ..errors import Interrupted
+from ..training.keeper import BetweenSteps
 from . import slurm
-from .keeper import BetweenSteps
 
 POLL_STEPS = 20  # Ranks must agree to stop, and asking each other makes the host wait.
 
 
 def _install(handlers: dict[int, Any]) -> dict[int, Any]:
-    """Returns the handlers that these replace. Only the main thread can have any."""
+    """Returns the handlers that these replace.
+
+    Only the main thread can have any. One that a host program installed from C is left alone, as
+    Python could not put it back.
+    """
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    ours = [number for number in handlers if signal.getsignal(number) is not None]
+    return {number: signal.signal(number, handlers[number]) for number in ours}
+
+
+def _requeue_number(name: str | None) -> int | None:
+    return getattr(signal, name or "", None) if slurm.job_id() else None
+
+
+def _numbers(requeue_signal: str | None) -> list[int]:
+    requeue = _requeue_number(requeue_signal)
+    return [signal.SIGINT, signal.SIGTERM, *([requeue] if requeue else [])]
+
+
+class Stopped(Interrupted):
+    """A signal came before or after training, as in a search."""
+
+    def __init__(self, signal_number: int, folder: object) -> None:
+        super().__init__(signal_number, 0, folder)
+        self.args = ("Stopped." if folder is None else f"Stopped. {folder} keeps what is done.",)
+
+
+class _Signalled(BaseException):
+    """No `except Exception` on its way can swallow it."""
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
-    """While other processes train for this one, SIGTERM and Ctrl-C end it as they end a step."""
+def interruptible(module: Any, requeue_signal: str | None) -> Iterator[None]:
+    """Outside training too, a signal ends a run as `Interrupted`, and SLURM's requeues it."""
 
     def stop(number: int, frame: Any) -> None:
-        raise Interrupted(number, 0, None)
+        raise _Signalled(number)
 
-    before = _install({signal.SIGINT: stop, signal.SIGTERM: stop})
+    before = _install(dict.fromkeys(_numbers(requeue_signal), stop))
     try:
         yield
+    except _Signalled as signalled:
+        (number,) = signalled.args
+        if number == _requeue_number(requeue_signal) and is_first_rank():
+            slurm.requeue()
+        raise Stopped(number, module.folder) from None
+    except SIGTERMException:  # Lightning's own handler had it, and would exit with 0.
+        raise Stopped(signal.SIGTERM, module.folder) from None
     finally:
         _install(before)
+
+
+def is_first_rank() -> bool:
+    """Also where there is no Trainer to ask."""
+    return rank_zero_only(lambda: True, default=False)()
 
 
 class StopOnSignal(BetweenSteps):
@@ -51,9 +91,6 @@ class StopOnSignal(BetweenSteps):
         self.requeue_signal, self.received = requeue_signal, 0
         self._previous: dict[int, Any] = {}
 
-    def _requeue_number(self) -> int | None:
-        return getattr(signal, self.requeue_signal or "", None) if slurm.job_id() else None
-
     def _handle(self, number: int, frame: Any) -> None:
         if self.received == number == signal.SIGINT:
             raise KeyboardInterrupt
@@ -61,8 +98,7 @@ class StopOnSignal(BetweenSteps):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.received = 0
-        numbers = filter(None, {signal.SIGINT, signal.SIGTERM, self._requeue_number()})
-        self._previous = _install(dict.fromkeys(numbers, self._handle))
+        self._previous = _install(dict.fromkeys(_numbers(self.requeue_signal), self._handle))
 
     def _restore(self) -> None:
         _install(self._previous)
@@ -75,7 +111,7 @@ class StopOnSignal(BetweenSteps):
             number = int(trainer.strategy.reduce(votes, reduce_op="max"))
         if number:
             self.save_last(trainer, module)
-            if number == self._requeue_number() and trainer.is_global_zero:
+            if number == _requeue_number(self.requeue_signal) and trainer.is_global_zero:
                 slurm.requeue()
             raise Interrupted(number, trainer.global_step, module.folder)
 

@@ -3,9 +3,6 @@
 import copy
 from typing import Any
 
-import torch
-
-from ..classical.modal import modal
 from ..component import changed
 from ..data import defaults
 from ..data.prepared import PreparedData
@@ -19,25 +16,31 @@ from ..networks.dense import MLPDecoder, MLPEncoder
 from ..networks.perceptron import check_dense
 from ..networks.small import ProjectedEncoder, SnapshotDecoder
 from ..operators.linear import DenseOperator
-from ..operators.normal_form import NormalFormOperator
+from ..presets.base import Constraints, Plan, Preset
 from ..sizes import Sizes
 from .datamodule import TrajectoryDataModule
-from .small_start import modal_start, noise_start, subspace_start
-from .start import dmd_start, paper_start
+from .losses import LikelihoodLoss, Loss, LRANLoss
 
 Parts = dict[str, Any]
 
 
-def data_for(parts: Parts, latent: int | None, datamodule: TrajectoryDataModule) -> PreparedData:
-    """The data, prepared as these networks need them."""
+def needs_grid(parts: Parts) -> bool:
+    """Whether a network must see the field itself, not its POD coefficients."""
+    return any(getattr(parts[name], "needs_grid", False) for name in ("encoder", "decoder"))
+
+
+def check_width(parts: Parts, latent: int | None, datamodule: TrajectoryDataModule) -> None:
+    """Refuse a first layer that is too large, before the long pass over the data."""
     encoder = parts["encoder"] or MLPEncoder()
-    grid = any(getattr(part, "needs_grid", False) for part in (encoder, parts["decoder"]))
-    if grid and datamodule.pod_rank is None:
-        datamodule.pod_rank = 0
     if datamodule.pod_rank == 0 and isinstance(encoder, MLPEncoder):
-        # Known before the long pass over the data.
-        check_dense(datamodule._state_size(), [*encoder.widths, latent or 1][0])
-    return datamodule.prepared()
+        check_dense(datamodule.state_size(), [*encoder.widths, latent or 1][0])
+
+
+def first_plan(preset: Preset, data: PreparedData, constraints: Constraints) -> Plan | None:
+    """The preset's smallest model that a Trainer can start from nothing."""
+    if reason := preset.unsupported(data):
+        raise LRANError(reason)
+    return preset.first_plan(data, constraints)
 
 
 def completed(parts: Parts, data: PreparedData) -> Parts:
@@ -56,18 +59,6 @@ def dependence_for(given: Dependence | None, data: PreparedData) -> Dependence |
     if given is not None and given.degree is not None:
         return given
     return changed(given or Dependence(), degree=usual_degree(by_value(data.train.series)[0]))
-
-
-def with_resonances(operator: Any, latent: int, data: PreparedData) -> Any:
-    """A normal form whose resonances are open gets those of the data's modes."""
-    if not isinstance(operator, NormalFormOperator) or operator.resonances is not None:
-        return operator
-    pairs, reals = operator.counts(latent, data.preprocessor.layout.dt)
-    ratios: list[float] = []
-    if pairs > 1 and data.train.series.inputs is None:
-        frequencies = modal(data.train, pairs, reals).rates[:pairs].imag
-        ratios = (frequencies / frequencies.min()).round(3).tolist()
-    return changed(operator, resonances=ratios)
 
 
 def assemble(parts: Parts, start: str, sizes: Sizes) -> Core:
@@ -93,10 +84,22 @@ def default_latent_dim(parts: Parts, data: PreparedData) -> int:
     return given + defaults.latent_dim(data.train)
 
 
-def method_of(core: Core) -> str:
-    if isinstance(core.operator, NormalFormOperator):
-        return "normal_form"
-    return "lran" if core.operator.is_linear else "nonlinear"
+def loss_for(given: Loss | None, core: Core, solves: bool) -> Loss:
+    """A copy of the loss, built for this model. It decides whether the operator is trained."""
+    # Gauss-Newton takes the state term alone.
+    loss = copy.deepcopy(given) or LRANLoss(beta=0.0 if solves else 1.0)
+    by_likelihood = any(isinstance(part, LikelihoodLoss) for part in loss.modules())
+    if by_likelihood != (core.noise is not None):
+        raise LRANError(
+            "A stochastic model trains by a LikelihoodLoss, and no other does. Leave loss out."
+        )
+    loss.build(core.sizes)
+    core.operator.requires_grad_(loss.trains_operator)
+    if core.dependence is not None:
+        for name, terms in core.dependence.terms_of().items():
+            for term in terms:
+                term.requires_grad_(core.get_parameter(name).requires_grad)
+    return loss.to(core.operator_dtype)
 
 
 def check_times(core: Core, data: PreparedData) -> None:
@@ -105,19 +108,3 @@ def check_times(core: Core, data: PreparedData) -> None:
             "The samples are irregular in time, but the operator is discrete. "
             "Give it continuous: true, or resample the data."
         )
-
-
-@torch.no_grad()
-def initialise(core: Core, start: str, data: PreparedData) -> None:
-    check_times(core, data)
-    small = isinstance(core.encoder, ProjectedEncoder) or isinstance(core.decoder, SnapshotDecoder)
-    if start != "dmd":
-        paper_start(core)
-    elif isinstance(core.operator, NormalFormOperator):
-        modal_start(core, data)
-    elif small:
-        subspace_start(core, data)
-    else:
-        dmd_start(core, data)
-    if core.noise is not None:
-        noise_start(core, data)

@@ -1,7 +1,6 @@
 """What a module adds to a Lightning checkpoint, so that it opens without its data."""
 
-import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -13,26 +12,10 @@ from torch.optim import Optimizer
 from ..component import Component, describe, rebuild
 from ..errors import LRANError
 from ..plugins import class_path, resolve
+from ..presets.base import Constraints, Plan
+from .optimizers import MakeOptimizer, plain_optimizer
 
 KEY = "lran_module"
-MakeOptimizer = Callable[[Iterable], Optimizer]
-
-
-def probe(make: MakeOptimizer) -> Optimizer:
-    """An optimizer of this kind, to read its class and settings from."""
-    try:
-        return make([torch.zeros(1, 1, requires_grad=True)])
-    except LRANError:
-        raise
-    except ValueError as error:
-        raise LRANError(f"The optimizer refuses its settings: {error}") from None
-
-
-def plain_optimizer(make: MakeOptimizer) -> partial:
-    """The same as a class with its arguments."""
-    optimizer = probe(make)
-    known = inspect.signature(type(optimizer)).parameters
-    return partial(type(optimizer), **{k: v for k, v in optimizer.defaults.items() if k in known})
 
 
 def _describe_optimizer(make: MakeOptimizer) -> dict[str, Any]:
@@ -66,6 +49,36 @@ def rebuild_part(name: str, description: Any) -> Any:
         raise LRANError(f"{error} For a module, import it first or pass {name}=.") from None
 
 
+def other_parts(
+    stored: dict[str, Any], parts: dict[str, Any], given: Collection[str]
+) -> dict[str, Any]:
+    """The `stored` parts that differ from these, rebuilt. Those that the user has given stay."""
+    own = describe_parts({name: parts[name] for name in stored if name not in given})
+    differing = [name for name in own if repr(own[name]) != repr(stored[name])]
+    return {name: rebuild_part(name, stored[name]) for name in differing}
+
+
+def describe_plan(plan: Plan | None) -> dict[str, str] | None:
+    """What an entry lacks of a plan: its parts and its sizes are there already."""
+    return None if plan is None else {"dynamics": plan.dynamics, "label": plan.label}
+
+
+def stored_plan(entry: dict[str, Any], given: Collection[str], constraints: Constraints) -> Plan:
+    """The plan that a checkpoint was trained by. What the user gives now overrides it."""
+    names = entry.get("plan")
+    if not isinstance(names, dict):  # Version 2 kept a position in a list.
+        names = {"dynamics": "", "label": "the checkpoint's model"}
+    parts = {n: rebuild_part(n, part) for n, part in entry["parts"].items() if n not in given}
+    return Plan(
+        names["dynamics"],
+        names["label"],
+        constraints.delays or entry["layout"]["delays"],
+        constraints.latent_dim or entry["latent_dim"],
+        parts,
+        start=entry["start"],
+    )
+
+
 def random_state(device: torch.device) -> dict[str, Tensor]:
     """Of the CPU's generator, and of the device's, from which its dropout draws."""
     state = {"cpu": torch.get_rng_state()}
@@ -83,9 +96,10 @@ def set_random_state(state: dict[str, Tensor], device: torch.device) -> None:
 def match_average(weights: dict[str, Tensor], averaged: bool) -> None:
     """Let a module that averages its weights load those of one that did not, and the reverse."""
     stored = [name for name in weights if name.startswith("averaged.")]
-    for name in () if averaged else stored:
-        del weights[name]
-    if averaged and not stored:
+    if not averaged:
+        for name in stored:
+            del weights[name]
+    elif not stored:
         weights.update({f"averaged.{k}": v for k, v in weights.items() if k.startswith("core.")})
 
 

@@ -19,7 +19,7 @@ from ..errors import LRANError, at_least
 from ..metrics import TEST_WINDOWS, VAL_WINDOWS
 from ..process_group import ProcessGroup
 from .growing import GrowingBatches
-from .loaders import EvaluationBatches, TrainingBatches
+from .loaders import EvaluationBatches, Sampling, TrainingBatches
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +114,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._splits = given if isinstance(given, Splits) else Splits(given)
         return self._splits
 
-    def _state_size(self) -> int:
+    def state_size(self) -> int:
         first = as_trajectories(self._loaded().train)[:1]
         return prod(first[0].states.shape[1:]) if first else 0
 
@@ -122,14 +122,17 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         at_least(1, batch_size=self.batch_size, epoch_steps=self.epoch_steps)
         super()._check_settings()
 
-    def _symmetries(self) -> list[Symmetry]:
+    def used_symmetries(self) -> list[Symmetry]:
         if not self.augment:
             return []
         return self.declared_symmetries() if self.symmetries is None else self.symmetries
 
-    def _keep_gaps(self, keep: bool) -> None:
-        if keep != self._keeps_gaps:
-            self._keeps_gaps, self._data, self._adopted = keep, None, None
+    def adapt(self, keep_gaps: bool, keep_grid: bool = False) -> None:
+        """Prepare the data as a model needs them: a filter takes gaps, a convolution no POD."""
+        if keep_grid and self.pod_rank is None:
+            self.pod_rank = 0
+        if keep_gaps != self._keeps_gaps:
+            self._keeps_gaps, self._data, self._adopted = keep_gaps, None, None
 
     def prepared(self) -> PreparedData:
         """The preprocessing and the windows of each split, made on first use."""
@@ -137,13 +140,17 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._check_settings()
             splits = self._loaded()
             # POD modes of the data need not span their images under a symmetry.
-            if self.pod_rank is None and self._symmetries() and WIDE < self._state_size() <= 4096:
+            if (
+                self.pod_rank is None
+                and self.used_symmetries()
+                and WIDE < self.state_size() <= 4096
+            ):
                 self.pod_rank = 0
             self._data = prepare(splits, self, self._layout())
             self._data.notes[:0] = self._notes
         return self._data
 
-    def _prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
+    def prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
         """The windows of each split, for a model that has its preprocessing already."""
         own, key = self._data, (fitted, self.horizon or horizon)
         if self._adopted is not None and self._adopted[0] == key:
@@ -157,12 +164,12 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._adopted[1].notes[:0] = self._notes
         return self._adopted[1]
 
-    def _attached(self) -> tuple[Trainer, PreparedData]:
-        """The Trainer, and the data as its module sees them."""
+    def _attached(self) -> tuple[Trainer, Sampling]:
+        """The Trainer, and how its module wants the data."""
         if self.trainer is None:
             raise LRANError("Batches depend on the Trainer. Pass this object as its datamodule.")
-        data = getattr(self.trainer.lightning_module, "data", None)
-        return self.trainer, data if isinstance(data, PreparedData) else self.prepared()
+        wanted = getattr(self.trainer.lightning_module, "sampling", None)
+        return self.trainer, wanted or Sampling(self.prepared(), torch.initial_seed())
 
     def _epoch_length(self, trainer: Any, windows: int) -> int:
         """Batches in an epoch: whole steps, and whole intervals between validations."""
@@ -178,8 +185,8 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         length = -(-steps * each // whole) * whole if by_epoch else steps * each
         return max(length, int(trainer.overfit_batches))
 
-    def train_dataloader(self) -> TrainingBatches:
-        trainer, data = self._attached()
+    def training_batches(self, trainer: Trainer, sampling: Sampling) -> TrainingBatches:
+        data = sampling.data
         if not len(data.train):
             raise LRANError(f"{type(self).__name__} has no training data. Give Splits some.")
         if self.batch_size < trainer.world_size:
@@ -187,22 +194,21 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
                 f"batch_size is {self.batch_size}, too few for {trainer.world_size} devices. "
                 "It counts the windows on all devices together: raise it."
             )
-        module: Any = trainer.lightning_module
-        seed, dtype = getattr(module, "seed", torch.initial_seed()), training_dtype(trainer)
-        length = self._epoch_length(trainer, len(data.train))
-        arguments = data, trainer, self.batch_size, seed, self._symmetries(), dtype, length
-        if (plan := getattr(module, "windows", None)) is None:
+        length, dtype = self._epoch_length(trainer, len(data.train)), training_dtype(trainer)
+        symmetries = self.used_symmetries()
+        arguments = data, trainer, self.batch_size, sampling.seed, symmetries, dtype, length
+        if sampling.windows is None:
             return TrainingBatches(*arguments)
         return GrowingBatches(*arguments).grow(
-            plan,
-            module.core.operator.leaps and not module.stochastic,
-            total_steps(trainer, length),
-            module.solved_weights,
+            sampling.windows, sampling.leaps, total_steps(trainer, length), sampling.unknowns
         )
 
+    def train_dataloader(self) -> TrainingBatches:
+        return self.training_batches(*self._attached())
+
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:
-        trainer, data = self._attached()
-        windows = getattr(data, split)
+        trainer, sampling = self._attached()
+        windows = getattr(sampling.data, split)
         return EvaluationBatches(windows, most, ProcessGroup.of(trainer), training_dtype(trainer))
 
     def val_dataloader(self) -> EvaluationBatches:
@@ -240,5 +246,5 @@ class PreparedDataModule(TrajectoryDataModule):
         self._data = self.data
         self.delays, self.horizon = self.data.train.delays, self.data.train.horizon
 
-    def _keep_gaps(self, keep: bool) -> None:
+    def adapt(self, keep_gaps: bool, keep_grid: bool = False) -> None:
         """That is settled."""

@@ -16,6 +16,7 @@ from .loaders import TrainingBatches
 
 PRODUCTS = 4e9  # In J^T J, which is most of a large step.
 FEWEST = 3  # Windows in a batch, and for each parameter value, however long they are.
+EARLY, EARLY_DRIVEN = 0.4, 0.1  # The share of windows that start near the start of a record.
 MEMBERS = 12  # Parameter values in a batch.
 
 
@@ -66,7 +67,8 @@ class GrowingBatches(TrainingBatches):
         self.windows = replace(self.windows, series=(series := awake(self.windows.series)))
         self.plan, self.total, self.block = plan, total, 1
         self.sparse, self.period = leaps and series.inputs is None, main_period(series)
-        if series.parameters is not None:  # Its start is right at no value, so phases part sooner.
+        if series.parameters is not None:
+            # The start is fitted to all values at once, so its phase drifts sooner at each.
             self.period /= 4
         self.room = series.lengths - self.windows.delays  # Steps that each record has to offer.
         self.groups = [np.arange(len(self.room))]
@@ -75,7 +77,8 @@ class GrowingBatches(TrainingBatches):
         values = series.features.shape[1]
         self.samples = plan.samples or (24 if values <= 4 else 12)
         usual = (2400 if self.sparse else 12_000) / max(1.0, values / 2) ** 0.7
-        usual = max(usual, 600 * min(len(self.groups), MEMBERS) * (len(self.groups) > 1))
+        if len(self.groups) > 1:
+            usual = max(usual, 600 * min(len(self.groups), MEMBERS))
         usual = min(usual, max(150, PRODUCTS / values / (weights**2 + 1)))
         self.snapshots = plan.snapshots or int(min(usual, max(1024, 4 * len(series.features))))
         return self
@@ -90,20 +93,33 @@ class GrowingBatches(TrainingBatches):
         marks = (np.arange(count) + rng.random()) * room[order].sum() / count
         records = order[np.searchsorted(np.cumsum(room[order]), marks, "right")]
         # A window may run past its record's end, but not by most of its length.
-        latest = (
-            room[records] - np.minimum(span, room[records]) * (0.25 if self.sparse else 0.75)
-        ).astype(int)
+        overhang = 0.75 if self.sparse else 0.25
+        latest = (room[records] - np.minimum(span, room[records]) * (1 - overhang)).astype(int)
         place = (rng.permutation(count) + rng.random(count)) / count
-        offsets = latest * place
         early = np.floor((latest + 1.0) ** place - 1)
-        offsets = np.where(
-            rng.random(count) < (0.4 if series.inputs is None else 0.1), early, offsets
-        )
-        offsets[0] *= rng.random() < 0.5  # Users start there, and it is often unlike the rest.
+        share = EARLY if series.inputs is None else EARLY_DRIVEN
+        offsets = np.where(rng.random(count) < share, early, latest * place)
+        if rng.random() >= 0.5:  # Users start there, and it is often unlike the rest.
+            offsets[0] = 0
+        if self.focus is not None:
+            records, offsets = self._focused(rng, records, offsets)
         first = first_rows(series)[records]
-        return first + self.windows.delays - 1 + offsets.round().astype(
-            int
-        ), first + series.lengths[records] - 1
+        now = first + self.windows.delays - 1 + offsets.round().astype(int)
+        return now, first + series.lengths[records] - 1
+
+    def _focused(
+        self, rng: np.random.Generator, records: np.ndarray, offsets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With a share of the windows moved to start where the `focus` is."""
+        assert self.focus is not None
+        index = self.focus.redraw(np.full(len(records), -1), rng)
+        whole, moved = self.data.train.series, index >= 0
+        rows = self.data.train.rows(index[moved])[0]
+        records[moved] = own = np.searchsorted(whole.lengths.cumsum(), rows, "right")
+        # `awake` may have cut the start of a record off.
+        cut = (whole.lengths - self.windows.series.lengths)[own]
+        offsets[moved] = (rows - first_rows(whole)[own] - cut).clip(0)
+        return records, offsets
 
     def batches(self, block: int, rank: int = 0, ranks: int = 1) -> list[Batch]:
         rng, own = np.random.default_rng((self.seed, block)), slice(rank, None, ranks)

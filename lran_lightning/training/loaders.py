@@ -25,6 +25,24 @@ def ends_step(trainer: Trainer, batch_idx: int) -> bool:
     return (batch_idx + 1) % trainer.accumulate_grad_batches == 0 or trainer.is_last_batch
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """All that a module tells a DataModule about the batches that it wants.
+
+    Attributes:
+        data: In the module's own coordinates.
+        windows: A `GrowingWindows`, or None for windows of the data's horizon.
+        leaps: Whether the model can reach a late snapshot without the steps before it.
+        unknowns: The columns of Gauss-Newton's Jacobian; 0 with another optimizer.
+    """
+
+    data: PreparedData
+    seed: int
+    windows: Any = None
+    leaps: bool = False
+    unknowns: int = 0
+
+
 @dataclass(eq=False)
 class Focus:
     """A `share` of each batch comes from the windows in `index`, with these `chances`."""

@@ -55,7 +55,9 @@ class FreeRunLoss(Loss):
         x, times = batch.x, batch.elapsed
         if times is None:
             times = batch.stride * torch.arange(len(x), device=x.device).to(x)[:, None]
-        fade = core.sizes.delays * bool(core.sizes.inputs) if self.fade is None else self.fade
+        fade = self.fade
+        if fade is None:
+            fade = core.sizes.delays if core.sizes.inputs else 0
         weights = ((times + 1) / (fade + 1)).clamp(0.1, 1).square().expand(x.shape[:2])
         return (weights if batch.mask is None else weights * batch.mask) / x.shape[:2].numel()
 
@@ -132,7 +134,11 @@ class LRANLoss(Loss):
         return state, latent
 
     def squared_weights(self, core: Core, batch: Batch) -> Tensor:
-        """Those of the state term alone."""
+        if self.beta or self.operator_penalty or self.weight_penalty:
+            raise LRANError(
+                "GaussNewton can minimise only the state term of an LRANLoss. Give the loss "
+                "beta=0 and no penalties, or use a FreeRunLoss or another optimizer."
+            )
         x = batch.x[..., : core.sizes.decoder_outputs]
         return self._weights(batch)[0] / (_squared(x) + self.floors[0])
 

@@ -13,9 +13,8 @@ from ..model.core import Core
 from ..networks.composite import ShortcutDecoder, ShortcutEncoder
 from ..networks.correction import LIMIT, Correction
 from ..networks.small import ProjectedEncoder, SnapshotDecoder
-from ..operators.nonlinear import NonlinearOperator
 from ..operators.normal_form import NormalFormOperator
-from .start import placement, quieten
+from .dmd_start import placement, quieten
 
 SPARE_EIGENVALUE = 0.5
 
@@ -42,9 +41,7 @@ def _set_networks(core: Core, origin: np.ndarray, directions: np.ndarray, x: np.
     decoder.path.assign(torch.from_numpy(output[:-1]), torch.from_numpy(output[-1]))
 
 
-def modal_start(core: Core, data: PreparedData) -> None:
-    operator = core.operator
-    assert isinstance(operator, NormalFormOperator)
+def modal_start(operator: NormalFormOperator, core: Core, data: PreparedData) -> None:
     pairs, modes = operator.pairs, operator.modes
     found = modal(data.train, pairs, modes - pairs)
     _set_networks(core, found.origin, found.directions, found.x)
@@ -74,6 +71,18 @@ def modal_start(core: Core, data: PreparedData) -> None:
     operator.stride = float(max(min(limits), affordable, 0.25))
 
 
+def _whitened(directions: np.ndarray, x: np.ndarray, fixed: int, size: int | None) -> np.ndarray:
+    """Each coordinate of x gets a spread of 1, and those in one block of K no correlation."""
+    directions = directions / np.maximum((x @ directions).std(0), 1e-300)
+    if size is not None:  # Two real modes that are close have nearly the same direction.
+        for first in range(fixed, directions.shape[1] - size + 1, size):
+            block = directions[:, first : first + size]
+            values, vectors = np.linalg.eigh(np.cov((x @ block).T))
+            if values[0] > 1e-12:
+                block[:] = block @ vectors / values**0.5
+    return directions
+
+
 def subspace_start(core: Core, data: PreparedData) -> None:
     operator, latent = core.operator, core.sizes.latent
     if data.train.series.times is not None or operator.continuous:
@@ -82,7 +91,7 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     spare = max(0, latent - found.directions.shape[1])
     placed = placement(found.system(latent), operator, core.sizes.dt, latent)
     first = found.directions[:, :latent] @ placed
-    first = first / np.maximum((found.x[0] @ first).std(0), 1e-300)
+    first = _whitened(first, found.x[0] - found.origin, len(operator.fixed), operator.block_size)
     found.directions = np.hstack([first, found.directions[:, latent:]])
     fit = found.system(latent)
     _set_networks(core, found.origin, found.directions, found.x[0])
@@ -93,9 +102,8 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     operator.set_dynamics(matrix[first_learned:, first_learned:], fit.forcing)
     if operator.drift is not None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
-    if isinstance(operator, NonlinearOperator):
-        rows = (found.x[0] - found.origin) @ first, found.inputs
-        operator.f.cover(operator.arguments(*map(torch.from_numpy, rows)))
+    states = torch.from_numpy((found.x[0] - found.origin) @ first)
+    operator.start(states, torch.from_numpy(found.inputs) if core.sizes.inputs else None)
 
 
 def noise_start(core: Core, data: PreparedData) -> None:

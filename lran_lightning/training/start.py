@@ -1,110 +1,81 @@
-"""Where training starts: the paper's initialisation, or a DMD model."""
+"""Where training starts."""
 
-import numpy as np
-import scipy.linalg
+from functools import singledispatch
+
 import torch
 
-from ..classical.dmd import LinearFit, best_linear
-from ..classical.dynamics import (
-    drive_of,
-    elapsed_of,
-    fit_dynamics,
-    least_squares,
-    real_modal_basis,
-)
+from ..classical.modal import modal
+from ..component import changed
 from ..data.prepared import PreparedData
 from ..model.core import Core
-from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
-from ..networks.dense import Network
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
 from ..operators.base import Operator
 from ..operators.eigenvalues import real_logarithm, ring
-from ..operators.nonlinear import NonlinearOperator
+from ..operators.normal_form import NormalFormOperator
+from .dmd_start import dmd_start
+from .small_start import modal_start, noise_start, subspace_start
 
-SPARE_EIGENVALUE = 0.95
-SPARE_OUTPUT = 0.05
+STATES = 4000  # Enough to know their range.
 
 
-def paper_start(core: Core) -> None:
+@singledispatch
+def settled(operator: Operator, latent: int, data: PreparedData) -> Operator:
+    """The operator, with the options that it leaves to the data filled in."""
+    return operator
+
+
+@settled.register
+def _with_resonances(operator: NormalFormOperator, latent: int, data: PreparedData) -> Operator:
+    if operator.resonances is not None:
+        return operator
+    pairs, reals = operator.counts(latent, data.preprocessor.layout.dt)
+    ratios: list[float] = []
+    if pairs > 1 and data.train.series.inputs is None:
+        frequencies = modal(data.train, pairs, reals).rates[:pairs].imag
+        ratios = (frequencies / frequencies.min()).round(3).tolist()
+    return changed(operator, resonances=ratios)
+
+
+@singledispatch
+def _linear_start(operator: Operator, core: Core, data: PreparedData) -> None:
+    """Make the model a linear one of the data."""
+    small = isinstance(core.encoder, ProjectedEncoder) or isinstance(core.decoder, SnapshotDecoder)
+    if small:
+        subspace_start(core, data)
+    else:
+        dmd_start(core, data)
+
+
+_linear_start.register(NormalFormOperator, modal_start)
+
+
+def _paper_start(operator: Operator) -> None:
     """K's eigenvalues on a circle of radius 0.8; the networks stay as they were made."""
-    operator = core.operator
     if operator.learned:
         block = ring(operator.learned)
         operator.set_dynamics(real_logarithm(block) if operator.continuous else block)
 
 
-def placement(fit: LinearFit, operator: Operator, dt: float | None, latent: int) -> np.ndarray:
-    """`(rank, latent)`: where DMD's coordinates go in the latent state.
-
-    A fixed block takes the DMD mode of its kind with the nearest eigenvalue.
-    """
-    rank, blocks = len(fit.matrix), operator.fixed_blocks(dt)
-    if not blocks:
-        return np.eye(rank, latent)
-    free, placed, column = real_modal_basis(fit.matrix), np.zeros((rank, latent)), 0
-    for block in blocks:
-        value = complex(block[0, 0], abs(block[0, -1]) * (len(block) - 1))
-        alike = [i for i, (_, basis) in enumerate(free) if basis.shape[1] == len(block)]
-        if alike:
-            basis = free.pop(min(alike, key=lambda i: abs(free[i][0] - value)))[1]
-            turned = len(block) == 2 and block[0, 1] < 0
-            placed[:, column : column + len(block)] = basis * [1, -1] if turned else basis
-        column += len(block)
-    for _, basis in free:
-        if column + basis.shape[1] <= latent:
-            placed[:, column : column + basis.shape[1]] = basis
-            column += basis.shape[1]
-    return placed
+@torch.no_grad()
+def initialise(core: Core, start: str, data: PreparedData) -> None:
+    if start == "dmd":
+        _linear_start(core.operator, core, data)
+    else:
+        _paper_start(core.operator)
+    if core.noise is not None:
+        noise_start(core, data)
 
 
-def quieten(network: Network, factors: torch.Tensor) -> None:
-    """Scale the network's outputs, so that the linear path beside it is the model at first."""
-    layer = network.output_layer()
-    for name in ("weight", "bias"):
-        if isinstance(tensor := getattr(layer, name, None), torch.Tensor):
-            each = factors if len(tensor) == len(factors) else factors.max()
-            tensor.mul_(each.to(tensor).view(-1, *[1] * (tensor.ndim - 1)))
-
-
-def dmd_start(core: Core, data: PreparedData) -> None:
-    """Make the model a DMD of the latent size, which the networks then correct.
-
-    Latent coordinates that DMD leaves over are small, decay slowly and do not reach the output.
-    With fixed observables, the start is EDMD on those and the POD coordinates together.
-    """
-    operator, sizes, encoder = core.operator, core.sizes, core.encoder
-    fixed = encoder.fixed if isinstance(encoder, AppendedEncoder) else 0
-    shortcut = encoder.network if isinstance(encoder, AppendedEncoder) else encoder
-    assert isinstance(shortcut, ShortcutEncoder)
-    free = sizes.latent - fixed
-    # An identified system was judged by longer forecasts than validation data allow: favour it.
-    fit = best_linear(data, [free], free, 3.0, operator.continuous)
-    placed = placement(fit, operator, sizes.dt, sizes.latent)
-    weights = (fit.modes @ placed)[:, :free]
-    shift = (np.broadcast_to(fit.shift, len(placed)) @ placed)[:free]
-    shortcut.path.assign(torch.from_numpy(weights), torch.from_numpy(shift - fit.origin @ weights))
-    spare = ~weights.any(0) & (shift == 0)
-    quieten(shortcut.network, torch.from_numpy(SPARE_OUTPUT * spare))
-
-    pairs, active = data.train.pairs(20_000), np.r_[np.ones(fixed, dtype=bool), ~spare]
-    x = pairs.x.numpy()
-    z = ((x - fit.origin) @ weights + shift)[..., ~spare]
-    if isinstance(encoder, AppendedEncoder):
-        z = np.concatenate([np.stack([encoder.observables(rows) for rows in pairs.x]), z], -1)
-    rest = np.log(SPARE_EIGENVALUE) if operator.continuous else SPARE_EIGENVALUE
-    matrix = scipy.linalg.block_diag(*[rest] * sizes.latent)
-    drive = drive_of(pairs, drift=data.preprocessor.offset is not None)
-    forcing = np.zeros((drive.shape[1], sizes.latent))
-    output = np.zeros((sizes.latent, sizes.decoder_outputs))
-    if active.any():
-        found = fit_dynamics(z[0], z[1], drive, elapsed_of(pairs), operator.continuous)
-        matrix[np.ix_(active, active)], forcing[:, active] = found
-        output[active] = least_squares(z[0], (x[0] - fit.origin)[:, : sizes.decoder_outputs])
-    first = sizes.latent - operator.learned
-    operator.set_dynamics(matrix[first:, first:], forcing)
-    if isinstance(operator, NonlinearOperator):
-        acting = None if pairs.inputs is None else pairs.inputs[0]
-        operator.f.cover(operator.arguments(core.encode(pairs.x[0]).double(), acting))
-    if isinstance(core.decoder, ShortcutDecoder):
-        origin = fit.origin[: sizes.decoder_outputs]
-        core.decoder.path.assign(torch.from_numpy(output), torch.from_numpy(origin))
-        quieten(core.decoder.network, torch.zeros(1))
+@torch.no_grad()
+def grow(core: Core, earlier: Core, data: PreparedData) -> None:
+    """Take an earlier model's weights. The terms that it lacks start without any effect."""
+    missing = core.load_state_dict(earlier.state_dict(), strict=False).missing_keys
+    new = {name.partition(".")[0] for name in missing}
+    if not new:
+        return
+    pairs = data.train.pairs(STATES)
+    z = core.encode(pairs.x[0])
+    if "operator" in new:
+        core.operator.start(z, None if pairs.inputs is None else pairs.inputs[0].to(z))
+    if "decoder" in new and isinstance(core.decoder, SnapshotDecoder):
+        core.decoder.correction.cover(z)

@@ -7,10 +7,10 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from ..model.koopman import KoopmanModel
-from ..training.datamodule import planned_steps
-from ..training.loaders import ends_step
-from ..training.module import LRANModule
-from .resume import LAST
+from ..run_folder import LAST
+from .datamodule import planned_steps
+from .loaders import ends_step
+from .module import LRANModule
 
 FEWEST_STEPS = 20  # No training stops sooner, not even that of an exact model.
 ROUNDING = {"val/pooled_error": 1e-10, "val/free_run_error": 1e-7}  # Below this, a model is exact.

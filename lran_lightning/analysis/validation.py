@@ -1,0 +1,61 @@
+"""The error of free runs on validation data, by which models are kept and compared."""
+
+import numpy as np
+
+from ..data.prepared import PreparedData
+from ..data.records import continues
+from ..data.windows import Series
+from ..model.core import Core
+from ..process_group import ONE_PROCESS, ProcessGroup
+from .free_runs import free_runs, judge
+
+RUNS = 16  # Side by side they cost little more than one, and a model may fail from a few states.
+STEPS = 6000  # Long enough to show a drift, and short enough to repeat during training.
+WHOLE_STEPS = 30_000
+
+
+def _mean_square(
+    core: Core, series: Series, every: int | None, steps: int, group: ProcessGroup
+) -> float | None:
+    """Of runs from starts all along the records; None if no record is long enough."""
+    delays = core.sizes.delays
+    longest = min(int(series.lengths.max(initial=0)) - delays, steps)
+    if longest < 1:
+        return None
+    count = max(1, RUNS // len(series.lengths))
+    starts = [k / count for k in range(count)]
+    leads = np.arange(1, longest + 1)
+    runs = free_runs(core, series, delays, every, starts, group, leads=leads)
+    return None if runs is None else runs.mean_square()
+
+
+def driven_error(
+    core: Core, data: PreparedData, every: int | None, steps: int, group: ProcessGroup
+) -> float:
+    """The root mean squared error over the training data's spread.
+
+    Validation data that are only the ends of records may be too short to show a drift, and one
+    parameter value says little of the others. Runs over all known records then count for half.
+    """
+    parts = [data.val.series]
+    if continues(data.val.series) or data.val.series.parameters is not None:
+        parts.append(data.known)
+    found = [_mean_square(core, part, every, steps, group) for part in parts]
+    squares = [square for square in found if square is not None] or [np.inf]
+    features = data.train.series.features
+    variance = np.asarray(features[:: 1 + features.size // 2**22], np.float64).var(0).sum()
+    return float((np.mean(squares) / (variance or 1.0)) ** 0.5)
+
+
+def free_run_error(
+    core: Core,
+    data: PreparedData,
+    every: int | None = None,
+    group: ProcessGroup = ONE_PROCESS,
+    whole: bool = False,
+) -> float:
+    """With `whole`, a driven model runs for longer. `every` is the re-encoding interval."""
+    if data.train.series.inputs is None:
+        return judge(core, data, every, group)
+    steps = WHOLE_STEPS if whole and every is None else STEPS
+    return driven_error(core, data, every, steps, group)

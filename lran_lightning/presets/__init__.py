@@ -1,0 +1,1 @@
+"""The kinds of dynamics that `dynamics` names, one file for each."""

@@ -1,0 +1,159 @@
+"""A kind of dynamics, and the models that it proposes."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..data.prepared import PreparedData
+from ..errors import undefined
+from ..model.koopman import KoopmanModel
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
+from ..operators.base import Operator
+from ..optim.gauss_newton import GaussNewton
+from ..optim.schedules import CosineSchedule
+from ..training.growing import GrowingWindows
+from ..training.losses import FreeRunLoss
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A model to try.
+
+    Attributes:
+        dynamics: The name under which it is compared; usually its preset's.
+        label: Tells it from the preset's other plans, in a few words.
+        delays: Snapshots of history.
+        latent_dim: The size of its latent state.
+        parts: Arguments of `LRANModule` by name: `operator`, `encoder`, `loss` and so on.
+        steps: The length of a full training. Later rounds of a search take shares of it.
+        first_steps: The length of its first round.
+        first_span: The longest windows of its first round; by default those of its `windows`.
+        validate_every: Steps between validations.
+        parent: The plan that it varies.
+        grows: Whether it starts from its parent's weights, with its own new terms at zero.
+        is_scaffold: Whether it is of a simpler kind than its preset, for others to grow from.
+        patience: After so many generations that brought no gain, it gets no variants.
+        seed: Tells several random starts of one model apart.
+        fit: A closed-form fit that stands in for the first round. It must be a function at the top
+            level of a module, or a `partial` of one. With `steps=0` the model is never trained.
+        start: `LRANModule`'s option, where the plan needs a certain one.
+    """
+
+    dynamics: str
+    label: str
+    delays: int
+    latent_dim: int
+    parts: Mapping[str, Any] = field(default_factory=dict)
+    steps: int = 150
+    first_steps: int = 15
+    first_span: int | None = None
+    validate_every: int = 5
+    parent: "Plan | None" = None
+    grows: bool = False
+    is_scaffold: bool = False
+    patience: int = 2
+    seed: int = 0
+    fit: Callable[[PreparedData], KoopmanModel] | None = None
+    start: str | None = None
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What the user has fixed; None where the choice is open."""
+
+    delays: int | None = None
+    max_delays: int | None = None
+    latent_dim: int | None = None
+    operator: Any = None
+    observables: Any = None
+
+    def allow_sizes(self, model: KoopmanModel) -> bool:
+        """Whether this model is no larger, and needs no longer a history, than was asked."""
+        longest = self.delays or self.max_delays or model.delays
+        return model.delays <= longest and model.latent_dim <= (self.latent_dim or model.latent_dim)
+
+
+def free_run_parts(windows: GrowingWindows | None = None) -> dict[str, Any]:
+    """What trains a small model on the error of its free runs."""
+    return {
+        "loss": FreeRunLoss(),
+        "optimizer": GaussNewton,
+        "schedule": CosineSchedule(warmup=0, hold=0.7),
+        "windows": windows or GrowingWindows(),
+    }
+
+
+class Preset:
+    """A kind of dynamics: which data it takes, which models it tries, and how they train.
+
+    Subclass it, define `plans`, and register it as an entry point in `lran_lightning.presets`.
+
+    Attributes:
+        name: What `dynamics` calls it. The registry sets it to the entry point's name.
+        complexity: Of near ties, the lowest wins. DMD has 1, a normal form 10, a nonlinear model
+            20 and the LRAN 30.
+        flexible: Whether its models could learn a training record by heart.
+        size_exponent: Its plans are ranked by error times weights to this power.
+        operators: The classes that its plans accept as the user's `operator`.
+        trainer_defaults: Options of the Trainer, where the user gives none.
+        default_classes: The class that an option such as `--model.decoder.degree` refers to.
+    """
+
+    name = ""
+    has_plans = True
+    complexity = 25.0
+    flexible = True
+    size_exponent = 0.08
+    operators: tuple[type[Operator], ...] = ()
+    trainer_defaults: Mapping[str, Any] = {
+        "max_steps": 150,
+        "val_check_interval": 5,
+        "log_every_n_steps": 1,
+        "precision": "64-true",
+    }
+    default_classes: Mapping[str, type] = {
+        "encoder": ProjectedEncoder,
+        "decoder": SnapshotDecoder,
+        "loss": FreeRunLoss,
+        "optimizer": GaussNewton,
+        "schedule": CosineSchedule,
+        "windows": GrowingWindows,
+    }
+
+    def unsupported(self, data: PreparedData) -> str | None:
+        """Why it cannot model these data, and what to use instead; None if it can."""
+        return None
+
+    def plans(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
+        """The models to try first, simplest first."""
+        raise undefined(self, "plans")
+
+    def first_plan(self, data: PreparedData, constraints: Constraints) -> Plan | None:
+        """The model to train where there is no search, as in the user's own Trainer."""
+        return next((plan for plan in self.plans(data, constraints) if plan.fit is None), None)
+
+    def only_plan(self, data: PreparedData, constraints: Constraints) -> Plan | None:
+        """The one plan that is left where the user has fixed the size. It needs no search."""
+        plans = list(self.plans(data, constraints)) if constraints.latent_dim else []
+        if len(plans) == 1 and plans[0].fit is None and not plans[0].is_scaffold:
+            return plans[0]
+        return None
+
+    def variants(
+        self, plan: Plan, model: KoopmanModel, data: PreparedData, constraints: Constraints
+    ) -> Iterable[Plan]:
+        """Further models to try, now that `plan` has given a promising `model`."""
+        return ()
+
+    def training_parts(self, model: KoopmanModel | None = None) -> dict[str, Any]:
+        """The parts that a plan gets where it names none, and those that fine-tune a `model`."""
+        parts = free_run_parts()
+        if model is None:
+            parts |= {"encoder": ProjectedEncoder(), "decoder": SnapshotDecoder()}
+        return parts
+
+    def size_penalty(self, plan: Plan, model: KoopmanModel) -> float:
+        """The factor on a model's error by which a smaller one wins a near tie."""
+        weights = sum(weight.numel() for weight in model.parameters())
+        # A longer history costs the user data at each forecast, but it cannot overfit much.
+        return weights**self.size_exponent * plan.delays**0.03

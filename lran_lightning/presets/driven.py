@@ -1,0 +1,161 @@
+"""The models that are worth trying on a plant with inputs.
+
+Linear modal models of several orders come first. Nonlinear ones grow from the best of them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..classical.subspace import ORDERS, Identification, dead_times
+from ..component import changed
+from ..data.prepared import PreparedData
+from ..data.records import usual_length
+from ..model.koopman import KoopmanModel
+from ..networks.small import ProjectedEncoder, SnapshotDecoder
+from ..operators.modal import ModalOperator
+from ..operators.nonlinear import NonlinearOperator
+from ..optim.gauss_newton import GaussNewton
+from ..training.growing import GrowingWindows
+from ..training.losses import FreeRunLoss
+from .base import Constraints, Plan
+from .sizing import highest_degree, most_delays
+
+FREE_STARTS = partial(GaussNewton, free_starts=True)
+SMALL_ORDERS = (1, 2, 3, 4, 6, 8)  # A nonlinear plant can have more states than a linear fit sees.
+INTEGRATOR_ORDERS = (2, 3)
+FEEDBACKS: tuple[dict[str, Any], ...] = (
+    {"rank": 1, "degree": 3},
+    {"rank": 2, "degree": 3},
+    {"rank": 2, "width": 8},
+    {"rank": 3, "width": 12},
+)
+SPANS = 200, 400, 4000  # The first span of windows, and the least and the most for the last.
+
+
+def has_free_starts(model: KoopmanModel) -> bool:
+    """Whether its encoder was fitted by regression."""
+    modal = isinstance(model.core.operator, ModalOperator)
+    return modal and type(model.core.encoder) is ProjectedEncoder and not model.parameter_names
+
+
+def size_penalty(model: KoopmanModel) -> float:
+    """The encoder is left out: its errors fade, so it cannot fit a record's noise."""
+    parts = model.core.operator, model.core.decoder
+    return sum(weight.numel() for part in parts for weight in part.parameters()) ** 0.05
+
+
+def _history(data: PreparedData, constraints: Constraints, order: int, lag: int = 0) -> int:
+    """Enough rows to show so many states several times over, which averages the noise."""
+    wanted = lag + int(np.clip(6 * order / data.train.series.features.shape[1], 20, 100))
+    return constraints.delays or min(
+        most_delays(data, constraints), constraints.max_delays or wanted
+    )
+
+
+def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:
+    """They grow to ten times what a linear model with this K remembers."""
+    memory = 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
+    first = max(2, min(SPANS[0], usual_length(data.train.series) // 4))
+    return GrowingWindows(first, int(np.clip(10 * memory, *SPANS[1:])))
+
+
+def _label(order: int, operator: Any, decoder: SnapshotDecoder) -> str:
+    words = ["1 state" if order == 1 else f"{order} states"]
+    if operator.fixed_discrete == [1]:
+        words.append("an integrator")
+    if np.any(operator.dead_time):
+        words.append("dead time")
+    if operator.rank:
+        form = f"{operator.width} tanh units" if operator.width else f"degree {operator.degree}"
+        seen = "the state" if operator.affine else "state and inputs"
+        words.append(f"feedback of rank {operator.rank} and {form} on {seen}")
+    if decoder.width or decoder.degree > 1:
+        words.append("a curved output")
+    return ", ".join(words)
+
+
+def _linear_plan(
+    data: PreparedData, delays: int, order: int, windows: GrowingWindows, **options: Any
+) -> Plan:
+    operator, decoder = ModalOperator(0, feedthrough=True, **options), SnapshotDecoder()
+    parts: dict[str, Any] = {"operator": operator, "decoder": decoder, "windows": windows}
+    if data.train.series.parameters is None:
+        encoder = ProjectedEncoder(order, highest_degree(order, 1, 3, 40))
+        parts |= {"encoder": encoder, "optimizer": FREE_STARTS, "loss": FreeRunLoss(fade=0)}
+    label = _label(order, operator, decoder)
+    return Plan(
+        "modal", label, delays, order, parts, 50, 8, SPANS[1], validate_every=8, is_scaffold=True
+    )
+
+
+def _own_plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
+    """The user's operator, in each small size."""
+    lag = int(np.max(getattr(constraints.operator, "dead_time", 0)))
+    for order in [constraints.latent_dim] if constraints.latent_dim else SMALL_ORDERS[1:]:
+        delays = _history(data, constraints, order, lag)
+        matrix = Identification(data.with_delays(delays).train).best(order).system(order).matrix
+        parts = {"decoder": SnapshotDecoder(width=8), "windows": _windows(data, matrix)}
+        if getattr(constraints.operator, "width", 1) == 0:
+            parts["decoder"] = SnapshotDecoder(highest_degree(order, 1, 3, 40))
+        yield Plan("nonlinear", f"{order} states", delays, order, parts, first_span=SPANS[1])
+
+
+def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
+    if constraints.operator is not None:
+        yield from _own_plans(data, constraints)
+        return
+    longest = _history(data, constraints, 24)
+    found = Identification(data.with_delays(longest).train)
+    best = constraints.latent_dim or found.best_order()
+    windows = _windows(data, found.best(best).system(best).matrix)
+    orders = [best]
+    if not constraints.latent_dim:
+        place = ORDERS.index(best)
+        orders = sorted({*SMALL_ORDERS, *ORDERS[max(0, place - 2) : place + 2]})
+    room = constraints.delays or most_delays(data, constraints)
+    lags = [lag if lag > 2 else 0 for lag in dead_times(data.train.series, room - 4)]
+    for order in orders:
+        delays = _history(data, constraints, order)
+        yield _linear_plan(data, delays, order, windows)
+        if order in INTEGRATOR_ORDERS or order == best > 1:
+            yield _linear_plan(data, delays, order, windows, fixed_discrete=[1.0])
+        if any(lags):
+            delays = _history(data, constraints, order, max(lags))
+            yield _linear_plan(data, delays, order, windows, dead_time=lags)
+
+
+def _nonlinear_plan(parent: Plan, windows: GrowingWindows, curved: bool, **options: Any) -> Plan:
+    operator = changed(parent.parts["operator"], **options)
+    decoder = SnapshotDecoder(width=6) if curved else SnapshotDecoder()
+    return replace(
+        parent,
+        dynamics="nonlinear",
+        label=_label(parent.latent_dim, operator, decoder),
+        parts={**parent.parts, "operator": operator, "decoder": decoder, "windows": windows},
+        steps=120,
+        first_steps=12,
+        validate_every=12,
+        parent=parent,
+        grows=True,
+        is_scaffold=False,
+    )
+
+
+def variants(
+    plan: Plan, model: KoopmanModel, data: PreparedData, constraints: Constraints
+) -> Iterator[Plan]:
+    if plan.dynamics != "modal":
+        return
+    windows = _windows(data, model.core.operator.matrix().numpy())
+    for feedback in FEEDBACKS:
+        yield _nonlinear_plan(plan, windows, False, **feedback)
+
+
+def plan_without_search(data: PreparedData, constraints: Constraints) -> Plan:
+    """A small network, which starts from subspace identification."""
+    plan = next(_own_plans(data, constraints))
+    return replace(plan, parts={**plan.parts, "operator": NonlinearOperator(feedthrough=True)})

@@ -1,0 +1,52 @@
+"""A nonlinear step, z_next = z K + u B + f(z, u)."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..data.prepared import PreparedData
+from ..model.koopman import KoopmanModel
+from ..operators.modal import ModalOperator
+from ..operators.nonlinear import NonlinearOperator
+from . import autonomous, driven
+from .base import Constraints, Plan, Preset
+
+
+class Nonlinear(Preset):
+    """Driven plants and systems without inputs have their own plans, each in its own file."""
+
+    complexity = 20.0
+    operators = NonlinearOperator, ModalOperator
+    default_classes = {**Preset.default_classes, "operator": NonlinearOperator}
+
+    def unsupported(self, data: PreparedData) -> str | None:
+        if data.train.series.times is not None:
+            return 'A nonlinear step needs even samples. Resample, or use "normal_form".'
+        return None
+
+    def plans(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
+        if data.train.series.inputs is None:
+            return autonomous.plans(data, constraints)
+        return driven.plans(data, constraints)
+
+    def first_plan(self, data: PreparedData, constraints: Constraints) -> Plan | None:
+        if data.train.series.inputs is None:
+            return super().first_plan(data, constraints)
+        return driven.plan_without_search(data, constraints)
+
+    def variants(
+        self, plan: Plan, model: KoopmanModel, data: PreparedData, constraints: Constraints
+    ) -> Iterable[Plan]:
+        if data.train.series.inputs is None:
+            return autonomous.variants(plan, data, constraints)
+        return driven.variants(plan, model, data, constraints)
+
+    def training_parts(self, model: KoopmanModel | None = None) -> dict[str, Any]:
+        parts = super().training_parts(model)
+        if model is not None and driven.has_free_starts(model):
+            parts["optimizer"] = driven.FREE_STARTS
+        return parts
+
+    def size_penalty(self, plan: Plan, model: KoopmanModel) -> float:
+        if model.core.sizes.inputs:
+            return driven.size_penalty(model)
+        return super().size_penalty(plan, model)

@@ -1,0 +1,155 @@
+"""The Trainer of a run: a stock one, with the user's callbacks and ours."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+
+from ..errors import LRANError, at_least
+from ..presets.base import Preset
+from ..process_group import ProcessGroup
+from ..search.comparison import Comparison
+from ..search.policy import POLICY
+from ..training.datamodule import planned_steps
+from ..training.keeper import BestModel
+from . import slurm
+from .folder import RunFolder
+from .progress import StepProgress
+from .results import Results, keep_best
+from .signals import StopOnSignal
+from .threads import FittingThreads
+
+TRAINER_DEFAULTS: dict[str, Any] = {
+    "max_epochs": -1,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    # Apple's GPUs have no float64, which the metrics need.
+    "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+    "devices": 1,
+    "enable_checkpointing": False,
+    "enable_model_summary": False,
+    "use_distributed_sampler": False,
+}
+
+
+def trainer_defaults(preset: Preset) -> dict[str, Any]:
+    return TRAINER_DEFAULTS | dict(preset.trainer_defaults)
+
+
+class Training(Callback):
+    """Says what is about to train, and leaves the best model in `module.outcome`."""
+
+    def __init__(self, verbose: bool, resume: bool) -> None:
+        self.verbose, self.resume = verbose, resume
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if not (self.verbose and trainer.is_global_zero):
+            return
+        data, layout = module.data, module.preprocessor.layout
+        step = "unknown" if layout.dt is None else f"{layout.dt:.6g} {layout.time_unit or ''}"
+        lines = [
+            f"State {layout.state_shape}, time step {step.strip()}, {len(data.train):,} training "
+            f"windows of {data.train.horizon}, {module.latent_dim} latent dimensions, "
+            f"{trainer.world_size} x {trainer.strategy.root_device.type}.",
+        ]
+        if data.chosen:
+            chosen = ", ".join(f"{name} {value}" for name, value in data.chosen.items())
+            lines.append(f"Chosen from the training data: {chosen}.")
+        if trainer.ckpt_path:
+            lines.append(f"Resuming from {trainer.ckpt_path}, up to step {planned_steps(trainer)}.")
+        elif self.resume:
+            lines.append("No checkpoint yet: starting.")
+        print("\n".join(lines), flush=True)
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        keep_best(trainer, module)
+
+
+class StopHopeless(Callback):
+    """Ends the LRAN's training early where it cannot win its comparison.
+
+    It judges once, at the first validation after a share of the steps.
+    """
+
+    def __init__(self) -> None:
+        self.comparison: Comparison | None = None
+        self.judged_at: int | None = None
+        self.hopeless = False
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if self.judged_at is not None and self.judged_at < self._due(trainer):
+            self.judged_at, self.hopeless = None, False  # The run resumes with more steps.
+        trainer.should_stop |= self.hopeless
+
+    def _due(self, trainer: Trainer) -> float:
+        return POLICY.lran_share * planned_steps(trainer)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        if self.comparison is None or self.judged_at is not None or trainer.sanity_checking:
+            return
+        if not self._due(trainer) <= trainer.global_step < planned_steps(trainer):
+            return
+        with torch.inference_mode(False):
+            hopeless = trainer.is_global_zero and self.comparison.is_beyond(module.to_model())
+        self.judged_at = trainer.global_step
+        self.hopeless = ProcessGroup.of(trainer).gather(hopeless)[0]
+        trainer.should_stop |= self.hopeless
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self.hopeless:
+            module.warnings.append(
+                f"The LRAN could not win, so its training stopped at step {trainer.global_step}. "
+                'To train it in full, give dynamics "linear".'
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"judged_at": self.judged_at, "hopeless": self.hopeless}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+
+def listed(given: Any) -> list[Any]:
+    """A Trainer's option that may be one object, several or None."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def requeue_signal(options: dict[str, Any]) -> str | None:
+    for plugin in listed(options.get("plugins")):
+        if isinstance(plugin, SLURMEnvironment):
+            return plugin.requeue_signal.name if plugin.auto_requeue else None  # type: ignore[union-attr]
+    return "SIGUSR1"
+
+
+def _callbacks(options: dict[str, Any], first: list[Callback]) -> list[Callback]:
+    # A run writes its results itself, after the Trainer.
+    given = [c for c in listed(options.get("callbacks")) if not isinstance(c, Results)]
+    if options.get("enable_checkpointing") and not any(isinstance(c, Checkpoint) for c in given):
+        given.append(ModelCheckpoint())
+    ours = [FittingThreads(), BestModel(stops=True), StopOnSignal(requeue_signal(options))]
+    missing = [c for c in ours if not any(isinstance(other, type(c)) for other in given)]
+    wants_bar = options.get("enable_progress_bar") is not False
+    if wants_bar and not any(isinstance(c, ProgressBar) for c in given):
+        missing.append(StepProgress())
+    return [*first, *given, *missing]
+
+
+def trainer_for(
+    options: dict[str, Any], folder: RunFolder | None, verbose: bool, *more: Callback
+) -> Trainer:
+    if options.get("max_epochs") in (None, -1):
+        at_least(1, max_steps=options["max_steps"])
+    if isinstance(interval := options["val_check_interval"], int) and interval < 1:
+        raise LRANError(f"val_check_interval is {interval}. Give a positive number of steps.")
+    first = [Training(verbose, folder is not None and folder.resume), *listed(folder), *more]
+    options = options | {"callbacks": _callbacks(options, first), "enable_checkpointing": True}
+    if options.get("logger") in (None, True):
+        options["logger"] = False
+    if job := slurm.job_id():  # Lightning would resume any hpc_ckpt_*.ckpt that it finds there.
+        options["default_root_dir"] = Path(options.get("default_root_dir") or ".", f"job-{job}")
+    return Trainer(**options)

@@ -1,0 +1,1 @@
+"""Choosing a model: trials, successive halving, and the selection among the kinds."""

@@ -1,0 +1,155 @@
+"""The two searches of a run: a preset's sizes, and every kind of model for `auto`."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..analysis.bands import bands_of
+from ..data.records import continues
+from ..errors import LRANError
+from ..model.calibration import calibrate
+from ..model.koopman import KoopmanModel, method_name
+from ..model.reencoding import choose_reencoding
+from ..presets.base import Preset
+from ..presets.registry import rivals_of_lran
+from . import baselines
+from .baselines import Models
+from .halving import Search, SuccessiveHalving, Trial, ranked
+from .selection import Candidate, Errors, choose
+from .trial import Job, train
+
+
+def best_trial(search: Search, preset: Preset, given: Mapping[str, Any]) -> Trial:
+    """The preset's best plan. The last round is left to the run's own Trainer."""
+    halving = SuccessiveHalving(search, preset, given, alone=True)
+    trials = halving.run(search.policy.rounds[:-1])
+    if not ranked(trials):
+        reason = trials[0].failure if trials else "The records are too short."
+        raise LRANError(f"No model of this kind could be fitted. {reason}")
+    return ranked(trials)[0]
+
+
+def _refitted(job: Job) -> KoopmanModel | None:
+    assert job.earlier is not None
+    data = job.data.refitting()
+    model = train(replace(job, data=data)).model
+    if model is None:
+        return None
+    model.settings = job.earlier.settings | model.settings
+    return calibrate(model, data)
+
+
+class Comparison:
+    """`dynamics="auto"`. The LRAN joins last, as it trains in the run's own Trainer.
+
+    Attributes:
+        models: Each candidate's model by name.
+    """
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+        self.candidates: list[Candidate] = []
+        self.models: Models = {}
+
+    @property
+    def lowest(self) -> float:
+        return min((c.errors.free_run for c in self.candidates if c.allowed), default=np.inf)
+
+    def run(self, latent: int) -> None:
+        """The classical models, then each preset while a more complex model could still help."""
+        search = self.search
+        data = search.portable(search.data.train.delays)
+        fitted = search.runner.map(baselines.linear_jobs(data, latent, search.constraints))
+        self.add({name: model for models in fitted for name, model in models.items()})
+        for preset in rivals_of_lran():
+            if self._takes_part(preset) and not search.is_enough(self.lowest):
+                self._enter(preset)
+
+    def _takes_part(self, preset: Preset) -> bool:
+        given = self.search.constraints
+        takes_operator = given.operator is None or isinstance(given.operator, preset.operators)
+        supported = preset.unsupported(self.search.data) is None
+        return supported and takes_operator and given.observables is None
+
+    def _enter(self, preset: Preset) -> None:
+        search, operator = self.search, self.search.constraints.operator
+        given = {} if operator is None else {"operator": operator}
+        halving = SuccessiveHalving(search, preset, given, self.lowest)
+        try:
+            trials = ranked(halving.run(search.policy.rounds))
+        except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
+            return
+        finalists = list({trial.plan.dynamics: trial for trial in reversed(trials)}.values())
+        models = [trial.model for trial in finalists if trial.model is not None]
+        found = self._errors([(model, None) for model in models])
+        for trial, model, errors in zip(finalists, models, found, strict=True):
+            plan = trial.plan
+            self.models[plan.dynamics] = calibrate(model, search.data.with_delays(plan.delays))
+            label = f"{method_name(plan.dynamics)} with {plan.label}"
+            linear = model.core.operator.is_linear
+            complexity = baselines.COMPLEXITY["subspace"] + 1 if linear else preset.complexity
+            candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
+            job = halving.job(trial, search.policy.refit)
+            candidate.refit = partial(_refitted, job if plan.steps else replace(job, steps=0))
+            self.candidates.append(candidate)
+
+    def _errors(self, forecasters: list[tuple[KoopmanModel, int | None]]) -> list[Errors]:
+        search = self.search
+        jobs = [partial(Errors.of, m.core, search.portable(m.delays), k) for m, k in forecasters]
+        return search.runner.map(jobs)
+
+    def _candidates(self, models: Models) -> list[Candidate]:
+        """Classical models or the LRAN, also re-encoded where that helped them."""
+        given = self.search.constraints
+        entries: list[tuple[str, int | None]] = [(name, None) for name in models]
+        if given.operator is None:  # Re-encoding would undo what an operator guarantees.
+            lifted = [name for name in models if name in ("lran", "kdmd")]
+            entries += [(name, k) for name in lifted if (k := models[name].reencode_every)]
+        found, candidates = self._errors([(models[name], every) for name, every in entries]), []
+        for (name, every), errors in zip(entries, found, strict=True):
+            model = models[name]
+            label = f"{method_name(model.method)} of size {model.latent_dim}"
+            if every:
+                label += f", re-encoded every {every}"
+            unbound = given.operator is None and given.observables is None
+            candidate = Candidate(name, label, model, errors, baselines.COMPLEXITY.get(name, 50.0))
+            candidate.every = every
+            candidate.allowed = name == "lran" or (unbound and given.allow_sizes(model))
+            candidate.refit = partial(baselines.refitted, model, self.search.data)
+            candidates.append(candidate)
+        return candidates
+
+    def add(self, models: Models) -> None:
+        self.models |= models
+        self.candidates += self._candidates(models)
+
+    def is_beyond(self, lran: KoopmanModel) -> bool:
+        """Whether an LRAN that is partly trained has no hope of winning."""
+        if self.search.is_enough(self.lowest):
+            return True
+        choose_reencoding(lran, self.search.data, trials=32)
+        error = min(candidate.errors.free_run for candidate in self._candidates({"lran": lran}))
+        return error > self.search.policy.lran_reach * self.lowest
+
+    def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:
+        """The winner, refitted with the validation data, and the table for `metrics.json`."""
+        search, data = self.search, self.search.data
+        has_validation = data.val is not data.train
+        seen = continues(data.val.series) or not has_validation
+        winner, whole = choose(self.candidates, search.noise if seen else None, search.policy)
+        # Before the refit, after which the validation data would flatter it.
+        bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
+        refitted = None
+        if has_validation and winner.refit and winner.errors.free_run > search.policy.exact:
+            (refitted,) = search.runner.map([winner.refit])
+        if refitted is not None and len(data.test):  # Otherwise validation data are scored.
+            self.models[winner.name] = refitted
+        model = copy.deepcopy(refitted or winner.model)
+        model.reencode_every, model.reencodes = winner.every, winner.every is not None
+        model.bands, model.settings["chosen"] = bands, winner.label
+        chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted is not None}
+        return model, {"chosen": chosen, "candidates": [c.row() for c in self.candidates]}

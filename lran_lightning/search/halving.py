@@ -1,0 +1,215 @@
+"""Successive halving (Jamieson and Talwalkar, 2016) over the plans of one preset.
+
+Every plan gets a short training. The better ones get a longer one, and the best of those a longer
+one again. In the first round, promising plans propose variants, so sizes grow only while it pays.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from ..analysis.free_runs import FOLLOWS
+from ..data.defaults import noise_floor
+from ..data.prepared import PreparedData
+from ..data.records import main_period
+from ..data.symmetry import Symmetry
+from ..model import packing
+from ..model.koopman import KoopmanModel
+from ..presets.base import Constraints, Plan, Preset
+from .policy import POLICY, Round, SearchPolicy
+from .runner import Runner
+from .trial import Job, Result
+
+
+@dataclass(eq=False)
+class Trial:
+    """A plan, and its best model so far.
+
+    Attributes:
+        parent: The trial whose variant it is.
+        cost: The error, with the preset's penalty for size.
+        failure: Why there is no model, if training broke down.
+        stalled: Whether its last round brought too little to be worth another.
+    """
+
+    plan: Plan
+    parent: "Trial | None" = None
+    model: KoopmanModel | None = None
+    error: float = float("inf")
+    cost: float = float("inf")
+    steps: int = 0
+    failure: str | None = None
+    stalled: bool = False
+
+    @property
+    def lineage(self) -> list["Trial"]:
+        """Itself, its parent, and so on."""
+        return [self, *self.parent.lineage] if self.parent else [self]
+
+    @property
+    def generations_without_gain(self) -> int:
+        costs = [trial.cost for trial in self.lineage]
+        return costs.index(min(costs))
+
+
+def ranked(trials: Iterable[Trial]) -> list[Trial]:
+    """Those that have a model, best first."""
+    return sorted((t for t in trials if t.model is not None), key=lambda trial: trial.cost)
+
+
+@dataclass
+class Search:
+    """What all trials of a run share.
+
+    Attributes:
+        most_steps: Bounds every round.
+    """
+
+    data: PreparedData
+    constraints: Constraints
+    runner: Runner
+    seed: int
+    most_steps: int
+    symmetries: Sequence[Symmetry] = ()
+    policy: SearchPolicy = POLICY
+
+    @cached_property
+    def noise(self) -> float:
+        """The error that the sensors' noise alone would cause."""
+        return noise_floor(self.data.train.series)
+
+    def is_enough(self, error: float) -> bool:
+        return self.policy.is_enough(error, self.noise)
+
+    def portable(self, delays: int) -> PreparedData:
+        """The data as a job needs them: without the raw records, which may be open files."""
+        return replace(self.data.with_delays(delays), raw_test=[], extra_tests={})
+
+
+@dataclass
+class SuccessiveHalving:
+    """
+    Attributes:
+        given: Parts that the user has named. They replace those of every plan.
+        rival: The error of the best model of any other kind.
+        alone: Whether the user asked for this preset. It then goes on even if it does badly.
+    """
+
+    search: Search
+    preset: Preset
+    given: Mapping[str, Any] = field(default_factory=dict)
+    rival: float = float("inf")
+    alone: bool = False
+
+    def run(self, rounds: Sequence[Round]) -> list[Trial]:
+        trials = self._first_round()
+        if self.alone:
+            trials = [trial for trial in trials if not trial.plan.is_scaffold]
+        for each in rounds:
+            survivors = self._survivors(trials, each)
+            self._train(survivors, [self.job(trial, each) for trial in survivors])
+        return trials
+
+    @property
+    def _threshold(self) -> float:
+        """Above this error, a trial has no chance to win."""
+        policy = self.search.policy
+        return float("inf") if self.alone else min(policy.hopeless, policy.rival_reach * self.rival)
+
+    def _first_round(self) -> list[Trial]:
+        search, trials = self.search, []
+        new = self._new(self.preset.plans(search.data, search.constraints), None, [])
+        while new:
+            self._train(new, [self._first_job(trial) for trial in new])
+            trials += new
+            parents, new = self._promising(new, trials), []
+            for parent in parents:
+                assert parent.model is not None
+                plans = self.preset.variants(
+                    parent.plan, parent.model, search.data, search.constraints
+                )
+                new += self._new(plans, parent, trials + new)
+        return trials
+
+    def _new(self, plans: Iterable[Plan], parent: Trial | None, known: list[Trial]) -> list[Trial]:
+        """Trials of the plans that have none yet, with all their parts."""
+
+        def name(plan: Plan) -> tuple[object, ...]:
+            return plan.dynamics, plan.label, plan.delays, plan.seed
+
+        names, trials = {name(trial.plan) for trial in known}, []
+        for plan in plans:
+            ignores_given = plan.fit is not None and self.given.keys() & packing.KINDS.keys()
+            if name(plan) not in names and not ignores_given:
+                parts = self.preset.training_parts() | dict(plan.parts) | dict(self.given)
+                trials.append(Trial(replace(plan, parts=parts), parent))
+        return trials
+
+    def _promising(self, latest: list[Trial], trials: list[Trial]) -> list[Trial]:
+        """Those of the latest trials that get variants."""
+        policy, best = self.search.policy, ranked(trials)[:1]
+        if not best:
+            return []
+        near = [t for t in ranked(latest) if t.cost <= policy.parent_reach * best[0].cost]
+        leader = best[0].plan
+        must_grow = self.alone and leader.is_scaffold
+        by_free_runs = leader.parts.get("noise") is None  # The policy's errors are of those.
+        if by_free_runs and self.search.is_enough(best[0].error) and not must_grow:
+            return []
+        if latest[0].parent is None:
+            return near[: policy.first_parents]
+        gaining = [t for t in near if t.generations_without_gain < t.plan.patience]
+        hopeful = [t for t in gaining if t.error < self._threshold]
+        return hopeful[: policy.later_parents]
+
+    def _survivors(self, trials: list[Trial], each: Round) -> list[Trial]:
+        policy, best = self.search.policy, ranked(trials)[: each.size(len(trials))]
+        reach = min(self._threshold, policy.round_reach * best[0].error) if best else 0.0
+        going_on = [trial for trial in best if trial.plan.steps and not trial.stalled]
+        return [trial for trial in going_on if policy.exact < trial.error <= reach]
+
+    def _job(self, trial: Trial, steps: int, earlier: KoopmanModel | None, **windows: Any) -> Job:
+        search, plan = self.search, trial.plan
+        seed = search.seed + 1000 * trial.steps + 1_000_000 * plan.seed
+        data, steps = search.portable(plan.delays), min(steps, search.most_steps)
+        return Job(
+            replace(plan, parent=None), data, steps, seed, earlier, windows, search.symmetries
+        )
+
+    def _first_job(self, trial: Trial) -> Job:
+        plan = trial.plan
+        earlier = trial.parent.model if plan.grows and trial.parent else None
+        windows = {} if plan.first_span is None else {"last": plan.first_span}
+        return self._job(trial, 0 if plan.fit else plan.first_steps, earlier, **windows)
+
+    def job(self, trial: Trial, each: Round) -> Job:
+        """Its next round."""
+        windows: dict[str, Any] = {"growth": each.growth}
+        series = self.search.data.train.series
+        if trial.error > FOLLOWS and series.inputs is None:  # In chaos, long windows teach nothing.
+            windows["last"] = max(4, round(main_period(series)))
+        return self._job(
+            trial, max(1, round(each.steps * trial.plan.steps)), trial.model, **windows
+        )
+
+    def _train(self, trials: list[Trial], jobs: list[Job]) -> None:
+        results = self.search.runner.train(jobs)
+        for trial, job, result in zip(trials, jobs, results, strict=True):
+            self._record(trial, result)
+            trial.steps += job.steps
+
+    def _record(self, trial: Trial, result: Result) -> None:
+        policy, model = self.search.policy, result.model
+        if model is None:
+            trial.failure, trial.stalled = result.failure, True
+            return
+        if trial.plan.fit is not None and trial.model is None:  # The fit has settled its parts.
+            parts = {**trial.plan.parts, **packing.parts_of(model.core)}
+            sizes = {"delays": model.delays, "latent_dim": model.latent_dim}
+            trial.plan = replace(trial.plan, parts=parts, start="paper", **sizes)  # type: ignore[arg-type]
+        small_gain = result.error > (1 - policy.least_gain) * trial.error
+        trial.stalled = small_gain and trial.error < policy.fine
+        model.settings["preset"] = self.preset.name
+        trial.model, trial.error = model, result.error
+        trial.cost = (result.error + policy.exact) * self.preset.size_penalty(trial.plan, model)

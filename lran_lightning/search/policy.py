@@ -1,0 +1,66 @@
+"""Every number that steers the search, with its reason."""
+
+from dataclasses import dataclass
+from math import ceil
+
+
+@dataclass(frozen=True)
+class Round:
+    """A round of successive halving after the first.
+
+    Attributes:
+        kept: The share of all trials that take part, and the `fewest` that do.
+        steps: Its length, as a share of a plan's `steps`.
+        growth: The share of it over which the windows grow to their full length.
+    """
+
+    kept: float
+    fewest: int
+    steps: float
+    growth: float
+
+    def size(self, trials: int) -> int:
+        return max(self.fewest, ceil(self.kept * trials))
+
+
+@dataclass(frozen=True)
+class SearchPolicy:
+    """Errors here are over the signal's spread."""
+
+    rounds: tuple[Round, ...] = (Round(1 / 4, 3, 0.2, 0.5), Round(1 / 12, 1, 2 / 3, 0.3))
+    """Each keeps about a third of the one before, and trains about three times as long."""
+    refit: Round = Round(0, 1, 0.2, 0.3)
+    """The winner starts at its optimum, so the validation data need few steps to act."""
+    first_parents: int = 5
+    """So many of a preset's first plans get variants. They say little yet about a final size."""
+    later_parents: int = 2
+    parent_reach: float = 1.5
+    """A plan that is this many times worse than the leader gets no variants."""
+    round_reach: float = 4.0
+    """Further training seldom gains more than this factor on the leader of the same kind."""
+    rival_reach: float = 8.0
+    """Nor more than this factor on a finished model of another kind."""
+    hopeless: float = 0.8
+    """A model that is no better than this after two sizes is hardly better than the mean."""
+    exact: float = 1e-5
+    """Below this, errors are rounding."""
+    good_enough: float = 5e-4
+    """Below this, a more complex model would serve nobody."""
+    at_noise: tuple[float, float] = (0.8, 1.05)
+    """Times the sensors' noise, which no model can beat. Far below, its estimate was wrong."""
+    fine: float = 0.005
+    least_gain: float = 0.05
+    """An error that is already `fine` gets no more rounds once a round gains less than this."""
+    tie: float = 1.1
+    """Errors within this factor are a tie, which the simpler model wins."""
+    lran_share: float = 0.2
+    lran_reach: float = 5.0
+    """After `lran_share` of its steps, an LRAN that is so many times behind cannot catch up."""
+
+    def is_enough(self, error: float, noise: float) -> bool:
+        """Whether no model can do much better."""
+        low, high = self.at_noise
+        return error <= self.good_enough or low * noise < error <= high * noise
+
+
+POLICY = SearchPolicy()

@@ -1,0 +1,118 @@
+"""One short training of one plan: a stock Trainer on the CPU."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from ..component import changed
+from ..data.prepared import PreparedData
+from ..data.symmetry import Symmetry
+from ..model.koopman import KoopmanModel
+from ..presets.base import Plan
+from ..process_group import ONE_PROCESS
+from ..training.datamodule import PreparedDataModule
+from ..training.keeper import BestModel
+from ..training.module import LRANModule
+from ..training.objectives import FREE_RUNS
+
+SILENT: dict[str, Any] = {
+    "accelerator": "cpu",
+    "precision": "64-true",
+    "max_epochs": -1,
+    "check_val_every_n_epoch": None,
+    "num_sanity_val_steps": 0,
+    "limit_val_batches": 1,
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's banners, and its advice about DataLoaders, which are not used."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=PossibleUserWarning)
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A training, with all that it needs, so that any process can do it.
+
+    Attributes:
+        plan: With every part that it is to be trained with.
+        earlier: The model that it goes on from, or grows from.
+        windows: Changes to the plan's `GrowingWindows`.
+    """
+
+    plan: Plan
+    data: PreparedData
+    steps: int
+    seed: int
+    earlier: KoopmanModel | None = None
+    windows: Mapping[str, Any] = field(default_factory=dict)
+    symmetries: Sequence[Symmetry] = ()
+
+
+@dataclass(frozen=True)
+class Result:
+    """The best model of a training and its validation error, or else why there is none."""
+
+    model: KoopmanModel | None = None
+    error: float = float("inf")
+    failure: str | None = None
+
+
+def _trained(job: Job) -> Result:
+    plan, keeper = job.plan, BestModel()
+    parts = {**plan.parts, "windows": changed(plan.parts["windows"], **job.windows)}
+    module = LRANModule(stochastic=parts.get("noise") is not None)
+    module.follow_plan(replace(plan, parts=parts), job.earlier)
+    trainer = Trainer(
+        **SILENT,
+        max_steps=job.steps,
+        val_check_interval=min(plan.validate_every, job.steps),
+        callbacks=[keeper],
+        plugins=LightningEnvironment(),  # A trial is no part of a cluster's job.
+    )
+    trainer.fit(module, PreparedDataModule(data=job.data, symmetries=list(job.symmetries)))
+    assert keeper.best is not None
+    core = module.to_core(keeper.best["weights"])
+    model = KoopmanModel(core.operator.method, job.data.preprocessor, core)
+    model.settings = {"horizon": job.data.train.horizon, "step": keeper.best["step"]}
+    return Result(model, keeper.lowest)
+
+
+def _fitted(job: Job) -> Result:
+    assert job.plan.fit is not None
+    model = job.plan.fit(job.data)
+    data = job.data.with_delays(model.delays)
+    return Result(model, FREE_RUNS.error(model.core, data, ONE_PROCESS))
+
+
+def train(job: Job) -> Result:
+    """Do the job; with no steps, the plan's closed-form fit. A plan that breaks down just loses."""
+    with quiet_lightning(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(job.seed)
+        try:
+            return _trained(job) if job.steps else _fitted(job)
+        except (ValueError, ArithmeticError, torch.linalg.LinAlgError) as error:
+            return Result(failure=str(error))

@@ -1,0 +1,44 @@
+"""What a module is validated by. Its loss and its windows decide which."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..analysis.validation import free_run_error
+from ..data.prepared import PreparedData
+from ..metrics import VAL_WINDOWS, pooled_error
+from ..model.core import Core
+from ..model.kalman import step_error
+from ..process_group import ProcessGroup
+
+
+@dataclass(frozen=True)
+class Objective:
+    """
+    Attributes:
+        name: The measure as it stands in a sentence.
+        monitor: The key under which it is logged.
+        error: Its value on validation data. All ranks must ask for it.
+        filters: Whether training runs a filter, which takes gaps as they are and makes each step.
+    """
+
+    name: str
+    monitor: str
+    error: Callable[[Core, PreparedData, ProcessGroup], float]
+    filters: bool = False
+
+
+def _pooled(core: Core, data: PreparedData, group: ProcessGroup) -> float:
+    return pooled_error(core, data.val, VAL_WINDOWS, group)
+
+
+def _free_run(core: Core, data: PreparedData, group: ProcessGroup) -> float:
+    return free_run_error(core, data, group=group)
+
+
+def _one_step(core: Core, data: PreparedData, group: ProcessGroup) -> float:
+    return step_error(core, data.val, group)
+
+
+SHORT_FORECASTS = Objective("pooled", "val/pooled_error", _pooled)
+FREE_RUNS = Objective("free-run", "val/free_run_error", _free_run)
+LIKELIHOOD = Objective("one-step", "val/step_error", _one_step, filters=True)
