@@ -17,9 +17,9 @@ from lran_lightning.data.windows import Batch
 from lran_lightning.datamodules import Duffing
 from lran_lightning.model.core import Core
 from lran_lightning.operators.normal_form import resonant_terms
-from lran_lightning.optim import sensitivity
 from lran_lightning.process_group import ONE_PROCESS
 from lran_lightning.report.linearised import frequency_response
+from lran_lightning.training import sensitivity
 from lran_lightning.training.datamodule import ArrayDataModule
 
 
@@ -135,7 +135,7 @@ def test_the_normal_equations_are_those_of_the_whole_jacobian(name, monkeypatch)
     monkeypatch.setattr(sensitivity, "FEWEST_ROWS", 9 if len(name) % 2 else 3)
     core, batch = small_problem(name)
     run, weights = sensitivity.FreeRun(core, core.own_weights()), torch.rand(6, 4).double()
-    found = run.normal_equations(batch, *run.errors(batch), weights)
+    found = run.normal_equations(batch, *run.errors(batch), weights).total
     errors = ((core(batch) - batch.x[..., :4]) * weights.sqrt()[..., None]).flatten()
     rows = torch.autograd.grad(
         errors, run.weights, torch.eye(len(errors)).double(), is_grads_batched=True

@@ -28,7 +28,7 @@ def _ring_downs(count: int, length: int) -> np.ndarray:
 def measure(dynamics: str, count: int, length: int) -> tuple[float, float]:
     """The seconds and the gigabytes of a fit."""
     records, start = _ring_downs(count, length), time.perf_counter()
-    lran.fit(records, dt=0.2, dynamics=dynamics, verbose=False)  # type: ignore[arg-type]
+    lran.fit(records, dt=0.2, dynamics=dynamics, verbose=False)
     return time.perf_counter() - start, peak_memory()
 
 
