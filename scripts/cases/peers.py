@@ -13,6 +13,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+from tools.recorded import note
 from tools.runs import ROOT, error, table, train
 
 from lran_lightning.datamodules import Duffing
@@ -56,6 +57,12 @@ def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
             first, best = min(tried, key=lambda pair: pair[0]["val"])
             others = [trial(settings=best, seed=seed) for seed in range(1, seeds)]
             errors = [found["test"] for found in (first, *others)]
+            name = f"peers/{peer.split()[0].lower()}/{latent}"
+            for seed, value in enumerate(errors):
+                note(f"{name}/error", value, seed)
+                note(f"{name}/times_ours", value / ours, seed)
+                note(f"{name}/best_error", min(errors), seed)
+                note(f"{name}/best_times_ours", min(errors) / ours, seed)
             rows.append((peer, latent, median(errors), min(errors), median(errors) / ours, best))
     header = "Peer", "d", "Error", "Best seed", "Times ours", "Best on validation"
     table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ellipk
 from tools import public_records, systems
+from tools.recorded import note, note_error
 from tools.runs import chosen, hardware, in_a_process, peak_memory, table
 
 import lran_lightning as lran
@@ -89,6 +90,11 @@ def run(options: Namespace) -> None:
     shared = str(options.data.absolute()), options.verbose
     jobs = [(name, seed, *shared) for name in names for seed in seeds]
     results = list(in_a_process(measure, jobs, options.jobs))
+    for (name, seed, *_), result in zip(jobs, results, strict=True):
+        for number, error in enumerate(result["errors"], start=1):
+            note_error(f"records/{name}/error{number}", error, seed)
+        note(f"records/{name}/seconds", result["seconds"], seed)
+        note(f"records/{name}/model", result["model"], seed)
     rows, missed = [], []
     for name in names:
         own = [result for job, result in zip(jobs, results, strict=True) if job[0] == name]
