@@ -30,6 +30,7 @@ _HOMES = {
     "model.koopman": ["KoopmanModel"],
     "analysis.linear_system": ["LinearSystem"],
     "analysis.spectrum": ["Spectrum"],
+    "model.stepping": ["Stepper"],
     "model.storage": ["load"],
     "networks.composite": ["StateDecoder"],
     "networks.convolutional": ["ConvDecoder", "ConvEncoder"],
@@ -128,6 +129,7 @@ __all__ = [
     "Splits",
     "StableOperator",
     "StateDecoder",
+    "Stepper",
     "StopOnSignal",
     "Symmetry",
     "Trajectory",
@@ -151,6 +153,7 @@ if TYPE_CHECKING:
     from .metrics import ForecastError
     from .model.dependence import Dependence
     from .model.koopman import KoopmanModel
+    from .model.stepping import Stepper
     from .model.storage import load
     from .networks.composite import StateDecoder
     from .networks.convolutional import ConvDecoder, ConvEncoder
