@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import LRANError, builtin
 from ..operators.normal_form import NormalFormOperator
 from .equilibria import PhaseSpace
+from .spectrum import Spectrum
 
 POINTS, PHASES = 100, 256
 STEADY = 2e-3  # Growth over a period. Where it is always below this, no crossing of 0 counts.
@@ -103,7 +104,7 @@ def _settled(operator: NormalFormOperator, mode: int, radii: Tensor) -> tuple[Te
     state = torch.complex(*radii.new_zeros(2, len(radii), operator.modes))
     growth, turning = (part[0] for part in field.rates(state.real))
     real = torch.arange(operator.modes, device=radii.device) >= pairs
-    turns = (turning / turning[mode]).nan_to_num(0, 0, 0).round() * ~real
+    turns = (turning / turning[mode]).nan_to_num(0, 0, 0).round().masked_fill(real, 0)
     follows = real | ((turns.abs() > 1) & (growth[mode] > 0))
     state[:, mode], turns[mode] = radii, 1
     for _ in range(300 if follows.any() else 1):
@@ -156,8 +157,9 @@ def _by_simulation(space: PhaseSpace, rate: complex, shape: np.ndarray, place: i
             early = np.stack([found.amplitudes, found.frequencies, found.growth_rates], 1)[1:4]
             # Where other modes beat with this one, successive cycles disagree.
             rates = early[:, 2] / early[:, 1]
-            if len(early) == 3 and np.ptp(early[:, 1]) < 0.2 * early[0, 1]:
-                rows += [early[0].tolist()] * bool(rates.min() > -STEADY or rates.max() < STEADY)
+            regular = len(early) == 3 and np.ptp(early[:, 1]) < 0.2 * early[0, 1]
+            if regular and (rates.min() > -STEADY or rates.max() < STEADY):
+                rows.append(early[0].tolist())
     if len(rows) < 5:
         raise LRANError('This mode does not swing by itself. Fit with dynamics="normal_form".')
     table = np.array(sorted(rows)).reshape(-1, 3)
@@ -194,19 +196,24 @@ def backbone_of(space: PhaseSpace, mode: int, channel: int | str) -> Backbone:
     )
     if np.isnan(space.channel(space.visited[:1, None], place)).any():
         raise LRANError(f"Channel {channel!r} is missing in the training data. Choose another.")
+    matrix = space.main_jacobian()
+    unlisted = Spectrum.of(matrix, evidence=space.evidence(space.main_point()[0], matrix)).unlisted
     if isinstance(operator, NormalFormOperator):
-        count = operator.pairs
+        growth, angles = operator.field().linear.cpu().numpy().reshape(2, -1)
+        rates, turning = growth + 1j * np.abs(angles), np.arange(operator.pairs)
     else:
-        values, shapes = np.linalg.eig(space.main_jacobian().T)
+        values, shapes = np.linalg.eig(matrix.T)
         rates = np.log(values.astype(complex) + 1e-300)
         turning = np.flatnonzero((values.imag > 0) & (rates.imag > -4 * rates.real))
-        count, turning = len(turning), turning[np.argsort(rates.imag[turning])]
+        turning = turning[np.argsort(rates.imag[turning])]
+    turning = turning[~np.isclose(np.exp(rates[turning, None]), unlisted, atol=1e-4).any(1)]
+    count = len(turning)
     if not isinstance(mode, int) or not 0 <= mode < count:
         raise LRANError(
             f"mode is {mode!r}, but {count} of the model's modes oscillate. See spectrum()."
         )
     if isinstance(operator, NormalFormOperator):
-        found = _of_normal_form(space, mode, place)
+        found = _of_normal_form(space, int(turning[mode]), place)
     else:
         found = _by_simulation(space, rates[turning[mode]], shapes[:, turning[mode]], place)
     # Where a channel's swing stops rising, an amplitude would name two points.

@@ -14,12 +14,20 @@ from ..data.preprocessor import Preprocessor
 from ..data.tensors import to_tensor
 from ..errors import LRANError
 from ..model.core import Core
+from ..operators.base import Operator
 from ..operators.normal_form import NormalFormOperator
+from ..operators.regression import RegressionOperator
+from .evidence import explained_shares
 from .spectrum import Spectrum
 
 NEWTON_STEPS = 30
+MOST_NEWTON_VALUES = 4096  # In all starts together, since a large state makes each costly.
+LONGEST_MOVE = 0.25  # Of one Newton step, as a share of the data's range.
 MARGIN = 0.15  # Of the data's range in each latent coordinate.
-DISTINCT = 0.02
+DISTINCT = 0.02  # Likewise. Closer equilibria count as one.
+NEAR = 0.15  # Likewise. The data support an equilibrium if they come this close.
+ZERO_IN_REACH = 1.5  # Standard deviations. If 0 is further from the inputs' mean, that is held.
+LEAST_SHARE = 0.005  # Of the data's motion about an equilibrium, for a mode of a delay state.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +38,15 @@ class Equilibrium:
         state: In the user's shape and units.
         spectrum: Of the dynamics linearised there.
         inputs: The constant inputs under which it rests; None without inputs.
+        supported: Whether the training data come near it. Otherwise the model only extrapolates
+            to it, and the real system may have no such equilibrium.
     """
 
     state: np.ndarray
     spectrum: Spectrum
     inputs: np.ndarray | None
     _latent: np.ndarray = field(repr=False)
+    supported: bool = True
 
     @property
     def stable(self) -> bool:
@@ -52,6 +63,21 @@ def check_bounded(forecast: Tensor, start: Tensor) -> None:
         )
 
 
+def linearised_step(
+    operator: Operator, z: Tensor, u: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The step from each row, and its matrices there: z_next ~ step + dz K + du B."""
+    if isinstance(operator, RegressionOperator):  # Its many functions make autograd slow.
+        values, K = operator.linearised(z)
+        return operator.shifted(z, values @ operator.weights), K, None
+    with torch.inference_mode(False), torch.enable_grad():
+        leaves = [x.clone().requires_grad_() for x in (z, u) if x is not None]
+        after = operator.step(leaves[0], None if u is None else leaves[1])
+        columns = [torch.autograd.grad(c, leaves, retain_graph=True) for c in after.sum(0)]
+    K, *B = (torch.stack(parts, 2) for parts in zip(*columns, strict=True))
+    return after.detach(), K, B[0] if B else None
+
+
 class PhaseSpace:
     """A model's step under constant inputs, in the latent region that its data `visited`."""
 
@@ -62,7 +88,10 @@ class PhaseSpace:
         visited: Tensor | None,
         states: Callable[..., Tensor],
         inputs: Any,
+        evidence: Tensor | None = None,
     ) -> None:
+        """`evidence` is what `weigh` found for the operator's own matrix."""
+        self._evidence = None if evidence is None else evidence.cpu().numpy()
         self.core, self.preprocessor, self._states = core, preprocessor, states
         like, count = core.operator.fixed, core.sizes.inputs
         if visited is None:  # Files of version 1 have none, and their linear models need none.
@@ -75,7 +104,8 @@ class PhaseSpace:
             if given.numel() != count or not given.isfinite().all():
                 raise LRANError(f"Expected {count} finite inputs, received {given.tolist()}.")
             self.u = preprocessor.scale_inputs(given.reshape(1, count))
-            self.u = self.u * (inputs is not None or bool(self.u.abs().max() < 1.5))
+            if inputs is None and self.u.abs().max() >= ZERO_IN_REACH:
+                self.u = torch.zeros_like(self.u)
         elif inputs is not None:
             raise LRANError("The model was trained without control inputs. Leave inputs out.")
         self.low, self.high = self.visited.amin(0), self.visited.amax(0)
@@ -95,46 +125,80 @@ class PhaseSpace:
         return self.preprocessor.channel(decoded[..., -self.core.sizes.features :], place)
 
     def linearised(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The step from each row, and its matrices there: z_next ~ step + dz K + du B."""
-        with torch.inference_mode(False), torch.enable_grad():
-            u = self.held(len(z))
-            leaves = [x.clone().requires_grad_() for x in (z, u) if x is not None]
-            after = self.core.operator.step(leaves[0], None if u is None else leaves[1])
-            columns = [torch.autograd.grad(c, leaves, retain_graph=True) for c in after.sum(0)]
-        K, *B = (torch.stack(parts, 2) for parts in zip(*columns, strict=True))
-        return after.detach(), K, B[0] if B else None
+        """`linearised_step` under the held inputs."""
+        return linearised_step(self.core.operator, z, self.held(len(z)))
 
-    @cached_property
-    def points(self) -> Tensor:
-        """The latent equilibria, by Newton's method from the visited states and between them."""
-        is_linear, visited = self.core.operator.is_linear, self.visited
-        z = torch.cat([visited[:1] * 0, visited, (visited + visited.roll(7, 0)) / 2])
-        z, eye = z[:1] if is_linear else z, torch.eye(z.shape[1]).to(z)
-        if isinstance(operator := self.core.operator, NormalFormOperator) and operator.pairs:
+    def _newton(self, z: Tensor) -> Tensor:
+        """The move from each row to where its linearisation rests."""
+        after, K, _ = self.linearised(z)
+        change = (torch.eye(z.shape[1]).to(z) - K).nan_to_num(0, 0, 0)
+        return ((after - z)[:, None] @ torch.linalg.pinv(change, atol=1e-12))[:, 0]
+
+    def _rests(self, z: Tensor, size: Tensor) -> Tensor:
+        return ((self.linearised(z)[0] - z) / size).abs().amax(1) < 1e-9
+
+    def _roots(self) -> Tensor:
+        """Where Newton's method ends from the visited states and from points between them."""
+        visited, operator = self.visited, self.core.operator
+        z = torch.cat([torch.zeros_like(visited[:1]), visited, (visited + visited.roll(7, 0)) / 2])
+        if isinstance(operator, NormalFormOperator) and operator.pairs:
             z[:, : 2 * operator.pairs] = 0  # A mode that turns cannot rest anywhere else.
             z = z.unique(dim=0)
+        z = z[:: 1 + z.numel() // MOST_NEWTON_VALUES]
         settled = z[:0]
-        for _ in range(2 if is_linear else NEWTON_STEPS):
-            after, K, _ = self.linearised(z)
-            inverse = torch.linalg.pinv((eye - K).nan_to_num(0, 0, 0), atol=1e-12)
-            move = ((after - z)[:, None] @ inverse)[:, 0]
-            far = (move / self.size).abs().amax(1, keepdim=True) * (not is_linear)
-            z, done = z + move / (4 * far).clamp(min=1), (far[:, 0] < 1e-12) & (not is_linear)
+        for _ in range(NEWTON_STEPS):
+            move = self._newton(z)
+            length = (move / self.size).abs().amax(1, keepdim=True)
+            z, done = z + move / (length / LONGEST_MOVE).clamp(min=1), length[:, 0] < 1e-12
             z, settled = z[~done], torch.cat([settled, z[done]])
             if not len(z):
                 break
         z = torch.cat([settled, z])
-        rests = ((self.linearised(z)[0] - z) / (self.size + is_linear)).abs().amax(1) < 1e-9
-        within = (z - z.clamp(self.low, self.high)).abs() <= MARGIN * self.size
-        within |= (z.abs().amax(1, keepdim=True) < 1e-9) & self.core.operator.continuous
-        found = z[:0]
-        z = z[rests & (within.all(1) | is_linear)]
+        return z[self._rests(z, self.size)]
+
+    @cached_property
+    def points(self) -> Tensor:
+        """The latent equilibria: supported ones first, and of those the one nearest most data."""
+        if self.core.operator.is_linear:
+            z = torch.zeros_like(self.visited[:1])
+            for _ in range(2):  # The second move removes the rounding errors of the first.
+                z = z + self._newton(z)
+            return z[self._rests(z, self.size + 1)]
+        z = self._roots()
+        within = ((z - z.clamp(self.low, self.high)).abs() <= MARGIN * self.size).all(1)
+        if self.core.operator.continuous:  # A normal form is built about its origin.
+            within |= z.abs().amax(1) < 1e-9
+        found, z = z[:0], z[within]
         while len(z):
             found, z = torch.cat([found, z[:1]]), z[self.distance(z, z[:1])[:, 0] >= DISTINCT]
         if len(found) < 2:
             return found
-        nearest = torch.cdist(visited / self.size, found / self.size).argmin(1)
-        return found[nearest.bincount(minlength=len(found)).argsort(descending=True, stable=True)]
+        nearest = torch.cdist(self.visited / self.size, found / self.size).argmin(1)
+        found = found[nearest.bincount(minlength=len(found)).argsort(descending=True, stable=True)]
+        supported = self.supported(found)
+        return torch.cat([found[supported], found[~supported]])
+
+    def supported(self, z: Tensor) -> Tensor:
+        """Whether the data come near each row. A linear model holds everywhere or nowhere."""
+        if self.core.operator.is_linear:
+            return torch.ones_like(z[:, 0], dtype=torch.bool)
+        return self.distance(z, self.visited).amin(1) <= NEAR
+
+    def evidence(self, point: Tensor, matrix: np.ndarray) -> np.ndarray | None:
+        """For the eigenvalues of the Jacobian at this point, as `Spectrum.of` takes it.
+
+        A state of delays has more coordinates than the system has. The data keep to a surface in
+        it, and eigenvalues whose modes point off that surface belong to the model alone.
+        """
+        operator = self.core.operator
+        if not isinstance(operator, RegressionOperator) or operator.history == 1:
+            return self._evidence
+        spectrum = Spectrum.of(matrix)
+        order = self.distance(point[None], self.visited)[0].argsort()
+        offsets = (self.visited[order[: max(8, len(order) // 4)]] - point).cpu().numpy()
+        shares = explained_shares(spectrum, offsets, LEAST_SHARE)
+        mu = spectrum.discrete
+        return np.stack([mu.real, mu.imag, shares, shares > 0], 1)
 
     def distance(self, first: Tensor, second: Tensor) -> Tensor:
         """Between all pairs of rows, as a share of the data's range."""
@@ -154,5 +218,9 @@ class PhaseSpace:
         inputs = (
             None if self.u is None else self.preprocessor.unscale_inputs(self.u)[0].cpu().numpy()
         )
-        found = zip(self.states(self.points), matrices, self.points.cpu().numpy(), strict=True)
-        return [Equilibrium(state, Spectrum.of(K, dt), inputs, z) for state, K, z in found]
+        states, supported = self.states(self.points), self.supported(self.points).tolist()
+        found = []
+        for state, K, z, near in zip(states, matrices, self.points, supported, strict=True):
+            spectrum = Spectrum.of(K, dt, evidence=self.evidence(z, K))
+            found.append(Equilibrium(state, spectrum, inputs, z.cpu().numpy(), near))
+        return found

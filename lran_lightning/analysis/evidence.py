@@ -4,19 +4,53 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.records import usual_length
 from ..data.windows import Windows
 from ..model.core import Core
+from ..operators.normal_form import NormalFormOperator
 from .spectrum import Spectrum
 
 WINDOWS = 512
 LARGE_SHARE = 0.02  # Such a mode shapes the forecasts, so it is listed even if it fits badly.
-UNEXPLAINED = 0.25
+UNEXPLAINED = 0.25  # Of an eigenfunction's variance, which its eigenvalue may fail to foretell.
+EVIDENT_GROWTH = 100.0  # A mode that grew this much within a record could not have stayed small.
 
 
 def _linear_shares(phi: np.ndarray, modes: np.ndarray, paired: np.ndarray) -> np.ndarray:
     """The variance of phi_k mode_k, plus its conjugate if it has one."""
     alone = (np.abs(phi) ** 2).mean(0) * (np.abs(modes) ** 2).sum(1)
     return np.where(paired, 2 * alone + 2 * ((phi**2).mean(0) * (modes**2).sum(1)).real, alone)
+
+
+def explained_shares(spectrum: Spectrum, rows: np.ndarray, least: float) -> np.ndarray:
+    """The share of the rows' squares that each mode explains beyond the stronger modes.
+
+    Modes are taken one by one, with their conjugates, while they explain the `least` share. The
+    others get 0. Unlike a split into modes, this is not upset by modes that are nearly parallel.
+    """
+    shapes, total = np.linalg.pinv(spectrum._vectors), float((rows**2).sum()) or 1.0
+    shares, taken, left = np.zeros(len(spectrum)), np.empty((0, rows.shape[1])), total
+
+    def spanned(k: int) -> np.ndarray:
+        return np.vstack([taken, shapes[k].real, shapes[k].imag])
+
+    def missed(k: int) -> float:
+        directions = spanned(k).T
+        return float(
+            ((directions @ np.linalg.lstsq(directions, rows.T, 1e-9)[0] - rows.T) ** 2).sum()
+        )
+
+    waiting = spectrum.distinct.tolist()
+    while waiting:
+        best = min(waiting, key=missed)
+        share = (left - missed(best)) / total
+        if share < least and len(taken):
+            break
+        count = 2 if spectrum._is_paired(best) else 1
+        shares[best : best + count] = max(share, least)
+        taken, left = spanned(best), missed(best)
+        waiting.remove(best)
+    return shares
 
 
 def _obeyed(spectrum: Spectrum, phi: np.ndarray, forecast: np.ndarray) -> np.ndarray:
@@ -61,9 +95,10 @@ def weigh(
     if trained:
         whole = core.decode(z)[:, -sizes.features :]
         for k in spectrum.distinct:
-            part = torch.from_numpy((1 + paired[k]) * np.outer(phi[:, k], dual[k]).real)
+            count = 2 if paired[k] else 1
+            part = torch.from_numpy(count * np.outer(phi[:, k], dual[k]).real)
             change = core.decode(z - part.to(device))[:, -sizes.features :] - whole
-            energy[k : k + 1 + paired[k]] = float(change.double().square().sum(1).mean())
+            energy[k : k + count] = float(change.double().square().sum(1).mean())
         batch = windows.sample(WINDOWS // 4).to(device)
         path = core.encode(batch.x)
         ahead = core.follow(path[0], batch)
@@ -73,8 +108,14 @@ def weigh(
         far = np.abs(level) ** 2 * (np.abs(dual @ readout[:, newest]) ** 2).sum(1) > 100 * variance
         listed |= far & (np.abs(spectrum.discrete - 1) < 1e-3)
         listed |= ~(energy < LARGE_SHARE * variance)
-        given = np.linalg.eigvals(operator.fixed.double().cpu().numpy())
-        given = np.exp(given) if operator.continuous else given
-        listed |= np.isclose(spectrum.discrete[:, None], given, rtol=0, atol=1e-9).any(1)
+    elif isinstance(operator, NormalFormOperator):
+        # Its nonlinear terms can hold a weak mode at a small amplitude, whatever its eigenvalue.
+        growth = spectrum.growth_rates * usual_length(windows.series)
+        listed = (growth < np.log(EVIDENT_GROWTH)) | ~(energy < LARGE_SHARE * variance)
+    given = np.linalg.eigvals(operator.fixed.double().cpu().numpy())
+    given = np.exp(given) if operator.continuous else given
+    listed |= np.isclose(spectrum.discrete[:, None], given, rtol=0, atol=1e-9).any(1)
+    if not listed.any():
+        listed[:] = True
     mu, shares = spectrum.discrete, np.clip(np.nan_to_num(energy / variance, nan=1.0), 0, 1)
-    return torch.from_numpy(np.stack([mu.real, mu.imag, shares, listed | (not listed.any())], 1))
+    return torch.from_numpy(np.stack([mu.real, mu.imag, shares, listed], 1))

@@ -53,6 +53,10 @@ class FreeRuns:
     def _means(self, values: np.ndarray) -> np.ndarray:
         return (values * self.weights).sum(0) / self.weights.sum(0)
 
+    def squared_errors(self, forecast: np.ndarray) -> np.ndarray:
+        """`(lead, run)`, of this or any other forecast."""
+        return self._squares(forecast - self.truth)
+
     def mean_square(self) -> float:
         return float(self._means(self._squares(self.forecast - self.truth)).mean())
 

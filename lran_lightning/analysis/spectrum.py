@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import LRANError
 
-DEFECTIVE = 1e7
+DEFECTIVE = 1e7  # The condition of the eigenvectors, above which they cannot rebuild a state.
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> bool:
@@ -147,7 +147,8 @@ class Spectrum:
         unit = "continuous" if self.dt else "per step"
         lines = [f"{'discrete':>20} {unit:>24} {'frequency':>10} {'residual':>9} {'share':>8}"]
         errors = self.growth_rate_errors, self.frequency_errors
-        lines[0] += f" {'s.e. growth':>12} {'s.e. freq.':>11}" * (errors[0] is not None)
+        if errors[0] is not None:
+            lines[0] += f" {'s.e. growth':>12} {'s.e. freq.':>11}"
         for index in self.distinct[:most]:
             mu, rate = self.discrete[index], self.continuous[index]
             paired = self._is_paired(index)

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from ..analysis.skill import common_errors, skill_of
 from ..data.defaults import identified
 from ..data.linear import LinearSystem
 from ..data.pod import pod
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.records import by_value, records_of
-from ..data.windows import Batch
+from ..data.windows import Batch, Windows
 from ..metrics import pooled_error
 from ..model.core import Core
 from ..model.dependence import Interpolation
@@ -23,6 +24,9 @@ from .dynamics import drive_of, elapsed_of, fit_dynamics, least_squares
 
 MOST_PAIRS = 20_000
 MOST_RANK = 512
+BETTER = 0.97  # A larger model must lower the error to this share, or the smaller one is kept.
+ROUNDING = 1e-14  # Smaller errors are ties.
+UNPREDICTABLE = 0.5  # Above this pooled error, most steps of a window are past any skill.
 
 
 @dataclass
@@ -122,19 +126,31 @@ def best_dmd(data: PreparedData, ranks: Iterable[int], continuous: bool = False)
     (x, y), elapsed = pairs.x.numpy(), elapsed_of(pairs)
     drive = drive_of(pairs, drift=data.preprocessor.offset is not None)
     judge = data.val if len(data.val) else data.train
-    best, lowest = None, np.inf
+    fits = []
     for origin in _origins(data, pairs, ranks[-1]):
         modes, duals = _bases(x - origin, ranks[-1])
         before, after = (x - origin) @ modes, (y - origin) @ modes
         for rank in sorted({min(rank, modes.shape[1]) for rank in ranks}):
             found = fit_dynamics(before[:, :rank], after[:, :rank], drive, elapsed, continuous)
             flowing = continuous or elapsed is not None
-            fit = LinearFit(origin, modes[:, :rank], *found, flowing, duals[:rank])
-            error = pooled_error(fit.core(data), judge)
-            if best is None or error < 0.97 * lowest - 1e-20:  # A near tie goes to the simpler.
-                best, lowest = fit, error
-    assert best is not None
-    return best
+            fits.append(LinearFit(origin, modes[:, :rank], *found, flowing, duals[:rank]))
+    errors = _errors([fit.core(data) for fit in fits], data, judge)
+    best = 0
+    for index, error in enumerate(errors):
+        if error < BETTER * errors[best] - 1e-20:
+            best = index
+    return fits[best]
+
+
+def _errors(cores: list[Core], data: PreparedData, judge: Windows) -> list[float]:
+    """Mean squared errors over a window, or over its early steps if only those can be foretold."""
+    errors = [pooled_error(core, judge) for core in cores]
+    if min(errors) < UNPREDICTABLE or judge.series.inputs is not None or len(cores) == 1:
+        return errors
+    series, training = judge.series, data.train.series
+    skills = [skill_of(core, series, training, judge.delays) for core in cores]
+    found = [skill for skill in skills if skill is not None]
+    return [error**2 for error in common_errors(found)] if found else errors
 
 
 def best_linear(
@@ -154,8 +170,8 @@ def best_linear(
     judge = data.val if len(data.val) else data.train
     if system.looped:
         judge = judge.of_length(judge.stride + 1)
-    dmd, own = (pooled_error(fit.core(data), judge) + 1e-14 for fit in (plain, found))
-    return found if own < odds * dmd else plain
+    dmd, own = _errors([plain.core(data), found.core(data)], data, judge)
+    return found if own + ROUNDING < odds * (dmd + ROUNDING) else plain
 
 
 def interpolated_dmd(data: PreparedData, ranks: Iterable[int]) -> Core:

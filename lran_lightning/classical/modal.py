@@ -61,7 +61,8 @@ def _oscillations(s: np.ndarray, elapsed: np.ndarray | None, count: int, slowest
     energy = (before @ vectors).var(0) * (np.abs(np.linalg.pinv(vectors)) ** 2).sum(1)
     found = found[np.argsort(-energy[found])[:count]]
     found = found[np.argsort(rates[found].imag)]
-    rest = drift @ vectors[:, found] / (values[found] - (elapsed is None))
+    changes = values[found] - 1 if elapsed is None else values[found]
+    rest = drift @ vectors[:, found] / changes
     return rates[found], np.vstack(
         [np.pad(vectors[:, found], ((0, s.shape[2] - rank), (0, 0))), rest]
     )

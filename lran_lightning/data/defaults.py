@@ -222,3 +222,9 @@ def noise_floor(series: Series) -> float:
             1 + weights[: 2 * side] @ weights[: 2 * side]
         )
     return float((missed / (values[side].var(0).sum() or 1.0)) ** 0.5)
+
+
+def channel_noise(series: Series) -> np.ndarray:
+    """The standard deviation of each channel's noise, by `noise_floor`."""
+    channels = (replace(series, features=column[:, None]) for column in series.features.T)
+    return np.array([noise_floor(own) * own.features.std() for own in channels])

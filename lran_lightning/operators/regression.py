@@ -1,0 +1,70 @@
+"""A step that is linear in its weights, so that a regression finds them."""
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import LRANError
+from ..networks.bases import Basis, GaussianBasis
+from ..sizes import Sizes
+from .base import Operator
+
+PRINTED_TERMS = 20
+
+
+class RegressionOperator(Operator):
+    """z = [a_(t-k+1), ..., a_t] holds the last k values of a, and a_(t+1) = phi(z) W."""
+
+    def __init__(self, basis: Basis, outputs: int) -> None:
+        """
+        Args:
+            basis: The functions phi.
+            outputs: The size of a.
+        """
+        super().__init__()
+        self.basis, self.outputs = basis, outputs
+        self.history = len(basis.centre) // outputs
+        self.weights = nn.Parameter(torch.zeros(len(basis), outputs, dtype=torch.float64))
+
+    def build(self, sizes: Sizes) -> None:
+        if sizes.inputs:
+            raise LRANError("A regression of one step takes no inputs. Use a NonlinearOperator.")
+
+    def shifted(self, z: Tensor, newest: Tensor) -> Tensor:
+        """z with one more value of a, and without its oldest."""
+        if self.history == 1:
+            return newest
+        return torch.cat([z[:, self.outputs :], newest], 1)
+
+    def step(self, z: Tensor, u: Tensor | None) -> Tensor:
+        return self.shifted(z, self.basis(z) @ self.weights)
+
+    def linearised(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """phi at each row, and the step's Jacobian there: a change dz becomes dz J."""
+        values, jacobian = self.basis.linearised(z, self.weights)
+        if self.history > 1:
+            shift = torch.eye(z.shape[1]).to(z)[:, self.outputs :]
+            jacobian = torch.cat([shift.expand(z.shape[0], -1, -1), jacobian], 2)
+        return values, jacobian
+
+    def equations(self, dt: float | None = None) -> str:
+        basis, latent = self.basis, len(self.basis.centre)
+        states = [f"z{k + 1}" for k in range(latent)]
+        older = latent - self.outputs
+        lines = [f"{states[k]}' = {states[k + self.outputs]}" for k in range(older)]
+        for name, column in zip(states[older:], self.weights.T, strict=True):
+            lines.append(f"{name}' = {_largest_terms(column, basis.names())}")
+        for k, axis in enumerate(basis.axes.T):
+            terms = torch.cat([axis, -basis.centre[None] @ axis])
+            lines.append(f"s{k + 1} = {_largest_terms(terms, [*states, ''])}")
+        notes = "A prime marks the next step. Each s is held near its range in the training data."
+        if isinstance(basis, GaussianBasis):
+            notes += " Each g is a Gaussian about a state of those data."
+        return "\n".join([*lines, notes])
+
+
+def _largest_terms(weights: Tensor, names: list[str]) -> str:
+    shown = sorted(weights.abs().argsort(descending=True)[:PRINTED_TERMS].tolist())
+    text = " + ".join(f"{float(weights[k]):.4g} {names[k]}".strip() for k in shown)
+    if len(shown) < len(names):
+        text += f" + {len(names) - len(shown)} terms with smaller weights"
+    return text.replace("+ -", "- ")
