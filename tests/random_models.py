@@ -69,6 +69,7 @@ OPTIONS = {
     "resonant": lambda: random_model(lran.NormalFormOperator(resonances=[1, 2]), inputs=0),
     "own": lambda: random_model(OwnOperator()),
     "stochastic": lambda: random_model(lran.DenseOperator(), inputs=0, stochastic=True),
+    "stochastic driven": lambda: random_model(_nonlinear(dead_time=[1, 0]), stochastic=True),
     "stochastic nonlinear": lambda: random_model(
         _nonlinear(feedthrough=True, dead_time=[0, 1]),
         latent=2,

@@ -7,15 +7,19 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import torch
+from random_models import OPTIONS
 from support import cli, curved, refusal, skip_without_export
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import hopf
 from test_reliability import Signal, assert_same_run
 
 import lran_lightning as lran
+from lran_lightning.model import export
+from lran_lightning.model.stepping import Recursion, Stepper
 
 pytestmark = pytest.mark.usefixtures("workdir")
 # SOAP's first bases are partly arbitrary, so it would magnify the rounding of two ranks.
@@ -74,15 +78,137 @@ def test_it_fits_resumes_saves_reports_and_exports(name, short_search, request):
     for twins in (lran.load("copy.ckpt"), model), (module.to_model(), lran.load("whole/last.ckpt")):
         np.testing.assert_array_equal(*(forecast(twin, name)[2] for twin in twins))
 
+    assert_every_form_agrees(model.at(0.5) if name == "family" else model)
+
+    # The export's time grows with its steps, and a normal form's step is a whole integration.
+    at = ["--parameters=0.5"] if name == "family" else []
+    steps = 1 if name == "normal_form" else 2
+    session = exported("copy.ckpt", f"--steps={steps}", *at)
+    history, inputs, expected = forecast(model, name)
+    if inputs is not None:
+        inputs = inputs[None, : session.get_inputs()[1].shape[1]]
+    (found,) = session.run(None, feeds(history=history[None], inputs=inputs))
+    np.testing.assert_allclose(found[0], expected[:steps], atol=1e-4)
+
+
+def exported(path, *options):
     onnxruntime = pytest.importorskip("onnxruntime")
     skip_without_export()
-    at = ["--parameters=0.5"] * (name == "family")
-    cli("export", "copy.ckpt", "--output=model.onnx", "--steps=6", *at)
-    history, inputs, expected = forecast(model, name)
-    feeds = {"history": history[None]} | ({} if inputs is None else {"inputs": inputs[None]})
-    session = onnxruntime.InferenceSession("model.onnx")
-    (found,) = session.run(None, {key: value.astype(np.float32) for key, value in feeds.items()})
-    np.testing.assert_allclose(found[0], expected, atol=1e-4)
+    cli("export", path, "--output=model.onnx", *options)
+    return onnxruntime.InferenceSession("model.onnx")
+
+
+def feeds(**arrays):
+    return {name: a.astype(np.float32) for name, a in arrays.items() if a is not None}
+
+
+def record(model, rows):
+    """Two random records, and their inputs."""
+    rng, count = np.random.default_rng(0), model.core.sizes.inputs
+    states = 0.5 * rng.standard_normal((2, rows, *model.state_shape))
+    return states, rng.standard_normal((2, rows, count)) if count else None
+
+
+def part(inputs, index):
+    return None if inputs is None else inputs[:, index]
+
+
+def stepped(step, state, inputs, rows):
+    outputs = []
+    for row in rows:
+        state, output = step(state, part(inputs, row))
+        outputs.append(output)
+    return np.stack(outputs, 1)
+
+
+def assert_every_form_agrees(model, steps=7):
+    """The stepper, python-control, and the modules from which the graphs are traced."""
+    delays, stepper = model.delays, Stepper(model)
+    states, inputs = record(model, delays + steps)
+    history, past = states[:, :delays], part(inputs, slice(delays))
+    expected, later = model.predict(history, steps, inputs=inputs), range(delays, delays + steps)
+    agrees = partial(np.testing.assert_allclose, atol=1e-5 * np.abs(expected).max())
+
+    state = stepper.start(history, inputs=past)
+    agrees(stepped(stepper.step, state, inputs, later), expected)
+    agrees(stepper.output(state, part(inputs, delays)), expected[:, 0])
+
+    system, times = stepper.to_control(), (model.dt or 1) * np.arange(steps)
+    driven = 0 if inputs is None else inputs[0, delays:].T
+    response = control.input_output_response(system, times, driven, state[0, : system.nstates])
+    agrees(response.y.T, expected[0])
+
+    def tensors(*arrays):
+        return [None if array is None else torch.as_tensor(array) for array in arrays]
+
+    every, rows = model._interval(None), export.input_rows(model, steps)
+    whole = export.ForecastGraph(model, steps, every)
+    agrees(whole(*tensors(history, part(inputs, slice(rows)))), expected)
+    recursion = Recursion(model, None)
+    start = export.StartGraph(recursion)(*tensors(history, past))
+    step = export.StepGraph(recursion, model.state_shape, torch.float64)
+    agrees(stepped(lambda *given: step(*tensors(*given)), start, inputs, later), expected)
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_every_operator_option_agrees_in_every_form(name):
+    assert_every_form_agrees(OPTIONS[name]())
+
+
+# These two hold every operation that the stepping form adds to a forecast.
+@pytest.mark.parametrize("name", ["all at once", "stochastic nonlinear"])
+def test_the_stepping_graphs_agree_with_predict(name):
+    model = OPTIONS[name]()
+    model.save("model.ckpt")
+    step = exported("model.ckpt", "--stepping")
+    start = type(step)("model.start.onnx")
+    states, inputs = record(model, 12)
+    states[:, 3, 0] = states[:, 4] = np.nan
+    (state,) = start.run(None, feeds(history=states[:, :3], inputs=inputs[:, :3]))
+
+    def advance(state, u, measurement=states[:, 4]):
+        measurement = measurement if model.stochastic else None
+        return step.run(None, {"state": state} | feeds(inputs=u, measurement=measurement))
+
+    known = 6 if model.stochastic else 3
+    for row in range(3, known):
+        state, _ = advance(state, inputs[:, row], states[:, row])
+    expected = model.predict(states[:, :known], 12 - known, inputs=inputs)
+    np.testing.assert_allclose(
+        stepped(advance, state, inputs, range(known, 12)), expected, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("name", ["stochastic", "stochastic nonlinear"])
+def test_a_stepper_carries_the_filter_that_predict_runs(name):
+    model = OPTIONS[name]()
+    stepper, (states, inputs) = Stepper(model), record(model, 14)
+    states[:, 5, 0] = states[:, 7:9] = np.nan
+    state = stepper.start(states[:, :4], inputs=part(inputs, slice(4)))
+    for row in range(4, 10):
+        state, _ = stepper.step(state, part(inputs, row), states[:, row])
+    expected = model.predict(states[:, :10], 4, inputs=inputs)
+    np.testing.assert_allclose(stepped(stepper.step, state, inputs, range(10, 14)), expected, 1e-5)
+
+
+def test_steppers_and_exports_name_what_is_wrong(capsys):
+    model = OPTIONS["feed-through"]()
+    stepper, (states, inputs) = Stepper(model), record(model, 3)
+    state = stepper.start(states[0], inputs=inputs[0])
+    calls = {
+        "inputs of shape": lambda: stepper.start(states[0], inputs=inputs[0, :2]),
+        "from start": lambda: stepper.step(state[1:], [0, 0]),
+        "Give inputs": lambda: stepper.output(state),
+        "missing": lambda: stepper.step(state, [0, np.nan]),
+        "stochastic=True": lambda: stepper.step(state, [0, 0], [1, 1]),
+    }
+    for words, call in calls.items():
+        with pytest.raises(lran.LRANError, match=words):
+            call()
+    model.save("model.ckpt")
+    for steps in 10**5, 10**11:
+        options = "--output=model.onnx", f"--steps={steps}"
+        assert "--stepping" in refusal(capsys, "export", "model.ckpt", *options)
 
 
 def forecasts(devices):

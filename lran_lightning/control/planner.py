@@ -1,112 +1,185 @@
-"""The best plan for a plant, by quadratic programs about the plan so far."""
+"""The best moves for a plant, by sequential quadratic programming."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.linalg
 
-from ..errors import LRANError
+from . import qp
 
-SHARES = np.array([1.0, 0.6, 0.3, 0.1, 0.02])[:, None, None]  # Of a move, tried side by side.
-SETTLED = 1e-3  # A move that gains less than this share of the cost is the last.
-STIFFNESS = 1e3  # Of a broken bound, beside the weights.
+STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02])  # The line search tries these side by side.
+SETTLED = 1e-3  # An iteration that gains less than this share of the cost is the last.
+NEGLIGIBLE = 1e-12  # Of the weights: a gain so small is rounding.
+PENALTY = 1e3  # The weight of a broken state bound, beside the other weights.
+KINK = 0.01  # The penalty's linear part, so that the line search sees a small excess too.
 
 
 class Predicting(Protocol):
     is_linear: bool
 
-    def paths(self, plans: np.ndarray) -> np.ndarray: ...
+    def paths(self, moves: np.ndarray) -> np.ndarray: ...
 
-    def jacobians(self, plan: np.ndarray) -> np.ndarray: ...
+    def jacobians(self, moves: np.ndarray) -> np.ndarray: ...
 
 
-@dataclass
-class Planner:
-    """Minimises sum_k e_k `state` e_k + u `inputs` u + 2 u `pull`, with e = path - `target`.
+@dataclass(frozen=True)
+class Constraints:
+    """Each has its lows in the first row and its highs in the second; infinite for none.
 
-    u is the flat plan. It stays within `limits`, and path @ `bounded` within `bounds` if it can.
+    Attributes:
+        inputs: Of each input that the controller sets.
+        rates: Of their changes in one step.
+        states: Of `path @ selection`.
     """
 
-    state: np.ndarray
     inputs: np.ndarray
-    limits: np.ndarray
-    bounded: np.ndarray
-    bounds: np.ndarray
+    rates: np.ndarray
+    states: np.ndarray
+    selection: np.ndarray
 
-    def __post_init__(self) -> None:
-        try:
-            import daqp
-        except ImportError:
-            raise LRANError(
-                'MPC needs a solver: pip install daqp, or install with the extra "[control]".'
-            ) from None
-        self._solver, self._given = daqp, self.bounds
-        self._price = STIFFNESS * max(self.state.trace(), self.inputs.diagonal().max())
+    def after(self, previous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lows and highs of the move after this one. If both cannot hold, the rates give."""
+        low, high = ((previous + rate).clip(*self.inputs) for rate in self.rates)
+        return low, high
 
-    def aim(self, target: np.ndarray, pull: np.ndarray, doubt: np.ndarray | float = 0.0) -> None:
-        """The bounds are to hold also for a path that is off by the `doubt`."""
-        shift = (doubt * np.ones(len(self.bounded))) @ self.bounded
-        spare = np.minimum(np.abs(shift), (self._given[1] - self._given[0]) / 2)
-        self.bounds = self._given + np.stack([spare * (shift < 0), -spare * (shift > 0)])
-        self.target, self.pull = target, pull
+    def clipped(self, moves: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        """Moves `(..., moves, inputs)` that keep the bounds on inputs and rates."""
+        moves = moves.clip(*self.inputs)
+        if np.isfinite(self.rates).any():
+            for k in range(moves.shape[-2]):
+                previous = moves[..., k, :] = moves[..., k, :].clip(*self.after(previous))
+        return moves
 
-    def excess(self, paths: np.ndarray) -> np.ndarray:
+    def tightened(self, error: np.ndarray) -> np.ndarray:
+        """State bounds that also hold for a path that is off by this error."""
+        low, high = self.states
+        shift = error @ self.selection
+        margin = np.minimum(np.abs(shift), (high - low) / 2)
+        return np.stack(
+            [low + np.where(shift < 0, margin, 0), high - np.where(shift > 0, margin, 0)]
+        )
+
+
+class Goal(NamedTuple):
+    """What changes from one call to the next.
+
+    Attributes:
+        target: `(horizon, features)`.
+        centre: The inputs that cost nothing.
+        previous: The inputs that were applied last.
+        state_bounds: Those of the constraints, perhaps tightened.
+    """
+
+    target: np.ndarray
+    centre: np.ndarray
+    previous: np.ndarray
+    state_bounds: np.ndarray
+
+
+class Planner:
+    """Minimises sum_k e_k Q e_k + (u_k - centre) R (u_k - centre) + du_k S du_k.
+
+    e is the path less its target. The unknowns are the `(moves, inputs)` first rows of u; the last
+    of them is held to the end of the horizon.
+    """
+
+    def __init__(
+        self,
+        weights: tuple[np.ndarray, np.ndarray, np.ndarray],
+        constraints: Constraints,
+        horizon: int,
+        moves: int,
+    ) -> None:
+        qp.solver()
+        (self.Q, self.R, self.S), self.constraints = weights, constraints
+        self._durations = np.ones(moves)
+        self._durations[-1] += horizon - moves
+        self._differences = differences = np.eye(moves) - np.eye(moves, k=-1)
+        self._input_hessian = np.kron(np.diag(self._durations), self.R)
+        self._input_hessian += np.kron(differences.T @ differences, self.S)
+        self._weight = max(self.Q.trace(), self.R.diagonal().max(), 2 * self.S.diagonal().max())
+        # The first move's rate is a plain bound, since the input before it is known.
+        rated = np.isfinite(constraints.rates).any(0)
+        self._rate_rows = np.kron(differences[1:], np.eye(len(rated))[rated])
+        self._rate_bounds = np.tile(constraints.rates[:, rated], moves - 1)
+
+    def excess(self, paths: np.ndarray, goal: Goal) -> np.ndarray:
         """By how much each bounded value is outside its bounds."""
-        values = paths @ self.bounded
-        return np.maximum(0, np.maximum(self.bounds[0] - values, values - self.bounds[1]))
+        values, (low, high) = paths @ self.constraints.selection, goal.state_bounds
+        return np.maximum(0, np.maximum(low - values, values - high))
 
-    def costs(self, plans: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        errors, u, excess = paths - self.target, plans.reshape(len(plans), -1), self.excess(paths)
-        costs = (errors @ self.state * errors).sum((1, 2))
-        costs += ((u @ self.inputs + 2 * self.pull) * u).sum(1)
-        return np.nan_to_num(
-            costs + self._price * (excess * (0.01 + excess)).sum((1, 2)), nan=np.inf
-        )
+    def _changes(self, moves: np.ndarray, goal: Goal) -> np.ndarray:
+        changes = self._differences @ moves
+        changes[..., 0, :] -= goal.previous
+        return changes
 
-    def _solved(
-        self, H: np.ndarray, f: np.ndarray, A: np.ndarray, ends: np.ndarray
+    def _costs(self, moves: np.ndarray, paths: np.ndarray, goal: Goal) -> np.ndarray:
+        """Of each of several plans."""
+        errors, inputs = paths - goal.target, moves - goal.centre
+        changes, excess = self._changes(moves, goal), self.excess(paths, goal)
+        costs = (errors @ self.Q * errors).sum((1, 2))
+        costs += (inputs @ self.R * inputs).sum(2) @ self._durations
+        costs += (changes @ self.S * changes).sum((1, 2))
+        costs += PENALTY * self._weight * (excess * (KINK + excess)).sum((1, 2))
+        return np.where(np.isnan(costs), np.inf, costs)
+
+    def _direction(
+        self, moves: np.ndarray, path: np.ndarray, jacobians: np.ndarray, goal: Goal
     ) -> np.ndarray | None:
-        scale = H.diagonal().max() or 1.0
-        if not (np.isfinite(scale) and np.isfinite(f).all() and np.isfinite(A).all()):
-            return None
-        H, (low, high) = (
-            H / scale + 1e-12 * np.eye(len(H)),
-            np.ascontiguousarray(ends.clip(-1e30, 1e30)),
-        )
-        found, _, status, _ = self._solver.solve(H, f / scale, np.ascontiguousarray(A), high, low)
-        return np.asarray(found) if status > 0 and np.isfinite(found).all() else None
+        """The best change of the moves, if the path were linear in them."""
+        constraints, u, size = self.constraints, moves.ravel(), moves.size
+        weighted = (jacobians.reshape(-1, len(self.Q)) @ self.Q).reshape(size, -1)
+        H = weighted @ jacobians.reshape(size, -1).T + self._input_hessian
+        by_inputs = self._durations[:, None] * (moves - goal.centre) @ self.R
+        by_changes = self._differences.T @ self._changes(moves, goal) @ self.S
+        f = weighted @ (path - goal.target).ravel() + (by_inputs + by_changes).ravel()
 
-    def _move(self, plan: np.ndarray, path: np.ndarray, jacobians: np.ndarray) -> np.ndarray | None:
-        u, weighted = plan.ravel(), (jacobians @ self.state).reshape(plan.size, -1)
-        H = weighted @ jacobians.reshape(plan.size, -1).T + self.inputs
-        f = weighted @ (path - self.target).ravel() + self.inputs @ u + self.pull
-        A = (jacobians @ self.bounded).reshape(plan.size, -1).T
-        room = (self.bounds[:, None] - path @ self.bounded).reshape(2, -1)
-        limits = np.tile(self.limits, len(plan)) - u
-        move = self._solved(H, f, A, np.hstack([limits, room]))
-        if move is None and len(A):  # The bounds cannot be kept, so each gets a costly slack.
-            eye, zeros = np.eye(len(A)), np.zeros_like(A)
-            H, f = np.block([[H, zeros.T], [zeros, self._price * eye]]), np.r_[f, zeros[:, 0]]
-            free = np.outer([-np.inf, np.inf], np.ones(len(A)))
-            move = self._solved(H, f, np.hstack([A, eye]), np.hstack([limits, free, room]))
-        return None if move is None else move[: plan.size].reshape(plan.shape)
+        input_room = np.tile(constraints.inputs, len(moves))
+        input_room[:, : moves.shape[1]] = constraints.after(goal.previous)
+        input_room = input_room - u
+        rate_room = self._rate_bounds - self._rate_rows @ u
+        state_rows = (jacobians @ constraints.selection).reshape(size, -1).T
+        state_room = (goal.state_bounds[:, None] - path @ constraints.selection).reshape(2, -1)
+        A = np.vstack([self._rate_rows, state_rows])
+        found = qp.solve(H, f, A, np.hstack([input_room, rate_room, state_room]))
+
+        if found is None and (count := len(state_rows)):
+            # The state bounds cannot be kept, so each gets a costly slack.
+            H = scipy.linalg.block_diag(H, PENALTY * self._weight * np.eye(count))
+            A = np.hstack([A, np.eye(len(A), count, -len(self._rate_rows))])
+            slack_room = np.outer([-np.inf, np.inf], np.ones(count))
+            bounds = np.hstack([input_room, slack_room, rate_room, state_room])
+            found = qp.solve(H, np.pad(f, (0, count)), A, bounds)
+        return None if found is None else found[:size].reshape(moves.shape)
+
+    def _best(
+        self, plant: Predicting, candidates: np.ndarray, goal: Goal
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        paths = plant.paths(candidates)
+        costs = self._costs(candidates, paths, goal)
+        best = costs.argmin()
+        return candidates[best], paths[best], costs[best]
 
     def improved(
-        self, plant: Predicting, guesses: np.ndarray, most: int
+        self, plant: Predicting, goal: Goal, guesses: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """From the best of these plans, in at `most` so many moves; None if the first fails."""
-        costs = self.costs(guesses, paths := plant.paths(guesses))
-        plan, path, cost = (each[costs.argmin()] for each in (guesses, paths, costs))
-        for number in range(1 if plant.is_linear else most):
-            jacobians = plant.jacobians(plan)
-            if not np.isfinite(cost) or (move := self._move(plan, path, jacobians)) is None:
-                return (plan, path) if number else None
+        """Moves and their path, from the best of the guesses; None if the first iteration fails."""
+        guesses = self.constraints.clipped(guesses, goal.previous)
+        moves, path, cost = self._best(plant, guesses, goal)
+        if not np.isfinite(cost):
+            return None
+        for iteration in range(iterations):
+            jacobians = plant.jacobians(moves)
+            direction = self._direction(moves, path, jacobians, goal)
+            if direction is None:
+                return None if iteration == 0 else (moves, path)
             if plant.is_linear:
-                return plan + move, path + np.tensordot(move.ravel(), jacobians, 1)
-            plans = plan + SHARES * move
-            costs = self.costs(plans, paths := plant.paths(plans))
-            if (gain := cost - costs.min()) > 0:
-                plan, path, cost = (each[costs.argmin()] for each in (plans, paths, costs))
-            if not gain > SETTLED * abs(cost):
+                return moves + direction, path + np.tensordot(direction.ravel(), jacobians, 1)
+            trial = self._best(plant, moves + STEP_LENGTHS[:, None, None] * direction, goal)
+            gain = cost - trial[2]
+            if gain > 0:
+                moves, path, cost = trial
+            if gain <= SETTLED * cost + NEGLIGIBLE * self._weight:
                 break
-        return plan, path
+        return moves, path

@@ -1,94 +1,148 @@
-"""A model as a controller uses it: from planned inputs to the path, and that path's jacobians."""
+"""A model as a controller uses it: from planned moves to the path, and that path's Jacobians."""
 
-import copy
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..model.frozen import frozen
 from ..model.koopman import KoopmanModel
-from ..networks.dense import LinearDecoder
 
-NUDGE = 1e-6
+NUDGE = 1e-6  # Of forward differences in float64.
+
+
+def differences(function: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A function of rows, and its Jacobians `(rows, inputs, outputs)`, from one call."""
+    size = rows.shape[1]
+    nudges = torch.cat([rows.new_zeros(1, size), NUDGE * torch.eye(size).to(rows)])
+    values = function((rows[:, None] + nudges).flatten(0, 1)).unflatten(0, (len(rows), -1))
+    return values[:, 0], (values[:, 1:] - values[:, :1]) / NUDGE
 
 
 class Plant:
-    """Plans are scaled inputs `(horizon, inputs)`; paths are features `(horizon, features)`.
+    """Everything here is preprocessed: inputs are scaled, and paths are `(horizon, features)`.
+
+    Moves are `(moves, steered inputs)`. A plan is `(horizon, inputs)`: the moves, with the last one
+    held, and the known disturbances.
 
     Attributes:
-        rows: With `origin`, the flat state is `path @ rows + origin`.
-        is_linear: Whether the path is affine in the plan, with the same jacobians from every state.
+        rows: With `origin`, the flat state in the user's units is `path @ rows + origin`.
+        steered: The places of the inputs that the controller sets.
+        is_linear: Whether the path is affine in the plan, with the same Jacobians from every state.
+        x: The present embedded snapshot, and `z` its latent state. The observer sets them.
+        bias: What is added to the decoder's features.
+        forecast: `(horizon, inputs)`, of which only the disturbances' columns are read.
+        input_range: `(2, inputs)`: the lowest and highest values in the training data.
+        spans: The width of each feature's range there.
     """
 
-    def __init__(self, model: KoopmanModel, horizon: int) -> None:
-        # Its own copy, since removing an offset moves the drift.
-        self.model, self.horizon = copy.deepcopy(model).to("cpu"), horizon
-        core, preprocessor = self.model.core.double().settle(), self.model.preprocessor
-        self.core, self.every, features = core, model._interval(None), core.sizes.features
-        straight = core.operator.is_linear and not core.operator.bilinear
-        self.is_linear = straight and isinstance(core.decoder, LinearDecoder) and not self.every
+    x: Tensor
+    z: Tensor
+    forecast: np.ndarray
+
+    def __init__(self, model: KoopmanModel, horizon: int, moves: int, steered: list[int]) -> None:
+        self.core = core = frozen(model.core).double().settle()
+        self.horizon, self.steered, self.every = horizon, steered, model._interval(None)
+        features, inputs, preprocessor = core.sizes.features, core.sizes.inputs, model.preprocessor
         self.rows = preprocessor.inverse(torch.eye(features), offset=False).numpy()
         self.origin = preprocessor.inverse(torch.zeros(features)).numpy()
-        zeros, ones = torch.zeros(core.sizes.inputs), torch.ones(core.sizes.inputs)
-        self.input_origin = preprocessor.unscale_inputs(zeros.double()).numpy()
-        self.input_unit = preprocessor.unscale_inputs(ones.double()).numpy() - self.input_origin
-        self._drift = None if core.operator.drift is None else core.operator.drift.clone()
-        self._slopes: np.ndarray | None = None
-        self.reset()
+        self.input_origin = preprocessor.unscale_inputs(torch.zeros(inputs).double()).numpy()
+        self.input_unit = preprocessor.unscale_inputs(torch.ones(inputs).double()).numpy()
+        self.input_unit = self.input_unit - self.input_origin
+        # The first file format has no ranges, but its data are mostly scaled to about 1.
+        ranges = np.outer([-1.0, 1.0], np.ones(features + inputs))
+        if model.ranges is not None:
+            ranges = model.ranges.numpy()
+        self.spans, self.input_range = np.ptp(ranges[:, :features], axis=0), ranges[:, features:]
+        self.bias = np.zeros(features)
 
-    def reset(self) -> None:
-        self.bias, self._expected = np.zeros(self.core.sizes.features), None
-        if self._drift is not None:
-            self.core.operator.drift.copy_(self._drift)  # type: ignore[union-attr]
+        self._held = np.arange(horizon).clip(max=moves - 1)
+        self._readout = self._affine_readout()
+        linear_step = core.operator.is_linear and core.operator.transition().N is None
+        self.is_linear = linear_step and self._readout is not None and not self.every
+        self._jacobians: np.ndarray | None = None
+        # How each entry of the moves changes the acting inputs: (horizon + 1, entries, inputs).
+        entries = moves * len(steered)
+        units = np.zeros((horizon, entries, inputs))
+        units[..., steered] = np.eye(entries).reshape(entries, moves, -1).swapaxes(0, 1)[self._held]
+        no_past = torch.zeros(1, core.sizes.encoder_inputs).double().expand(entries, -1)
+        self._input_jacobians = self.acting(no_past, torch.from_numpy(units)).numpy()
 
-    def observe(self, history: np.ndarray, past: np.ndarray) -> None:
-        """Take the present state from a history, and the inputs within it."""
-        given = self.model._history(history, past if len(past) else None, 0)
-        self._x, self._z = given.x, self.model._present(given)
-        self._newest = given.features[-1, 0].numpy()
+    def scaled(self, inputs: np.ndarray) -> np.ndarray:
+        return (inputs - self.input_origin) / self.input_unit
 
-    def _acting(self, plan: np.ndarray) -> Tensor:
-        acting = self.core.acting(self._x, torch.from_numpy(plan[:1, None]), 1)
+    def acting(self, x: Tensor, inputs: Tensor) -> Tensor:
+        """The inputs after their dead times, with one more row for the last snapshot."""
+        acting = self.core.acting(x, inputs, len(inputs))
         assert acting is not None
-        return acting[0]
+        return acting
 
-    def learn(self, plan: np.ndarray, gain: float) -> None:
-        """Take this share of the last step's miss for a disturbance that will last.
+    def features(self, seen: Tensor) -> Tensor:
+        """The newest snapshot that the decoder gives, without the bias."""
+        return self.core.decode(seen)[..., -self.core.sizes.features :]
 
-        `plan` begins with the input that was applied. At rest, the model then rests there too.
-        """
-        operator = self.core.operator
-        if self._expected is not None and operator.drift is not None:
-            operator.drift += gain * (self._z - self._expected)[0].nan_to_num(0, 0, 0)
-        self.bias = self.bias + gain * self.misreading(plan)
+    def _affine_readout(self) -> np.ndarray | None:
+        """C, if the decoder is z C + c. It is tried at small and at large latent states."""
+        size = self.core.sizes.latent
+        origin = self.features(torch.zeros(1, size).double())
+        C = self.features(torch.eye(size).double()) - origin
+        directions = torch.from_numpy(np.random.default_rng(0).standard_normal((8, size)))
+        for length in 0.01, 1.0, 100.0:
+            found = self.features(length * directions)
+            error = (found - length * directions @ C - origin).abs().amax(0)
+            if not (error <= 1e-9 * found.abs().amax(0)).all():
+                return None
+        return C.numpy()
 
-    def misreading(self, plan: np.ndarray) -> np.ndarray:
-        """The present measurement, less what the model makes of it."""
-        shown = self.core.decode(self.core.seen(self._z, self._acting(plan)))
-        missed = self._newest - shown[0, -len(self.bias) :].numpy() - self.bias
-        return np.nan_to_num(missed, posinf=0, neginf=0)
+    def plans(self, moves: np.ndarray) -> np.ndarray:
+        """`(count, horizon, inputs)`, for each of several sets of moves."""
+        plans = np.repeat(self.forecast[None], len(moves), 0)
+        plans[..., self.steered] = moves[:, self._held]
+        return plans
 
-    def expect(self, plan: np.ndarray | None) -> None:
-        """Remember where this plan's first input should lead; None if that is unknown."""
-        step: Any = self.core.operator.step
-        self._expected = None if plan is None else step(self._z, self._acting(plan))
-
-    def paths(self, plans: np.ndarray) -> np.ndarray:
-        """For each of several plans."""
-        inputs, core = torch.from_numpy(plans).transpose(0, 1), self.core
-        x, z = self._x.expand(len(plans), -1), self._z.expand(len(plans), -1)
+    def run(self, x: Tensor, z: Tensor, plans: np.ndarray) -> np.ndarray:
+        """The path under each of several plans of any length."""
+        inputs, steps = torch.from_numpy(plans).transpose(0, 1), plans.shape[1]
+        x, z = x.expand(len(plans), -1), z.expand(len(plans), -1)
         if self.every:
-            decoded = core.forecast(x, self.horizon, inputs, self.every)
+            features = self.core.forecast(x, steps, inputs, self.every)[..., -len(self.bias) :]
         else:
-            decoded = core.decode(core.run(x, self.horizon, inputs, z=z)[1:])
-        return decoded[..., -len(self.bias) :].transpose(0, 1).numpy() + self.bias
+            features = self.features(self.core.run(x, steps, inputs, z=z)[1:])
+        return features.transpose(0, 1).numpy() + self.bias
 
-    def jacobians(self, plan: np.ndarray) -> np.ndarray:
-        """`(plan.size, horizon, features)`, from one batch of runs with an input nudged in each."""
-        if self._slopes is None or not self.is_linear:
-            nudge = 1.0 if self.is_linear else NUDGE
-            nudges = nudge * np.eye(plan.size + 1, plan.size, -1).reshape(-1, *plan.shape)
-            paths = self.paths(plan + nudges)
-            self._slopes = (paths[1:] - paths[0]) / nudge
-        return self._slopes
+    def paths(self, moves: np.ndarray) -> np.ndarray:
+        """From the present, for each of several sets of moves."""
+        return self.run(self.x, self.z, self.plans(moves))
+
+    def latent_path(self, moves: np.ndarray) -> tuple[Tensor, Tensor]:
+        """z and the acting inputs, now and at each step of the horizon."""
+        acting = self.acting(self.x, torch.from_numpy(self.plans(moves[None])).transpose(0, 1))
+        return self.core.advance(self.z, self.horizon, acting[:-1])[:, 0], acting[:, 0]
+
+    def jacobians(self, moves: np.ndarray) -> np.ndarray:
+        """Of the path by the moves: `(moves.size, horizon, features)`."""
+        if self.every:  # The encoder is in the loop, so each move is nudged in a run of its own.
+            nudges = NUDGE * np.eye(moves.size + 1, moves.size, -1).reshape(-1, *moves.shape)
+            paths = self.paths(moves + nudges)
+            return (paths[1:] - paths[0]) / NUDGE
+        if self._jacobians is None or not self.is_linear:
+            self._jacobians = self._chained(*self.latent_path(moves))
+        return self._jacobians
+
+    def _chained(self, z: Tensor, acting: Tensor) -> np.ndarray:
+        """The chain rule along a path: dz_(k+1) = dz_k K_k + du_k B_k."""
+        operator, du = self.core.operator, self._input_jacobians
+        size = z.shape[1]
+        both = torch.cat([z[:-1], acting[:-1]], 1)
+        J = differences(lambda rows: operator.step(rows[:, :size], rows[:, size:]), both)[1].numpy()
+        K, B = J[:, :size], J[:, size:]
+        dz = du[:-1] @ B
+        for k in range(1, self.horizon):
+            dz[k] += dz[k - 1] @ K[k]
+        if operator.D is not None:
+            dz += du[1:] @ operator.D.numpy()
+        C = self._readout
+        if C is None:
+            C = differences(self.features, self.core.seen(z[1:], acting[1:]))[1].numpy()
+        return np.ascontiguousarray((dz @ C).swapaxes(0, 1))

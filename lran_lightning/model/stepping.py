@@ -1,6 +1,7 @@
 """A model that is called once for each sample."""
 
 import copy
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any, Literal, NamedTuple
 
@@ -9,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ..analysis.linear_system import control_signals, python_control, signal_names
+from ..data.labels import by_name
 from ..data.tensors import like, to_tensor
 from ..errors import LRANError, at_least
 from . import inference, kalman
 from .frozen import frozen
 from .koopman import KoopmanModel
+from .tables import snapshot_of
 
 
 class State(NamedTuple):
@@ -258,6 +261,7 @@ class Stepper:
             return None
         if inputs is None:
             raise LRANError(f"The model has control inputs. Give inputs of shape ({count},).")
+        inputs = by_name(inputs, self._layout.input_names, "inputs")
         rows = _rows(inputs, "inputs", (count,), batch)
         if rows.is_complex() or not rows.isfinite().all():
             raise LRANError("The inputs have missing, infinite or complex values. Give real ones.")
@@ -271,6 +275,9 @@ class Stepper:
                 "Only a stochastic model takes a measurement: fit with stochastic=True. "
                 "For this model, call start() again with the newest history."
             )
+        if isinstance(measurement, Mapping):  # A channel that is left out is missing.
+            measurement = by_name(measurement, self._layout.channel_names, "measurement", np.nan)
+        measurement = snapshot_of(measurement, self._layout, "measurement")
         rows = _rows(measurement, "a measurement", self._model.state_shape, batch)
         if rows.is_complex() and not self._layout.is_complex:
             raise LRANError("The measurement is complex, but the model was trained on real data.")
