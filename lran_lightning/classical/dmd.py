@@ -1,7 +1,7 @@
 """Dynamic mode decomposition, with control inputs and about a chosen origin."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -12,11 +12,9 @@ from ..data.linear import LinearSystem
 from ..data.pod import pod
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
-from ..data.records import by_value, records_of
 from ..data.windows import Batch, Windows
 from ..metrics import pooled_error
 from ..model.core import Core
-from ..model.dependence import Interpolation
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
 from ..operators.linear import DenseOperator
 from ..sizes import Sizes
@@ -172,43 +170,3 @@ def best_linear(
         judge = judge.of_length(judge.stride + 1)
     dmd, own = _errors([plain.core(data), found.core(data)], data, judge)
     return found if own + ROUNDING < odds * (dmd + ROUNDING) else plain
-
-
-def interpolated_dmd(data: PreparedData, ranks: Iterable[int]) -> Core:
-    """A DMD at each parameter value, on shared POD modes. Between them, its matrices are mixed.
-
-    The rank is the one that forecasts the validation data best.
-    """
-    series, ranks = data.train.series, sorted(ranks)
-    found = [
-        (value, pairs)
-        for value, group in zip(*by_value(series), strict=True)
-        if len(own := replace(data.train, series=records_of(series, group), horizon=2))
-        for pairs in [own.pairs(MOST_PAIRS // 4)]
-    ]
-    centred = np.concatenate([(pairs.x[0] - pairs.x[0].mean(0)).numpy() for _, pairs in found])
-    modes, judge = _modes(centred, ranks[-1]), data.val if len(data.val) else data.train
-
-    def member(pairs: Batch, rank: int) -> Core:
-        mean, basis = pairs.x[0].numpy().mean(0), modes[:, :rank]
-        (before, after), elapsed = (pairs.x.numpy() - mean) @ basis, elapsed_of(pairs)
-        drive = np.ones((len(before), 1)) if pairs.inputs is None else drive_of(pairs, True)
-        # A run at rest says nothing of most directions: the ridge lets those decay.
-        matrix, forcing = fit_dynamics(before, after, drive, elapsed, ridge=1e-12)
-        if pairs.inputs is None:  # About its own point of rest, which takes the drift's place.
-            change = matrix - np.eye(rank) * (elapsed is None)
-            mean, forcing = mean + basis @ least_squares(change.T, -forcing[0]), forcing[:0]
-        return LinearFit(mean, basis, matrix, forcing, elapsed is not None).core(data)
-
-    @torch.no_grad()
-    def family(rank: int) -> Core:
-        core, *others = (member(pairs, rank) for _, pairs in found)
-        core.dependence = Interpolation([value.tolist() for value, _ in found])
-        core.dependence.build(core.own_weights(), core.sizes.parameters)
-        for name, terms in core.dependence.terms_of().items():
-            for term, other in zip(terms, others, strict=True):
-                term.copy_(other.get_parameter(name) - core.get_parameter(name))
-        return core
-
-    sizes = sorted({min(rank, modes.shape[1]) for rank in ranks})
-    return min(map(family, sizes), key=lambda core: pooled_error(core, judge))
