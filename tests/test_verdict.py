@@ -124,3 +124,6 @@ def test_modes_come_by_importance_with_period_and_damping_ratio():
     assert header[2:4] == ["period (months)", "damping ratio"]
     assert first[2:4] == [f"{2 * np.pi / np.sqrt(1 - ratio**2):.4g}", "5%"]
     assert second[2:4] == ["15.71", "0.25%"]
+    measured = model.spectrum().shares
+    model.evidence = None  # As for a nonlinear model.
+    np.testing.assert_allclose(eigenvalues.shares(model, model.spectrum()), measured, rtol=0.4)

@@ -9,6 +9,7 @@ from ..analysis.free_runs import FreeRuns
 from ..data.preprocessor import Layout, Preprocessor
 from ..data.windows import Batch, Windows
 from ..metrics import Forecaster
+from ..readers.names import split_unit
 from .states import FEW_CHANNELS, parts
 
 SHORT_WINDOWS = 256  # Enough for the two digits that are shown.
@@ -29,7 +30,15 @@ def channels(layout: Layout) -> list[dict[str, str]]:
         names = [f"channel {index}" for index in range(count)]
     if len(units) != count:
         units = [shared_unit] * count
-    return [{"name": str(name), "unit": unit} for name, unit in zip(names, units, strict=True)]
+    return [_channel(str(name), unit) for name, unit in zip(names, units, strict=True)]
+
+
+def _channel(label: str, unit: str) -> dict[str, str]:
+    """A label such as "x [mm]" brings its own unit."""
+    name, own_unit = split_unit(label)
+    if own_unit and unit in ("", own_unit):
+        return {"name": name, "unit": own_unit}
+    return {"name": label, "unit": unit}
 
 
 class _Size:

@@ -102,14 +102,13 @@ def plot_errors(
 @legible
 def plot_accuracy(metrics: dict[str, Any]) -> Figure:
     """The models of the report's table: error over the signal's spread, against time ahead."""
-    table = metrics.get("beyond_horizon", metrics)
     clock, own = Clock.of(metrics), ranking.answer(metrics)
     rows = [row for row, _ in ranking.ranked(metrics)]
-    times = np.array(table["error_steps"][1:]) * (clock.step or 1)
-    figure, (ax,) = canvas.panels(1, 1, 0.36, legend_rows=ceil((len(rows) + 2) / 4))
+    times = np.array(metrics["error_steps"][1:]) * (clock.step or 1)
+    figure, (ax,) = canvas.panels(1, 1, 0.36, legend_rows=ceil((len(rows) + 1) / 4))
     handles, spanned, colours = {}, [np.array([100.0])], cycle(COLOURS[1:])
     for row in rows:
-        errors = 100 * canvas.positive(row.errors_by_step(table))
+        errors = 100 * canvas.positive(row.errors_by_step(metrics))
         style: dict[str, Any] = {"linewidth": 1.3, "marker": "." if len(times) < 20 else ""}
         if row.is_same(own):
             style |= {"color": COLOURS[0], "linewidth": 2.6, "zorder": 3}
@@ -119,10 +118,8 @@ def plot_accuracy(metrics: dict[str, Any]) -> Figure:
             style |= {"color": next(colours)}
         (handles[row.label],) = ax.plot(times, errors, **style)
         spanned.append(errors)
-    of_mean = 100 * canvas.positive(table["nrmse_of_mean"])
+    of_mean = 100 * canvas.positive(metrics["nrmse_of_mean"])
     (handles["the mean"],) = ax.plot(times, of_mean, color=GUIDE, linewidth=1)
-    if table is not metrics:
-        handles["training horizon"] = canvas.mark(ax, (metrics["horizon"] - 1) * (clock.step or 1))
     canvas.chart(ax, plain(clock.label("time ahead")), "error (% of the spread)")
     canvas.log_axis(ax, np.concatenate(spanned).clip(*PERCENT_RANGE))
     ax.locator_params(axis="x", integer=clock.step in (None, 1))
@@ -193,7 +190,10 @@ class ErrorsSection(Section):
     def draw(self, report: Report) -> str:
         if not ranking.has_accuracy(report.metrics):
             return report.figure("errors", partial(plot_errors, report.folder), self.CAPTION)
-        return report.figure("errors", partial(plot_accuracy, report.metrics), self.CAPTION)
+        caption = f"{self.CAPTION} The mean is that of the training data."
+        if report.metrics["held_out_is_still"]:
+            caption += " These data hardly move, so much of their spread may be noise."
+        return report.figure("errors", partial(plot_accuracy, report.metrics), caption)
 
 
 class HankelSection(Section):

@@ -8,11 +8,35 @@ from .ranking import Table
 from .units import Clock, eigenvalue, number
 
 
-def by_importance(spectrum: Spectrum, conjugates: bool = False) -> list[int]:
+def shares(model: KoopmanModel, spectrum: Spectrum) -> np.ndarray | None:
+    """The part of the signal's variance that each mode carries, with its conjugate.
+
+    A nonlinear model's spectrum has none. They are then estimated from the latent states that the
+    training data visited, and from the linear part of the output.
+    """
+    if spectrum.shares is not None or model.visited is None or model.readout is None:
+        return spectrum.shares
+    visited = model.visited.double().cpu().numpy()
+    output = model.readout[: model.latent_dim, -model.core.sizes.features :].cpu().numpy()
+    visited = visited - visited.mean(0)
+    total = np.square(visited @ output).sum()
+    if not total > 0:
+        return None
+    amplitudes, modes = visited @ spectrum._vectors, np.linalg.pinv(spectrum._vectors) @ output
+    found = []
+    for index in range(len(spectrum)):
+        part = np.outer(amplitudes[:, index], modes[index]).real
+        found.append(np.square(2 * part if spectrum._is_paired(index) else part).sum() / total)
+    return np.array(found)
+
+
+def by_importance(
+    spectrum: Spectrum, carried: np.ndarray | None, conjugates: bool = False
+) -> list[int]:
     """Places in the spectrum by falling share of the signal; without shares, slowest first."""
     places = np.arange(len(spectrum)) if conjugates else spectrum.distinct
-    if spectrum.shares is not None:
-        places = places[np.argsort(-spectrum.shares[places], kind="stable")]
+    if carried is not None:
+        places = places[np.argsort(-carried[places].round(9), kind="stable")]
     return places.tolist()
 
 
@@ -40,8 +64,6 @@ def _row(spectrum: Spectrum, index: int, clock: Clock) -> list[str]:
             f"{number(-100 * rate.real / abs(rate))}%",
         ]
     cells.append(_with_error(rate.real, spectrum.growth_rate_errors, index, clock))
-    if spectrum.shares is not None:
-        cells.append(_share(spectrum.shares[index]))
     return cells
 
 
@@ -50,10 +72,13 @@ def table(model: KoopmanModel, detailed: bool = False) -> Table:
     spectrum, clock = model.spectrum(), Clock.of(model.preprocessor.layout)
     header = ["mode", f"frequency ({clock.cycles})", clock.label("period"), "damping ratio"]
     header.append(f"growth rate ({clock.per})")
-    if spectrum.shares is not None:
-        header.append("share")
-    places = by_importance(spectrum)
+    carried = shares(model, spectrum)
+    places = by_importance(spectrum, carried)
     rows = [_row(spectrum, index, clock) for index in places]
+    if carried is not None:
+        header.append("share")
+        for row, index in zip(rows, places, strict=True):
+            row.append(_share(carried[index]))
     if detailed:
         header += ["eigenvalue μ", "residual"]
         for row, index in zip(rows, places, strict=True):

@@ -27,6 +27,7 @@ from .units import Clock
 SNAPSHOTS = 3
 MOST_VALUES = 2**22
 MOST_ORBITS = 12
+READABLE_STEPS = 400  # In the width of one figure.
 
 
 def _lines(ax: Axes, x: Any, y: dict[str, np.ndarray], truth: np.ndarray) -> dict[str, Any]:
@@ -232,6 +233,22 @@ def plot_forecast(
     return _series(cases, layout, names, xlabel) if names else _space_time(cases[0], layout, xlabel)
 
 
+def example_shows_all(report: Report) -> bool:
+    """Whether the records are so short that a figure of the free run would add nothing."""
+    stored = report.stored
+    if report.layout.inputs or "whole_run.times" in stored or "states" not in stored:
+        return False
+    return len(stored.get("free_run.times", ())) < stored["states"].shape[1]
+
+
+def _free_run_shows_all(report: Report) -> bool:
+    """Whether the figure of the free run has every channel, and is short enough to be read."""
+    truth = report.stored.get("free_run.truth")
+    if truth is None or report.draw_state is not None or report.layout.values == 2:
+        return False  # Two channels have a phase portrait to show.
+    return truth.shape[1] == report.layout.values and len(truth) <= READABLE_STEPS
+
+
 def _example_figure(report: Report, most_steps: int | None = None) -> str:
     examples = unpack_examples(report.stored, report.best.preprocessor)
     if not examples or len(examples[0]) <= report.best.delays:
@@ -269,4 +286,8 @@ class ForecastSection(Section):
         return pack_examples(source.data, max(source.model.delays, source.data.train.delays))
 
     def draw(self, report: Report) -> str:
-        return "" if states.is_field(report.layout) else _example_figure(report)
+        if states.is_field(report.layout):
+            return ""
+        if _free_run_shows_all(report) and not example_shows_all(report):
+            return ""
+        return _example_figure(report)

@@ -119,6 +119,8 @@ class EquilibriaSection(Section):
         described_by_backbone = count == 1 and "backbone.points" in report.stored
         if count == 0 or described_by_backbone:
             return ""
+        if count == 1:
+            return page.paragraph(self.CAPTION) + equilibria_table(model)
         figure = report.figure("equilibria", partial(plot_equilibria, model), self.CAPTION)
         return figure + equilibria_table(model)
 

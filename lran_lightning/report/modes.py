@@ -13,7 +13,7 @@ from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from . import canvas, states
 from .canvas import COLOUR_BAR, COLOURS, plain
-from .eigenvalues import by_importance
+from .eigenvalues import by_importance, shares
 from .fonts import legible
 from .section import Report, Section
 from .states import DrawState, Painter
@@ -34,7 +34,8 @@ def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> li
     if indices is None:
         # The modes of a conjugate pair mirror each other only if the state is real.
         whole = model.preprocessor.layout.is_complex
-        return by_importance(model.spectrum(), conjugates=whole)[:most]
+        spectrum = model.spectrum()
+        return by_importance(spectrum, shares(model, spectrum), conjugates=whole)[:most]
     chosen, count = list(np.atleast_1d(indices)), len(model.spectrum())
     if not chosen or not all(isinstance(i, np.integer) and 0 <= i < count for i in chosen):
         raise LRANError(

@@ -81,9 +81,11 @@ class Scores:
             "inputs": data.preprocessor.layout.inputs,
             "horizon": held_out.horizon,
             **self._table(partial(_held_out, held_out.horizon), TEST_WINDOWS),
+            "nrmse_of_mean": accuracy.of_the_mean(held_out, data.train, data.preprocessor),
             "extra_tests": {name: self._table(pick, TEST_WINDOWS) for name, pick in extra.items()},
             "held_out_is_still": is_still(held_out.series, data.train.series),
         }
+        self._tests = len(self._tables)  # A table of longer forecasts may follow these.
         longer = min(BEYOND * held_out.horizon, held_out.longest * 3 // 4)
         if longer > held_out.horizon:
             self.metrics["beyond_horizon"] = self._table(
@@ -97,7 +99,6 @@ class Scores:
         return {
             "windows": min(len(windows), most),
             "error_steps": scored_steps(windows),
-            "nrmse_of_mean": accuracy.of_the_mean(windows, self.data.train, self.data.preprocessor),
             "models": models,
         }
 
@@ -111,7 +112,7 @@ class Scores:
             for found, (_, pick, most) in zip(entries, self._tables, strict=True):
                 errors = score(core or persistence, pick(data), most, group)
                 found[key] = {kind: value.tolist() for kind, value in errors.items()}
-            own = [found[key] for found in entries]
+            own = [found[key] for found in entries[: self._tests]]
             self._add_accuracy(own, core, None, data, group)
             if model and key == name and model.reencode_every:
                 own = [scores.setdefault("reencoded", {}) for scores in own]
@@ -126,9 +127,9 @@ class Scores:
         data: PreparedData,
         group: ProcessGroup,
     ) -> None:
-        """Short forecasts in each table's entry, and whole records in the first."""
+        """Short forecasts in each test's entry, and whole records in the first."""
         forecaster = persistence if core is None else reencoded(core, every)
-        for scores, (_, pick, _) in zip(entries, self._tables, strict=True):
+        for scores, (_, pick, _) in zip(entries, self._tables, strict=False):
             scores |= accuracy.of_short_forecasts(
                 forecaster, pick(data), data.preprocessor, group.device
             )

@@ -18,7 +18,7 @@ from ..model.koopman import KoopmanModel, method_name
 from . import page
 from .states import DrawState
 
-DPI, SCREEN_DPI = 140, 100
+DPI, SCREEN_DPI = 125, 100
 
 
 def reason(error: Exception) -> str:

@@ -101,7 +101,7 @@ class SpectrumSection(Section):
     def draw(self, report: Report) -> str:
         best, terms = report.best, self.TERMS
         if not best.core.operator.is_linear:
-            terms += " The model is nonlinear, so these hold for small motions about its rest."
+            terms += " The model is nonlinear, so these hold near its main equilibrium."
         html = _table(best) + page.paragraph(terms, "aside")
         caption = "A mode inside the unit circle decays, and one outside grows."
         if best.stochastic:

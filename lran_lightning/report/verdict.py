@@ -128,7 +128,11 @@ def _trust(metrics: dict[str, Any], own: Row) -> str:
     if own.follows and trusted == tested:
         return f"it holds for all {clock.steps(tested)} tested, within the range of the data."
     if own.follows:
-        return f"it follows all {clock.steps(tested)} tested, but in parts only roughly."
+        rough = f"after {clock.span(trusted)}" if trusted else "from the start"
+        return (
+            f"it follows all {clock.steps(tested)} tested, but its error reaches a third of the "
+            f"signal {rough}."
+        )
     skilful = _skilful_steps(metrics, own)
     if skilful == 0:
         return "do not rely on it. It forecasts no better than the mean of the data."

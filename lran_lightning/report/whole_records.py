@@ -16,7 +16,7 @@ from ..model.koopman import KoopmanModel, method_name
 from . import canvas, states
 from .canvas import COLOURS, plain
 from .fonts import legible
-from .forecasts import limits
+from .forecasts import example_shows_all, limits
 from .section import Report, Section, Source
 from .units import Clock
 
@@ -139,6 +139,8 @@ class FreeRunSection(Section):
         return pack_runs(source.model, source.data)
 
     def draw(self, report: Report) -> str:
+        if example_shows_all(report):
+            return ""
         label, html = method_name(report.best.method), ""
         for name, caption in self.CAPTIONS.items():
             if "POD" in "".join(report.stored.get(f"{name}.names", ())):
