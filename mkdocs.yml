@@ -22,7 +22,16 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Jobs: [your-data.md, flows.md, ring-down.md, control.md, parameters.md, noise.md, own-datamodule.md]
+  - glossary.md
+  - Jobs:
+      - your-data.md
+      - flows.md
+      - ring-down.md
+      - control.md
+      - deployment.md
+      - parameters.md
+      - noise.md
+      - own-datamodule.md
   - Results: [whole-records.md, reproduction.md, benchmarks.md]
   - Reference:
       - file-formats.md

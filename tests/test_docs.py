@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from functools import partial
@@ -15,6 +16,7 @@ from lightning.pytorch import Trainer
 from support import ROOT, cli, metrics, skip_without_export, waves
 
 import lran_lightning as lran
+import lran_lightning.cli.train  # It must import the real Trainer, before any patch.
 from lran_lightning import datamodules, plugins
 
 pytestmark = pytest.mark.usefixtures("short_search", "no_figures")
@@ -50,6 +52,8 @@ def test_examples_run(page, workdir, monkeypatch):
     pd.DataFrame(waves(300, 3), columns=["x", "y", "z"]).assign(time=np.arange(300) / 10).to_csv(
         "data.csv", index=False
     )
+    Path("docs").mkdir()
+    shutil.copy(ROOT / "docs" / "spring.csv", "docs")
     run_examples(page)
     for run in Path("runs").glob("*"):
         assert "kdmd" in metrics(run)["models"] and (run / "report.html").exists()
