@@ -17,7 +17,7 @@ class FileDataModule(FileOptions, TrajectoryDataModule):
 
     def trajectories(self) -> Splits:
         options = {field.name: getattr(self, field.name) for field in fields(FileOptions)}
-        self._recording = read(FileOptions(**options))
+        self._recording = read(FileOptions(**options), keep_gaps=True)  # A filter may want them.
         self._notes += self._recording.notes
         return self._recording.splits
 

@@ -3,16 +3,20 @@
 import argparse
 from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..data.filling import nodes_of, on_grid
+from ..data.schedule import Schedule
 from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
-from ..data.trajectories import Trajectory
+from ..data.trajectories import Labels, Trajectory
 from ..errors import LRANError, at_least
 from ..model.koopman import KoopmanModel, method_name
+from ..model.recent import Recent
 from ..model.storage import load
+from ..readers.names import some
 from ..readers.options import FileOptions
 from ..readers.read import read
 from ..readers.recording import Expected, Recording
@@ -80,12 +84,73 @@ def _history_rows(trajectory: Trajectory) -> int:
     return rows
 
 
+def _predicted(
+    model: KoopmanModel,
+    history: np.ndarray,
+    inputs: np.ndarray | None,
+    steps: int | None,
+    times: Any,
+    arguments: argparse.Namespace,
+) -> list[np.ndarray]:
+    """The states, and the ends of any band."""
+    every = arguments.reencode_every
+    states = model.predict(history, steps, inputs=inputs, times=times, reencode_every=every)
+    if arguments.level is None:
+        return [states]
+    if steps is None or model._interval(every) != model._interval(None):
+        raise LRANError("Bands are for plain --steps: leave out --times and --reencode_every.")
+    return [states, *model.interval(history, steps, arguments.level, inputs=inputs)]
+
+
+def _is_logged_apart(model: KoopmanModel, recording: Recording, record: Trajectory) -> bool:
+    """Whether the file's rows are not simply the model's steps, with an input in each."""
+    if record.times is None or model.dt is None:
+        return False
+    if record.schedule is not None:
+        return True
+    if model.stochastic or not recording.irregular:
+        return False
+    return model.delays > 1 or not model.core.operator.continuous
+
+
+def _forecast_by_time(
+    model: KoopmanModel, record: Trajectory, rows: int, arguments: argparse.Namespace
+) -> tuple[np.ndarray, ...]:
+    """Like `_forecast`, for stamps that jitter and inputs that have their own times."""
+    import pandas as pd
+
+    assert record.times is not None and model.dt is not None
+    layout, steps, times = model.preprocessor.layout, arguments.steps, arguments.times
+    schedule = record.schedule
+    if schedule is None and record.inputs is not None:
+        schedule = Schedule.of_rows(record.times, record.inputs, model.dt / layout.subsample)
+    now = record.times[rows - 1]
+    if steps and schedule and model.core.operator.continuous and not layout.jitter:
+        later = schedule.times[schedule.times > now] - now
+        if len(later) >= steps and arguments.level is None and not file_options(arguments).inputs_path:
+            steps, times = None, later[:steps]  # The file's rows set the times.
+    history = record[max(0, rows - FILTERED * layout.subsample) : rows]
+    history.schedule = schedule
+    history.labels = Labels(stamps=pd.Index(np.asarray(history.times, dtype=float)), indexed=True)
+    ahead = steps or np.asarray(times) / model.dt
+    recent = Recent(history, None, replace(layout, stamp_step=None), model.stochastic, ahead)
+    states, *ends = _predicted(model, recent.states, recent.inputs, steps, times, arguments)
+    return states, np.asarray(recent.future(steps)) if steps else now + np.asarray(times), *ends
+
+
 def _forecast(
     model: KoopmanModel, recording: Recording, trajectory: Trajectory, arguments: argparse.Namespace
 ) -> tuple[np.ndarray, ...]:
     """The states, their times, and the ends of any band."""
     model = member_at(model, arguments.parameters, trajectory.parameters)
     rows, count = arguments.history or _history_rows(trajectory), model.delays
+    if model.core.sizes.inputs and trajectory.inputs is None:
+        raise LRANError(
+            f"The model has the inputs {some(model.preprocessor.layout.input_names or ['0'])}. "
+            "Add their columns, or set --data.inputs or --data.inputs_path."
+        )
+    if rows <= len(trajectory) and _is_logged_apart(model, recording, trajectory):
+        return _forecast_by_time(model, trajectory, rows, arguments)
     if model.stochastic and recording.irregular and model.dt and rows <= len(trajectory):
         assert trajectory.times is not None
         origin, even = trajectory.times[rows - 1], model.dt / model.preprocessor.layout.subsample
@@ -116,13 +181,8 @@ def _forecast(
                 f"The file has control inputs for {known} steps after its history. Ask for no more "
                 "--steps, add rows that hold inputs alone, or start earlier with --history."
             )
-    history, ends = last_snapshots(past, stride, count, smooth), []
-    every = arguments.reencode_every
-    states = model.predict(history, steps, inputs=recent.inputs, times=times, reencode_every=every)
-    if arguments.level is not None:
-        if steps is None or model._interval(every) != model._interval(None):
-            raise LRANError("Bands are for plain --steps: leave out --times and --reencode_every.")
-        ends = list(model.interval(history, steps, arguments.level, inputs=recent.inputs))
+    history = last_snapshots(past, stride, count, smooth)
+    states, *ends = _predicted(model, history, recent.inputs, steps, times, arguments)
     step = model.dt or stride * (recording.dt or 1.0)
     now = (rows - 1) * step / stride if trajectory.times is None else trajectory.times[rows - 1]
     return states, now + np.asarray(times or step * np.arange(1, len(states) + 1)), *ends
@@ -159,6 +219,7 @@ def main(argv: list[str]) -> None:
     if Path(arguments.output).resolve() == Path(arguments.input).resolve():
         raise LRANError("--output is the input file. Choose another name.")
     model = load(arguments.run, allow=arguments.allow)
+    model._check_steps(arguments.steps or 1)
     layout, options = model.preprocessor.layout, file_options(arguments)
     options.path = arguments.input
     names = {field.name for field in fields(FileOptions)}

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import LRANError, builtin, warn
 from .frames import as_dates, name_of, stamped
 from .names import SECONDS
-from .sampling import JITTER
+from .sampling import JITTER, skips_in
 from .schedule import LATE, Schedule
 from .trajectories import Labels, Mapped, Splits, Trajectory, each_part, parts_of
 from .values import as_array, is_a, is_dated, seconds
@@ -300,9 +300,8 @@ def _unbroken(record: Trajectory, rows: np.ndarray | None, notes: list[str]) -> 
     """Cut where a table's row numbers show that rows were taken out, as by `dropna`."""
     if rows is None or record.times is not None:
         return [record]
-    steps = np.diff(rows)
-    cuts = np.flatnonzero(steps != steps.min()) + 1
-    if steps.min() <= 0 or len(cuts) > len(steps) / 4:
+    cuts = skips_in(rows)
+    if cuts is None:
         warn(
             "The table's index does not count evenly upward, but its rows are taken as even "
             "steps in this order. If they are not, give times, or a list of tables.",

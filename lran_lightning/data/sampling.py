@@ -80,6 +80,13 @@ def split_at_pauses(trajectories: Sequence[Trajectory], longest: float) -> list[
     return pieces
 
 
+def skips_in(rows: np.ndarray) -> np.ndarray | None:
+    """Where row numbers skip or start again. None if they do that too often to mean time."""
+    steps = np.diff(rows)
+    cuts = np.flatnonzero(steps != steps[steps > 0].min(initial=np.iinfo(steps.dtype).max)) + 1
+    return None if len(cuts) > len(steps) / 4 else cuts
+
+
 def is_uniform(times: np.ndarray) -> bool:
     """Whether three or more stamps increase by one step, up to rounding and a few holes."""
     if len(times) < 3 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):

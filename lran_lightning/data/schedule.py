@@ -115,6 +115,8 @@ class Schedule:
     def rows_for(self, times: np.ndarray, slack: float = JITTER) -> np.ndarray:
         """A row for each of a record's snapshots: the mean until the next one."""
         step = np.median(np.diff(times)) if len(times) > 1 else self.end - self.times[-1]
+        if not step > 0:  # One snapshot and one row of inputs.
+            return self.at(times)
         return self.means(np.append(times, times[-1] + step), slack)
 
 

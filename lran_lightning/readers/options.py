@@ -15,6 +15,7 @@ class FileOptions:
             pattern such as `run_*/x` gives one trajectory per match.
         columns: The columns that hold the state, by name or by position from 0.
         inputs: The columns or variables that hold control inputs.
+        inputs_path: A file, folder or glob that holds the inputs at their own times.
         parameters: The columns, variables or coordinates that hold each record's parameters.
         parameter_values: The parameters of each file instead, by its name or in the files' order.
             Then `parameters` only names them.
@@ -29,6 +30,8 @@ class FileOptions:
         test_variable: The variables or columns that hold the test state, or `none`.
         val_inputs: The variables or columns that hold the validation inputs.
         test_inputs: The variables or columns that hold the test inputs.
+        val_inputs_path: Like `inputs_path`, for the validation data.
+        test_inputs_path: Like `inputs_path`, for the test data.
         missing_value: A number that stands for a missing value, such as -999.
         sheet: The sheet of a workbook, by name or by position from 0.
         header: The line of a table that holds the column names, from 1; 0 if there is none.
@@ -42,6 +45,7 @@ class FileOptions:
     variable: str | list[str] | None = None
     columns: str | int | list[str | int] | None = None
     inputs: str | int | list[str | int] | None = None
+    inputs_path: str | None = None
     parameters: str | int | list[str | int] | None = None
     parameter_values: dict[str, float | list[float]] | list[float | list[float]] | None = None
     time: str | int | None = None
@@ -54,6 +58,8 @@ class FileOptions:
     test_variable: str | int | list[str | int] | None = None
     val_inputs: str | int | list[str | int] | None = None
     test_inputs: str | int | list[str | int] | None = None
+    val_inputs_path: str | None = None
+    test_inputs_path: str | None = None
     missing_value: float | None = None
     sheet: str | int | None = None
     header: int | None = None

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from ..data.rates import at_one_rate, at_state_rows, has_input_rows, is_even, rows_with_state
 from ..data.sampling import sampling, split_at_holes
 from ..data.trajectories import Splits, Trajectory
 from ..errors import LRANError
 from .arrays.from_arrays import from_arrays
 from .arrays.stored import Variables
 from .files import expand
+from .inputs import add_inputs, files_for
 from .names import some
-from .options import FileOptions, is_none
+from .options import FileOptions, is_none, listed
 from .parameters import hint, listed_for
 from .reader import blamed_on, load
 from .recording import Expected, Part, Recording
@@ -27,12 +29,13 @@ IN_MEMORY_BYTES = 2**27  # Larger states stay on disk, where the format allows.
 _HELD_OUT = ("val_variable", "test_variable", "val_inputs", "test_inputs")
 
 
-def read(options: FileOptions, like: Expected | None = None) -> Recording:
+def read(options: FileOptions, like: Expected | None = None, keep_gaps: bool = False) -> Recording:
     """Read the files that `options` name, inferring what they leave open.
 
     Args:
         options: The user's choices, which always win.
         like: The data that a model was trained on, when reading input for that model.
+        keep_gaps: Keep the rows of an even table that have inputs but no state.
 
     Raises:
         LRANError: If a file is unreadable or ambiguous, or does not match `like`.
@@ -46,6 +49,7 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
     parts = {"train": reader.parts(str(options.path), options)}
     first = parts["train"][0]
     resolved = replace(options, path=_absolute(str(options.path)))
+    resolved.inputs_path = options.inputs_path and _absolute(options.inputs_path)
     for split in ("val", "test"):
         parts[split] = _held_out(reader, split, resolved, first, infer=like is None)
     _fill_in(resolved, parts)
@@ -53,8 +57,13 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
     everything = [part for split in parts.values() for part in split]
     origin, unit = _common_origin(everything), first.time_unit
     splits = {k: [t for part in split for t in part.trajectories] for k, split in parts.items()}
-    trajectories = [trajectory for split in splits.values() for trajectory in split]
     notes = reader.notes
+    for key, split in splits.items():
+        if like:
+            splits[key] = [_with_plan(record, notes) for record in split]
+        else:
+            splits[key] = [at_one_rate(record, keep_gaps, notes) for record in split]
+    trajectories = [trajectory for split in splits.values() for trajectory in split]
     stamps = sampling(trajectories)
     step = None if stamps.irregular else stamps.dt
     if like:  # A forecast continues each record from its end, not from every hole.
@@ -75,7 +84,7 @@ def read(options: FileOptions, like: Expected | None = None) -> Recording:
     if found.overruled:
         origin = unit = None
         for trajectory in (trajectory for split in splits.values() for trajectory in split):
-            trajectory.times = None
+            trajectory.times = trajectory.schedule = None
     if found.dt is None and like is None:
         notes.append("No times are given, so time counts snapshots; set --data.dt for real units.")
     if like is None:
@@ -104,6 +113,7 @@ class _Files:
     def __init__(self, like: Expected | None):
         self.like = like
         self.notes: list[str] = []
+        self._model_inputs = like.input_names if like else None
         self._first: Part | None = None
         self._last: tuple[Path, Table | Variables] | None = None
 
@@ -115,24 +125,40 @@ class _Files:
         if self.like and isinstance(time_hint, str | int):
             self.like = replace(self.like, options=replace(self.like.options, time=time_hint))
         parts = []
-        for path, own in zip(paths, values, strict=True):
+        logs = files_for(paths, options.inputs_path, self.notes)
+        for path, log, own in zip(paths, logs, values, strict=True):
             with blamed_on(path):
-                parts.append(self._part(path, options, IN_MEMORY_BYTES / len(paths)))
+                part = self._part(path, options, IN_MEMORY_BYTES / len(paths), log is None)
+            if log is not None:
+                known = self._first.inputs.names if self._first else None
+                names = listed(options.inputs) or known or self._model_inputs or []
+                add_inputs(part, log, options, names, self.notes)
+            with blamed_on(path):
+                self._check(part, options)
+            parts.append(part)
             for trajectory in parts[-1].trajectories if own else ():
                 trajectory.parameters = own
         return parts
 
-    def _part(self, path: Path, options: FileOptions, room: float) -> Part:
+    def _part(self, path: Path, options: FileOptions, room: float, has_inputs: bool) -> Part:
+        like = self.like
+        if not has_inputs:
+            options = replace(options, inputs=None)
+            like = like and replace(like, input_names=None, options=replace(like.options, inputs=None))
         if self._last is None or self._last[0] != path:
             hints = self.like.options if self.like else FileOptions()
             self._last = path, load(Source(path.absolute(), options, hints, self.notes))
         content = self._last[1]
         if isinstance(content, Table):
-            part = from_table(content, options, self.like, self.notes)
+            part = from_table(content, options, like, self.notes)
         else:
-            part = from_arrays(content, options, self.like, room, self.notes)
+            part = from_arrays(content, options, like, room, self.notes)
         if not part.trajectories or any(0 in t.states.shape for t in part.trajectories):
             raise LRANError("The state has no snapshots. Check the export and --data.variable.")
+        return part
+
+    def _check(self, part: Part, options: FileOptions) -> None:
+        """Refuse a part that differs from the first."""
         shape = part.trajectories[0].states.shape[1:]
         if self.like is None:
             hints = replace(part.resolved, inputs=options.inputs)
@@ -154,7 +180,6 @@ class _Files:
             raise LRANError(
                 f"Expected the inputs {self._first.inputs.names}, but found {part.inputs.names}."
             )
-        return part
 
 
 def _absolute(pattern: str) -> str:
@@ -180,6 +205,13 @@ def _held_out(
         setattr(options, key, value)
     own = replace(options, **dict.fromkeys(_HELD_OUT))
     own.inputs = options.inputs if inputs is None else inputs
+    key = f"{split}_inputs_path"
+    if getattr(options, key) is not None:
+        own.inputs_path = _absolute(getattr(options, key))
+        setattr(options, key, own.inputs_path)
+    elif options.inputs_path and path and first.time_origin is None:
+        # Only dates show which part of one log belongs to which file.
+        raise LRANError(f"The {split} data need their own inputs. Set --data.{key}.")
     if variable is None:
         return reader.parts(path, own)
     if (
@@ -220,9 +252,12 @@ def _common_origin(parts: list[Part]) -> datetime | None:
     earliest = min(origins.values(), default=None)
     for part, origin in origins.items():
         if earliest and origin != earliest:
+            later = (origin - earliest).total_seconds()
             for trajectory in part.trajectories:
                 if trajectory.times is not None:
-                    trajectory.times = trajectory.times + (origin - earliest).total_seconds()
+                    trajectory.times = trajectory.times + later
+                if trajectory.schedule is not None:
+                    trajectory.schedule = trajectory.schedule.shifted(later)
     return earliest
 
 
@@ -237,6 +272,17 @@ def _sentinel_note(part: Part) -> list[str]:
     states = part.trajectories[0].states
     found = [v for v in (-999, -9999) if isinstance(states, np.ndarray) and (states == v).any()]
     return [f"If {v} stands for a missing value, set --data.missing_value {v}." for v in found]
+
+
+def _with_plan(record: Trajectory, notes: list[str]) -> Trajectory:
+    """A history. Unless all its rows are even, those after the last state become its schedule."""
+    if record.inputs is not None and record.times is not None and not is_even(record.times):
+        has_state = rows_with_state(record)
+        if has_state.any() and not has_state[-1]:
+            present = np.flatnonzero(has_state)[-1] + 1
+            if not has_input_rows(record.times[:present], has_state[:present], keep_gaps=True):
+                return at_state_rows(record, np.arange(len(record)) < present)
+    return at_one_rate(record, True, notes)
 
 
 def _after_holes(trajectory: Trajectory, dt: float | None, notes: list[str]) -> Trajectory:

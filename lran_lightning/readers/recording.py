@@ -75,7 +75,10 @@ class Labels:
 
 @dataclass(eq=False)
 class Part:
-    """One split's share of one file. `resolved` holds the choices made for this file."""
+    """One split's share of one file. `resolved` holds the choices made for this file.
+
+    `keys` are each record's labels, by id column.
+    """
 
     trajectories: list[Trajectory]
     resolved: FileOptions
@@ -85,3 +88,4 @@ class Part:
     time_unit: str | None = None
     time_origin: datetime | None = None
     coordinates: Coordinates | None = None
+    keys: list[dict[str, Any]] | None = None

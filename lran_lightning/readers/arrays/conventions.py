@@ -8,12 +8,32 @@ import numpy as np
 
 from .stored import Stored, Variable, Variables
 
+# What NetCDF leaves where nothing was written, from netcdf.h. For bytes, it advises no default.
+DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+}
+
+
+def _holds(stored: Stored, value: int) -> bool:
+    return bool((np.asarray(stored[(slice(None),) * len(stored.shape)]) == value).any())
+
 
 def described(
     stored: Stored, attrs: Mapping[str, Any], dims: tuple[str, ...], netcdf: bool
 ) -> Variable:
     """A variable with what its attributes say, by the CF conventions."""
     packing = {key: attrs[key] for key in Unpacked.KEYS + Unpacked.RANGE_KEYS if key in attrs}
+    fill = DEFAULT_FILLS.get(stored.dtype.str[1:]) if netcdf else None
+    if {"_FillValue", "_Unsigned"} & set(packing):
+        fill = None
+    # A vector of whole numbers stays exact, as times must, unless some were never written.
+    if fill is not None and (packing or len(stored.shape) > 1 or _holds(stored, fill)):
+        packing["_FillValue"] = stored.dtype.type(fill)
     if stored.dtype.kind in "iuf" and (packing or (netcdf and stored.dtype.kind == "f")):
         stored = Unpacked(stored, packing)
     texts = {}

@@ -1,5 +1,8 @@
 """HDF5 files, with the conventions of NetCDF-4."""
 
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +11,7 @@ from ...data.names import names_step
 from ...errors import LRANError
 from ..arrays.conventions import described, mark_coordinates
 from ..arrays.stored import Variable, Variables
+from ..options import listed
 from ..reader import Reader
 from ..source import Source
 
@@ -30,10 +34,10 @@ class HDF5(Reader):
 
         from ..arrays.datasets import stored
 
-        path = source.path
         found: Variables = {}
 
         def visit(name: str, entry: Any) -> None:
+            path = Path(entry.file.filename)  # An external link leads to another file.
             if not isinstance(entry, h5py.Dataset) or not entry.size:
                 return
             if b"not a netCDF variable" in bytes(np.bytes_(entry.attrs.get("NAME", b""))):
@@ -47,17 +51,41 @@ class HDF5(Reader):
             elif not entry.dtype.hasobject:
                 found[name] = described(stored(path, entry), entry.attrs, _dims(entry), netcdf)
 
-        with h5py.File(path, "r") as file:
+        with h5py.File(source.path, "r") as file:
             if any("pandas_type" in entry.attrs for entry in file.values() if entry is not None):
                 raise LRANError(
                     "This is a pandas store, which needs unpickling. Save it with to_csv instead."
                 )
-            netcdf = "_NCProperties" in file.attrs or path.suffix.lower().startswith(".nc")
+            netcdf = "_NCProperties" in file.attrs or source.path.suffix.lower().startswith(".nc")
             file.visititems(visit)
+            # A link is a second name for the same numbers, so it counts only if it is asked for.
+            asked = _names_asked_for(source)
+            for name, entry in _datasets(file, "", [file]):
+                wanted = any(fnmatchcase(name, pattern) for pattern in asked)
+                external = entry.file.filename != file.filename
+                if name not in found and (wanted or external):
+                    visit(name, entry)
             for owner in (file, *(file[name] for name in list(found)[:100] if name in file)):
                 for key in filter(names_step, owner.attrs):
                     found.setdefault(key, Variable([np.asarray(owner.attrs[key])]))
         return mark_coordinates(found)
+
+
+def _names_asked_for(source: Source) -> list[str]:
+    keys = ["variable", "inputs", "time", "parameters"]
+    keys += [f"{split}_{key}" for split in ("val", "test") for key in ("variable", "inputs")]
+    chosen = [getattr(options, key) for options in (source.options, source.hints) for key in keys]
+    return [name.lstrip("/") for option in chosen for name in listed(option)]
+
+
+def _datasets(group: Any, prefix: str, above: list[Any]) -> Iterator[tuple[str, Any]]:
+    """Every dataset by every path, through links too. Broken links and loops are passed over."""
+    for name in group:
+        entry = group.get(name)
+        if hasattr(entry, "dtype"):
+            yield prefix + name, entry
+        elif entry is not None and entry not in above:
+            yield from _datasets(entry, f"{prefix}{name}/", [*above, entry])
 
 
 def _dims(dataset: Any) -> tuple[str, ...]:

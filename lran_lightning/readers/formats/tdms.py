@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...data.names import SECONDS
 from ...errors import LRANError
 from ..names import some
 from ..reader import Reader, optional
@@ -34,18 +35,29 @@ class TDMS(Reader):
                 raise LRANError(
                     f"Several groups hold samples: {some(names)}. Choose one with --data.sheet."
                 )
-            table = waveform_table([_waveform(channel) for channel in groups[names[0]]], source)
+            channels = groups[names[0]]
+            earliest = min((s for s in map(_start, channels) if s is not None), default=None)
+            table = waveform_table([_waveform(channel, earliest) for channel in channels], source)
         table.sheet = names[0]
         return table
 
 
-def _waveform(channel: Any) -> Waveform:
+def _start(channel: Any) -> Any:
+    """When the channel began, if it says so. LabVIEW's time 0 is in 1904."""
+    start = channel.properties.get("wf_start_time")
+    return start if start is not None and start > np.datetime64("1905") else None
+
+
+def _waveform(channel: Any, earliest: Any) -> Waveform:
     values, stated = np.asarray(channel[:]), channel.properties
     step, times = stated.get("wf_increment"), None
     # LabVIEW gives plain arrays a step of 1 and no start, which says nothing about time.
-    dated = stated.get("wf_start_time", np.datetime64("1904")) > np.datetime64("1905")
-    if step and (step != 1 or dated or "wf_xunit_string" in stated):
-        times = stated.get("wf_start_offset", 0) + step * np.arange(len(values), dtype=float)
+    start, offset = _start(channel), stated.get("wf_start_offset", 0)
+    if start is not None:
+        seconds = SECONDS.get(stated.get("wf_xunit_string"), 1.0)
+        offset += (start - earliest) / np.timedelta64(1, "s") / seconds
+    if step and (step != 1 or start is not None or "wf_xunit_string" in stated):
+        times = offset + step * np.arange(len(values), dtype=float)
     if stated.get("wf_xunit_string") == "Hz":
         raise no_series("a spectrum")
     unit = "UTC" if values.dtype.kind == "M" else str(stated.get("unit_string", ""))

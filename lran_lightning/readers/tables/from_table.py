@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from ...data.names import names_counter
+from ...data.rates import has_input_rows
 from ...data.sampling import ROUNDED, check_stamps, regridded
 from ...data.trajectories import Trajectory
 from ...errors import LRANError
@@ -19,8 +20,11 @@ from .stamps import Stamps, stamps_of
 from .table import UNNAMED, Column, Table
 
 
-def from_table(table: Table, options: FileOptions, like: Expected | None, notes: list[str]) -> Part:
-    """Give each column its role: state, input, time, trajectory id, or none."""
+def from_table(table: Table, options: FileOptions, like: Expected | None, notes: list[str], sparse: bool = False) -> Part:
+    """Give each column its role: state, input, time, trajectory id, or none.
+
+    The columns of a `sparse` table may be mostly empty, as those of inputs are.
+    """
     if options.columns is not None and options.variable is not None:
         raise LRANError("For a table, set --data.columns or --data.variable, not both.")
     hints = like.options if like else FileOptions()
@@ -54,7 +58,9 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
         return [column for column in table.columns if column not in taken]
 
     rows = np.arange(len(table.lines))
-    if options.trajectory is None and not ids:
+    if options.trajectory is None and not ids and table.record:
+        ids = [table.record]
+    elif options.trajectory is None and not ids:
         ids = grouping.id_columns(free())
     for column in constants:
         if column.kind != "number" or 2 * grouping.distinct(column) > len(rows) > 1:
@@ -72,16 +78,20 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             time = free()[:1] if len(free()) == prod(like.state_shape) + 1 else []
     stamps = stamps_of(time, options, hints, notes) if time else None
     rows = _placed_rows(table, stamps, ids, options.time is not None, notes)
+    measured = _measured(state or free(), inputs, len(table.lines))
     if stamps and options.trajectory is None:
-        if not grouping.increases(stamps.values, [rows]):
-            ids = ids or grouping.separating_column(free(), stamps.values, rows)
-        elif ids and ids[0].kind == "number":
+        if not grouping.increases(stamps.values, [rows[measured[rows]]]):
+            ids = ids or grouping.separating_column(free(), stamps.values, rows[measured[rows]])
+        elif ids and ids[0].kind == "number" and ids[0] is not table.record:
             groups = grouping.group_rows(ids, rows)
             # Scattered along one clock, `id` is a measurement, such as a motor's current.
             ids = ids if grouping.is_orderly([g for g in groups if len(g) > 1]) else []
     groups = grouping.trajectory_rows(ids, rows, stamps.values if stamps else None, notes)
+    if not stamps and table.row_numbers is not None:
+        groups = grouping.unbroken(groups, table.row_numbers, like is not None, notes)
     values = [{c.name: constant(c.name, c.loose[group]) for c in constants} for group in groups]
     ids = [column for column in ids if column not in constants]
+    keys = [{c.name: grouping.label(c, group[0]) for c in ids} for group in groups] if ids else None
     if time and options.time is None and not table.time:
         notes.append(f"Time is column {' + '.join(repr(column.name) for column in time)}.")
     if ids and options.trajectory is None:
@@ -94,7 +104,8 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
             held_out.append(column)
             notes.append(f"Column {column.name!r} gives dt = {dt:g}.")
     if stamps:
-        _settle(stamps, time[0], dt, groups, state or free(), options, notes)
+        clocks = [_clock_rows(stamps.values, group, measured) for group in groups]
+        _settle(stamps, time[0], dt, clocks, state or free(), options, notes)
     elif table.dt and dt == table.dt:
         notes.append(f"The header gives dt = {dt:g}.")
     numeric = [c for c in free() if c.kind in ("number", "empty") and not c.aside]
@@ -102,8 +113,8 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
         state = numeric
     elif not state:
         state = roles.state_columns(free(), groups, bool(time), notes)
-        if not like:
-            _check_complete(state, rows)
+        if not (like or sparse):
+            _check_complete(state, rows[measured[rows]])
     if not (time or like or options.time_axis is not None) and len(state) > len(rows):
         notes.append("Each row is a snapshot; if each column is one, set --data.time_axis 1.")
     channels = _labels(state)
@@ -133,7 +144,24 @@ def from_table(table: Table, options: FileOptions, like: Expected | None, notes:
         date_format=stamps.date_format if stamps else None,
     )
     unit, origin = (stamps.unit, stamps.origin) if stamps else (None, None)
-    return Part(trajectories, resolved, channels, _labels(inputs), dt, unit, origin)
+    return Part(trajectories, resolved, channels, _labels(inputs), dt, unit, origin, keys=keys)
+
+
+def _measured(state: list[Column], inputs: list[Column], count: int) -> np.ndarray:
+    """Which rows are not there for their inputs alone."""
+    if not inputs:
+        return np.ones(count, dtype=bool)
+    measured = ~np.any([column.filled for column in inputs], axis=0)
+    for column in state:
+        if column.kind == "number":
+            measured |= ~np.isnan(column.loose)
+    return measured if measured.any() else ~measured
+
+
+def _clock_rows(times: np.ndarray, group: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """The rows whose stamps have to rise: all, unless those of inputs have a clock of their own."""
+    own = group[measured[group]]
+    return own if len(own) and has_input_rows(times[group], measured[group], True) else group
 
 
 def _labels(columns: list[Column]) -> Labels:

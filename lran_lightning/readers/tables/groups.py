@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.names import names_trajectory
+from ...data.sampling import skips_in
 from ...errors import LRANError
 from ..names import some
 from .table import Column
@@ -63,6 +64,27 @@ def trajectory_rows(
         lone = some(ids[0].lines[group[0]] for group in groups if len(group) == 1)
         notes.append(f"Line(s) {lone} are trajectories of one row; check their labels.")
     return groups
+
+
+def label(column: Column, row: int) -> str | float:
+    """A record's label, as it is in any file: 3 and 3.0 are one."""
+    return float(column.loose[row]) if column.kind == "number" else str(column.data[row])
+
+
+def unbroken(
+    groups: list[np.ndarray], numbers: np.ndarray, last_only: bool, notes: list[str]
+) -> list[np.ndarray]:
+    """Cut where the row numbers show that rows were taken out, as by `dropna`."""
+    pieces = []
+    for group in groups:
+        cuts = skips_in(numbers[group])
+        if cuts is None:
+            notes.append("The index does not count evenly upward; the rows are taken in order.")
+        elif len(cuts):
+            notes.append("Split where the table's index skips rows.")
+        parts = np.split(group, [] if cuts is None else cuts)
+        pieces += parts[-1:] if last_only else parts
+    return pieces
 
 
 def increases(values: np.ndarray, groups: list[np.ndarray], strictly: bool = True) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.frames import as_dates
 from ...errors import LRANError
 from ..names import some, split_unit, unescaped
 from ..options import Selection, listed
@@ -101,6 +102,8 @@ class Table:
         sheet: The part of the file that this is.
         time: The column that the format defines as time.
         dt: The step that the file states apart from its columns.
+        record: The column that the format defines as telling records apart.
+        row_numbers: Those of a pandas index, which may skip.
     """
 
     columns: list[Column]
@@ -109,6 +112,8 @@ class Table:
     sheet: str | None = None
     time: Column | None = None
     dt: float | None = None
+    record: Column | None = None
+    row_numbers: np.ndarray | None = None
 
     def find(self, name: str) -> Column | None:
         """The column of this name, if need be in another case or with its unit."""
@@ -144,12 +149,20 @@ class Table:
 
     def add_time(self, values: np.ndarray, unit: str = "s") -> "Table":
         """Append the times that a header implies, leaving the other columns' positions alone."""
-        name = "time"
+        self.time = self._appended("time", values)
+        self.time.unit = unit
+        return self
+
+    def add_records(self, name: str, labels: np.ndarray) -> None:
+        """Likewise, append a number for each row's record."""
+        self.record = self._appended(name, labels.astype(np.float64))
+        self.record.aside = "a record's number"
+
+    def _appended(self, name: str, values: np.ndarray) -> Column:
         while any(column.name == name for column in self.columns):
             name += "_"
-        self.time = Column(name, values, self.lines, unit=unit)
-        self.columns.append(self.time)
-        return self
+        self.columns.append(Column(name, values, self.lines))
+        return self.columns[-1]
 
 
 def table_of(
@@ -183,19 +196,36 @@ def cells_of(series: Any) -> np.ndarray:
     return series.astype("string").fillna("").str.strip().to_numpy(dtype=object)
 
 
+def _as_times(index: Any) -> Any:
+    """An index without a name as times, or None if it holds other labels."""
+    if index.inferred_type in ("string", "date"):
+        return as_dates(index.astype(str))
+    return index if index.dtype.kind in "fMm" or isinstance(index, pd.PeriodIndex) else None
+
+
 def frame_table(frame: Any, notes: list[str]) -> Table:
     """The columns of a DataFrame, after any index that is more than row numbers."""
     attrs, named = frame.attrs, not isinstance(frame.columns, pd.RangeIndex)
-    if any(frame.index.names) or frame.index.dtype.kind in "fMm":
-        unnamed = frame.index.nlevels == 1 and not frame.index.name
+    index, outer = frame.index, None
+    if index.nlevels > 1 and not any(index.names):  # As after pandas.concat with keys.
+        outer, index = pd.factorize(index.droplevel(-1))[0], index.get_level_values(-1)
+        frame = frame.set_axis(index)
+    if any(index.names) or (outer is None and index.dtype.kind in "fMm"):
+        unnamed = index.nlevels == 1 and not index.name
         frame = frame.reset_index(names="time" if unnamed else None, allow_duplicates=True)
+    elif index.dtype.kind not in "iu" and (times := _as_times(index)) is not None:
+        # Last, so that the columns keep their positions.
+        frame = frame.reset_index(drop=True)
+        frame.insert(frame.shape[1], "time", times, allow_duplicates=True)
     data, units = [], []
     for name, series in frame.items():
+        if isinstance(series.dtype, pd.PeriodDtype):
+            series = series.dt.to_timestamp()
         kind, unit = series.dtype.kind, attrs.get("units", {}).get(name, "")
         if kind == "M" and series.dt.tz:
             series, unit = series.dt.tz_convert(None), "UTC"
         elif kind == "m":
-            series, unit = series.dt.total_seconds(), "s"
+            series, unit = series / pd.Timedelta(seconds=1), "s"
         if kind in "biuf":
             data.append(series.to_numpy(dtype=float, na_value=np.nan))
         else:
@@ -203,4 +233,8 @@ def frame_table(frame: Any, notes: list[str]) -> Table:
         units.append(str(unit))
     table = table_of([str(name) for name in frame] if named else None, data, notes, units)
     table.dt = float(attrs["dt"]) if attrs.get("dt") else None
+    if outer is not None:
+        table.add_records("record", outer)
+    if not any(index.names) and index.dtype.kind in "iu":
+        table.row_numbers = index.to_numpy(dtype=np.int64)
     return table
