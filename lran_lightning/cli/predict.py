@@ -127,7 +127,11 @@ def _forecast_by_time(
     now = record.times[rows - 1]
     if steps and schedule and model.core.operator.continuous and not layout.jitter:
         later = schedule.times[schedule.times > now] - now
-        if len(later) >= steps and arguments.level is None and not file_options(arguments).inputs_path:
+        if (
+            len(later) >= steps
+            and arguments.level is None
+            and not file_options(arguments).inputs_path
+        ):
             steps, times = None, later[:steps]  # The file's rows set the times.
     history = record[max(0, rows - FILTERED * layout.subsample) : rows]
     history.schedule = schedule

@@ -49,7 +49,9 @@ def files_for(paths: list[Path], pattern: str | None, notes: list[str]) -> list[
     return [pairs[path] for path in paths]
 
 
-def _read(path: Path, states: Part, options: FileOptions, names: list[str], notes: list[str]) -> Part:
+def _read(
+    path: Path, states: Part, options: FileOptions, names: list[str], notes: list[str]
+) -> Part:
     """The file as if its inputs were states."""
     own = FileOptions(encoding=options.encoding, missing_value=options.missing_value)
     own.date_format = options.date_format or states.resolved.date_format

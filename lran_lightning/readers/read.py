@@ -144,7 +144,9 @@ class _Files:
         like = self.like
         if not has_inputs:
             options = replace(options, inputs=None)
-            like = like and replace(like, input_names=None, options=replace(like.options, inputs=None))
+            like = like and replace(
+                like, input_names=None, options=replace(like.options, inputs=None)
+            )
         if self._last is None or self._last[0] != path:
             hints = self.like.options if self.like else FileOptions()
             self._last = path, load(Source(path.absolute(), options, hints, self.notes))

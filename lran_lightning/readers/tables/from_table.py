@@ -20,7 +20,13 @@ from .stamps import Stamps, stamps_of
 from .table import UNNAMED, Column, Table
 
 
-def from_table(table: Table, options: FileOptions, like: Expected | None, notes: list[str], sparse: bool = False) -> Part:
+def from_table(
+    table: Table,
+    options: FileOptions,
+    like: Expected | None,
+    notes: list[str],
+    sparse: bool = False,
+) -> Part:
     """Give each column its role: state, input, time, trajectory id, or none.
 
     The columns of a `sparse` table may be mostly empty, as those of inputs are.

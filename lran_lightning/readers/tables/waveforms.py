@@ -28,7 +28,9 @@ def waveform_table(waves: list[Waveform], source: Source, lines: np.ndarray | No
     Inputs need not share them. They then get rows of their own.
     """
     if not _together(waves):
-        options = source.options if source.options.columns or source.options.inputs else source.hints
+        options = (
+            source.options if source.options.columns or source.options.inputs else source.hints
+        )
         inputs = [wave for wave in waves if wave.name in listed(options.inputs)]
         chosen = [*listed(options.columns), *listed(options.time)]
         states = [w for w in waves if w not in inputs and (w.name in chosen or not options.columns)]
@@ -66,7 +68,7 @@ def _together(waves: list[Waveform]) -> bool:
 
 def _described(wave: Waveform) -> str:
     start = f" from {wave.times[0]:g}" if wave.times is not None and len(wave.times) else ""
-    return f"{wave.name} ({len(wave.values)} samples{start})"
+    return f"{wave.name} ({len(wave.values)} samples){start}"
 
 
 def _overlap(waves: list[Waveform]) -> list[Waveform] | None:
