@@ -20,6 +20,8 @@ from .values import as_array, is_a, is_dated, packing, seconds, unmasked
 
 
 def is_labelled(data: Any) -> bool:
+    if data is None or isinstance(data, np.ndarray):  # Quick, since each record comes here.
+        return False
     return is_a(data, "pandas", "DataFrame", "Series") or is_a(
         data, "xarray", "DataArray", "Dataset"
     )

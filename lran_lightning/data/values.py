@@ -32,6 +32,8 @@ def packing(source: Any) -> dict[str, Any]:
 
 def unmasked(values: Any, attrs: Mapping[str, Any] | None = None) -> np.ndarray:
     """Plain values. With `attrs`, as `packing` gives them, fill values are missing too."""
+    if type(values) is np.ndarray and attrs is None:  # Quick, since each record comes here.
+        return values
     array = np.asarray(values)
     if array.dtype.kind not in "biufc":
         return array
@@ -66,6 +68,8 @@ def _column(column: Any, name: str) -> np.ndarray:
 
 def as_array(value: Any, name: str) -> np.ndarray:
     """A numeric array from anything array-like. Masked entries and fill values become NaN."""
+    if type(value) is np.ndarray and value.dtype.kind in "biufc":
+        return value
     if is_a(value, "pandas", "DataFrame"):
         columns = [_column(column, name) for _, column in value.items()]
         return np.stack(columns, 1) if columns else np.empty(value.shape)
