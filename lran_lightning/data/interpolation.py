@@ -19,6 +19,7 @@ from .schedule import Schedule
 
 NODES = 4
 ROWS_PER_COEFFICIENT = 8  # With fewer, the kinks would be fitted to noise, and are left out.
+FEEDS_THROUGH = 0.7  # The term D is kept where it cuts a channel's error to this share.
 TRIAL_ROWS = 4000  # Enough to settle the coefficients.
 
 
@@ -94,6 +95,12 @@ class Samples:
         return self._polynomial(rows, weights) + self._kinks(rows, weights, targets, inputs) @ kinks
 
 
+def _solved(terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(terms, axis=0)
+    sizes[sizes == 0] = 1
+    return np.linalg.lstsq(terms / sizes, errors, rcond=1e-6)[0] / sizes[:, None]
+
+
 def fit_kinks(records: Sequence[Samples]) -> tuple[np.ndarray, np.ndarray]:
     """The kinks' coefficients, and each channel's root mean square error that then remains."""
     parts, count = [], 0
@@ -104,7 +111,11 @@ def fit_kinks(records: Sequence[Samples]) -> tuple[np.ndarray, np.ndarray]:
     terms, errors = map(np.concatenate, zip(*parts, strict=True))
     kinks = np.zeros((terms.shape[1], errors.shape[1]))
     if len(kinks) and count >= ROWS_PER_COEFFICIENT * len(kinks):
-        sizes = np.linalg.norm(terms, axis=0)
-        sizes[sizes == 0] = 1
-        kinks = np.linalg.lstsq(terms / sizes, errors, rcond=1e-6)[0] / sizes[:, None]
+        kinks = _solved(terms, errors)
+        # Few channels have a feed-through. In the others, its term would only fit the rest's error.
+        inputs = len(kinks) // NODES
+        plain = np.zeros_like(kinks)
+        plain[inputs:] = _solved(terms[:, inputs:], errors)
+        with_it, without = (np.linalg.norm(errors - terms @ k, axis=0) for k in (kinks, plain))
+        kinks = np.where(with_it < FEEDS_THROUGH * without, kinks, plain)
     return kinks, np.linalg.norm(errors - terms @ kinks, axis=0) / np.sqrt(max(count, 1))

@@ -13,7 +13,7 @@ import numpy as np
 from ..errors import LRANError, builtin, warn
 from .frames import as_dates, name_of, stamped
 from .names import SECONDS
-from .sampling import JITTER, skips_in
+from .sampling import JITTER, is_uniform, sampling, skips_in
 from .schedule import LATE, Schedule
 from .trajectories import Labels, Mapped, Splits, Trajectory, each_part, parts_of
 from .values import as_array, is_a, is_dated, seconds
@@ -329,6 +329,8 @@ def adopt(splits: Splits, layout: "Layout", notes: list[str]) -> Splits:
         raise LRANError(f"The records' times are in {_listed(sorted(units))}. Use one unit.")
     if stamped:
         step = float(np.median(np.diff(stamped[0].times)))
+        if is_uniform(stamped[0].times):  # The median of rounded steps is itself rounded.
+            step = sampling(stamped[:1]).dt or step
         layout.stamp_step = step if stamped[0].labels.indexed else None
         if layout.dt is not None and abs(layout.dt - step) > 0.1 * step:
             layout.time_unit = None  # A given dt wins, and nothing tells its unit.

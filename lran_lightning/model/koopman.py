@@ -27,7 +27,6 @@ from ..data.tensors import like, to_tensor
 from ..data.values import as_array
 from ..errors import LRANError, at_least, builtin, check_memory
 from ..networks.dense import LinearDecoder
-from ..operators.equations import equations_of
 from . import family, inference
 from .core import Core
 from .history import History
@@ -41,6 +40,7 @@ METHOD_NAMES = {
     "edmd": "EDMD",
     "kdmd": "KDMD",
     "subspace": "subspace model",
+    "modal": "modal model",
     "normal_form": "normal form",
     "nonlinear": "nonlinear model",
 }
@@ -430,7 +430,7 @@ class KoopmanModel(nn.Module):
         return Spectrum.of(self._matrix(), self.dt, continuous, held_out, evidence, covariance_root)
 
     def _matrix(self) -> np.ndarray:
-        if self.method == "nonlinear":
+        if not self.core.operator.matrix_is_linearisation:
             return self._phase_space().main_jacobian()
         return self._single().operator.matrix().double().cpu().numpy().copy()
 
@@ -461,7 +461,7 @@ class KoopmanModel(nn.Module):
 
     def equations(self) -> str:
         """The latent dynamics, to be printed."""
-        return equations_of(self._single().operator, self.dt)
+        return self._single().operator.equations(self.dt)
 
     def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
         """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""

@@ -62,7 +62,7 @@ def _read(
             chosen = listed(getattr(states.resolved, option))
             if chosen and all(map(content.find, chosen)):
                 setattr(own, option, chosen)
-        part = from_table(content, replace(own, columns=names or None), None, heard, sparse=True)
+        part = from_table(content, replace(own, columns=[*names] or None), None, heard, sparse=True)
     else:
         part = from_arrays(content, replace(own, variable=names or None), None, np.inf, heard)
         if len(names) == 1 or part.channels.names is None:

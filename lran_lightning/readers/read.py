@@ -58,11 +58,11 @@ def read(options: FileOptions, like: Expected | None = None, keep_gaps: bool = F
     origin, unit = _common_origin(everything), first.time_unit
     splits = {k: [t for part in split for t in part.trajectories] for k, split in parts.items()}
     notes = reader.notes
-    for key, split in splits.items():
+    for key, records in splits.items():
         if like:
-            splits[key] = [_with_plan(record, notes) for record in split]
+            splits[key] = [_with_plan(record, notes) for record in records]
         else:
-            splits[key] = [at_one_rate(record, keep_gaps, notes) for record in split]
+            splits[key] = [at_one_rate(record, keep_gaps, notes) for record in records]
     trajectories = [trajectory for split in splits.values() for trajectory in split]
     stamps = sampling(trajectories)
     step = None if stamps.irregular else stamps.dt

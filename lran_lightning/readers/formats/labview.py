@@ -70,10 +70,11 @@ class LabVIEW(Reader):
 
         starts = [segment.line for segment in segments]
         segment = (np.searchsorted(starts, table.lines) - 1).clip(0)
-        rows = np.arange(len(segment)) - np.searchsorted(segment, segment)  # Within its segment.
+        within = np.arange(len(segment)) - np.searchsorted(segment, segment)
         began = _beginnings(segments, range(least), names)
-        waves, clock, units = [], table.columns[0], dict(enumerate(header.get("Y_Unit_Label", ())))
-        captures = np.zeros(len(rows), dtype=int)
+        waves: list[Waveform] = []
+        clock, units = table.columns[0], dict(enumerate(header.get("Y_Unit_Label", ())))
+        captures = np.zeros(len(within), dtype=int)
         for k, column in enumerate(table.columns[:least]):
             if names[k] == "X_Value":
                 clock = column
@@ -82,9 +83,9 @@ class LabVIEW(Reader):
             if clock.kind == "empty":
                 origins = np.array([number(each.x0, k) for each in segments] or [0.0])
                 step = number(header["Delta_X"], k)
-                times, captures = _implied(origins, began[k], step, segment, rows)
+                times, captures = _implied(origins, began[k], step, segment, within)
             elif not waves:  # Stated times that start again with a segment.
-                captures = np.cumsum(np.r_[False, (np.diff(times) <= 0) & (rows[1:] == 0)])
+                captures = np.cumsum(np.r_[False, (np.diff(times) <= 0) & (within[1:] == 0)])
             # A channel with fewer samples ends in empty cells.
             count = len(values) - int(column.filled[::-1].argmax())
             waves.append(Waveform(names[k], units.get(k, ""), values[:count], times[:count]))
