@@ -120,7 +120,7 @@ def test_modes_come_by_importance_with_period_and_damping_ratio():
     states = np.c_[strong.real, strong.imag, weak.real, weak.imag]
     model = lran.DMD(4).fit([states], dt=2.6298e6, delays=1, horizon=5, scaling="none")
     model.preprocessor.layout.time_unit = "s"
-    header, (first, second) = eigenvalues.table(model)
+    header, (first, second) = eigenvalues.table(model, model.spectrum())
     assert header[2:4] == ["period (months)", "damping ratio"]
     assert first[2:4] == [f"{2 * np.pi / np.sqrt(1 - ratio**2):.4g}", "5%"]
     assert second[2:4] == ["15.71", "0.25%"]

@@ -67,9 +67,9 @@ def _row(spectrum: Spectrum, index: int, clock: Clock) -> list[str]:
     return cells
 
 
-def table(model: KoopmanModel, detailed: bool = False) -> Table:
+def table(model: KoopmanModel, spectrum: Spectrum, detailed: bool = False) -> Table:
     """One row for each real eigenvalue or conjugate pair. `detailed` adds mu and its residual."""
-    spectrum, clock = model.spectrum(), Clock.of(model.preprocessor.layout)
+    clock = Clock.of(model.preprocessor.layout)
     header = ["mode", f"frequency ({clock.cycles})", clock.label("period"), "damping ratio"]
     header.append(f"growth rate ({clock.per})")
     carried = shares(model, spectrum)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from ..analysis.equilibria import Equilibrium
 from ..analysis.linear_system import jacobians
 from ..model.koopman import KoopmanModel
 from . import canvas, page
@@ -60,9 +61,9 @@ def _rate(rate: complex) -> str:
     return f"{rate.real:.4g} ± {rate.imag:.4g}i" if rate.imag else f"{rate.real:.4g}"
 
 
-def equilibria_table(model: KoopmanModel) -> str:
+def equilibria_table(model: KoopmanModel, equilibria: list[Equilibrium]) -> str:
     rows, clock = [], Clock.of(model.preprocessor.layout)
-    for number, found in enumerate(model.equilibria()):
+    for number, found in enumerate(equilibria):
         values = [f"{value:.4g}" for value in found.state.ravel()[:MOST_LISTED]]
         if found.state.size > MOST_LISTED:
             values.append("…")
@@ -115,14 +116,15 @@ class EquilibriaSection(Section):
         model = report.best
         if model.core.operator.is_linear:
             return ""
-        count = len(model.equilibria())
+        equilibria = model.equilibria()
+        count = len(equilibria)
         described_by_backbone = count == 1 and "backbone.points" in report.stored
         if count == 0 or described_by_backbone:
             return ""
         if count == 1:
-            return page.paragraph(self.CAPTION) + equilibria_table(model)
+            return page.paragraph(self.CAPTION) + equilibria_table(model, equilibria)
         figure = report.figure("equilibria", partial(plot_equilibria, model), self.CAPTION)
-        return figure + equilibria_table(model)
+        return figure + equilibria_table(model, equilibria)
 
 
 class FrequencyResponseSection(Section):

@@ -30,13 +30,14 @@ def is_planar(model: KoopmanModel) -> bool:
     return layout.values == 2 and not layout.is_complex and model.delays == 1
 
 
-def _chosen(model: KoopmanModel, indices: Sequence[int] | None, most: int) -> list[int]:
+def _chosen(
+    model: KoopmanModel, spectrum: Spectrum, indices: Sequence[int] | None, most: int
+) -> list[int]:
     if indices is None:
         # The modes of a conjugate pair mirror each other only if the state is real.
         whole = model.preprocessor.layout.is_complex
-        spectrum = model.spectrum()
         return by_importance(spectrum, shares(model, spectrum), conjugates=whole)[:most]
-    chosen, count = list(np.atleast_1d(indices)), len(model.spectrum())
+    chosen, count = list(np.atleast_1d(indices)), len(spectrum)
     if not chosen or not all(isinstance(i, np.integer) and 0 <= i < count for i in chosen):
         raise LRANError(
             f"indices is {indices!r}. Give places in the spectrum, from 0 to {count - 1}."
@@ -73,7 +74,7 @@ def plot_eigenfunctions(
     # In pieces, as a kernel model compares every point with every landmark.
     values = np.concatenate([model.eigenfunctions(piece) for piece in np.array_split(points, 16)])
     spectrum, shown = model.spectrum(), []
-    for index in _chosen(model, indices, 4):
+    for index in _chosen(model, spectrum, indices, 4):
         phi = values[:, index].reshape(GRID, GRID)
         if spectrum._is_paired(index):
             shown += [(index, "magnitude", np.abs(phi)), (index, "phase", np.angle(phi))]
@@ -183,7 +184,7 @@ def plot_modes(
         draw_state: Draws one real state on given axes, as a DataModule's `draw_state` does.
     """
     layout, spectrum = model.preprocessor.layout, model.spectrum()
-    chosen = _chosen(model, indices, 6)
+    chosen = _chosen(model, spectrum, indices, 6)
     modes = model.modes()
     painters = states.painters(layout, draw_state, modes[chosen[0]].real)
     if indices is None:

@@ -27,7 +27,7 @@ def read_metrics(run: str | Path) -> dict[str, Any]:
 
 def read_models(folder: Path, allow: Collection[str], notes: list[str]) -> dict[str, KoopmanModel]:
     """The run's model, and its KDMD baseline and its winner where those can be opened."""
-    models = {"lran": load(folder, allow=allow)}
+    models = {"lran": load(folder / "model.ckpt", allow=allow)}
     for name, words in ("kdmd", "KDMD"), ("best", "chosen"):
         try:
             if (path := folder / f"{name}.ckpt").exists():

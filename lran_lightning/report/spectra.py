@@ -81,10 +81,11 @@ def plot_spectrum(
 
 
 def _table(model: KoopmanModel) -> str:
-    header, rows = eigenvalues.table(model, detailed=True)
+    spectrum = model.spectrum()
+    header, rows = eigenvalues.table(model, spectrum, detailed=True)
     rows = [[cell.replace("+-", "±") for cell in row] for row in rows]
     html = page.long_table(header, rows)
-    if count := len(model.spectrum().unlisted):
+    if count := len(spectrum.unlisted):
         text = f"Not listed: {count} of K's eigenvalues, which the data do not support."
         html += page.paragraph(text, "aside")
     return html

@@ -29,7 +29,7 @@ def _table(title: str, table: ranking.Table, most: int) -> list[str]:
 def summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -> str:
     """The verdict comes last, where a terminal shows it without scrolling."""
     member = model._central()
-    modes = eigenvalues.table(member)
+    modes = eigenvalues.table(member, member.spectrum())
     lines = _table(f"Modes{place_of(member)}, the most important first", modes, MOST_MODES)
     comparison = ranking.comparison(metrics)
     lines += _table(ranking.comparison_title(metrics), comparison, len(comparison[1]))

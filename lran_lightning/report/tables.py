@@ -79,7 +79,10 @@ def candidates(metrics: dict[str, Any]) -> str:
     for row in sorted(metrics["candidates"], key=_validation_error):
         mark = " *" if row["label"] == metrics["chosen"]["label"] else ""
         rows.append([row["label"] + mark, str(row["delays"]), percent(row["free_run_error"])])
-    text = "The choice (*) is made on validation data. In a near tie, the simpler model wins."
+    text = (
+        f"The {metrics['chosen']['label']} was chosen on validation data. In a near tie, the "
+        "simpler model wins."
+    )
     if not metrics["chosen"].get("by_whole_records", True):
         text += " No model follows a whole record here, so short forecasts decided."
     if metrics["chosen"].get("refitted"):

@@ -42,13 +42,14 @@ def _better_rival(metrics: dict[str, Any], own: Row) -> tuple[Row, float] | None
 
 
 def _model(metrics: dict[str, Any], own: Row) -> str:
-    states = metrics["latent_dims"][own.name]
-    if "label" in metrics.get("chosen", {}):
-        count = len(metrics.get("candidates", ()))
-        among = f"the best of {count}" if count > 1 else "chosen"
-        text = f"{metrics['chosen']['label']} ({among} on validation data)."
-    else:
-        text = f"{own.label} with {states} {'state' if states == 1 else 'states'}."
+    text, states = ranking.label(own.name, metrics), metrics["latent_dims"][own.name]
+    if "rank" not in text:  # A DMD's label has its size.
+        text += " with 1 state" if states == 1 else f" with {states} states"
+    if own.reencodes:
+        text += ", re-encoded"
+    if (count := len(metrics.get("candidates", ()))) > 1:
+        text += f" (the best of {count} on validation data)"
+    text += "."
     if found := _better_rival(metrics, own):
         rival, error = found
         text += f" Better in this test: {rival.label} ({percent(error)})."

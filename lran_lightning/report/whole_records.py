@@ -66,7 +66,8 @@ def pack_runs(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     tail = continues(held)
     if not (tail and is_still(held, data.train.series)):
         runs["free_run"] = _run(model, held, 0)
-    if tail:
+    # With inputs, the held-out end is as hard as any other part. A decay's end is not.
+    if tail and (held.inputs is None or not runs):
         runs["whole_run"] = _run(model, data.entire, int(data.held_out.series.lengths.max()))
     return {f"{name}.{key}": value for name, run in runs.items() for key, value in run.items()}
 
