@@ -8,24 +8,28 @@ model:
   latent_dim: 3
   encoder:
     class_path: lran_lightning.MLPEncoder
-    init_args: {widths: [32, 32, 32, 32, 32], activation: silu}
+    init_args: {widths: [32, 32, 32, 32, 32, 32], activation: silu}
   decoder:
     class_path: lran_lightning.MLPDecoder
-    init_args: {widths: [32, 32, 32, 32, 32], activation: silu}
+    init_args: {widths: [32, 32, 32, 32], activation: silu}
   loss:
     class_path: lran_lightning.LRANLoss
-    init_args: {beta: 0.4, epsilon: 0.002}  # With a beta near 0.1, the slow mode turns unstable.
+    init_args: {beta: 0.33, epsilon: 0.004}  # With a beta of 0.25, the slow mode can turn unstable.
   optimizer:
     class_path: lran_lightning.SOAP
-    init_args: {lr: 0.03, weight_decay: 0.0, precondition_frequency: 15}
+    init_args: {lr: 0.027, betas: [0.9, 0.95], weight_decay: 0.0, precondition_frequency: 10}
+  schedule:
+    class_path: lran_lightning.CosineSchedule
+    init_args: {warmup: 30, hold: 0.4}
   average: 20
 trainer:
-  max_steps: 1080
-  val_check_interval: 1080
+  max_steps: 920
+  val_check_interval: 920
   callbacks:
     - class_path: lran_lightning.callbacks.HardWindows
-      init_args: {windows: 6000, every: 220}
+      init_args: {windows: 6000, every: 155}
     - class_path: lran_lightning.callbacks.SpectrumLogger
+      init_args: {pictures: 0}  # It validates once, and the report draws that spectrum.
     - class_path: lran_lightning.callbacks.KDMDBaseline
       init_args:  # A quarter of the usual pairs.
         method:
