@@ -1,5 +1,6 @@
 """Wall time to the paper's accuracy beside a plain loop, and the cost of a step and a call."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -16,8 +17,9 @@ import numpy as np
 import torch
 import yaml
 from tools.plain_loop import PlainLoop
-from tools.recorded import load, note, note_error
+from tools.recorded import PRODUCT, load, note, note_error
 from tools.runs import (
+    ROOT,
     SYSTEMS,
     chosen,
     error,
@@ -165,6 +167,8 @@ def latency(out: Path) -> None:
 
 
 def run(options: Namespace) -> None:
+    for package in PRODUCT:  # As an installation does. A checkout may have no bytecode.
+        compileall.compile_dir(ROOT / package, quiet=1)
     recipes = [name for system in SYSTEMS for name in (f"quick/{system}", system)]
     parts = chosen(options, [*recipes, "steps", "calls"])
     seeds = range(options.seed, options.seed + options.seeds)
