@@ -27,7 +27,9 @@ def pack_steady(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     channel, rows, starts = liveliest_channel(model, data), [], first_rows(series)
     period = round(main_period(series))
     for value, group in zip(*by_value(series), strict=True):
-        for index in group[:RECORDS] if np.abs(value[1:]).max(initial=0) < 0.1 else ():
+        if np.abs(value[1:]).max(initial=0) >= 0.1:
+            continue  # The diagram holds the other parameters at the middle of their ranges.
+        for index in group[:RECORDS]:
             length = int(series.lengths[index])
             features = series.features[starts[index] : starts[index] + length]
             signal = channel_values(model, features, channel)

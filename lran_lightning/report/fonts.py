@@ -40,7 +40,9 @@ def _families(missing: frozenset[int]) -> list[str]:
     """Few families that together have as many of these characters as there are to be had."""
     name, path = max(_fonts(), key=lambda font: len(missing & _characters(font[1])))
     rest = missing - _characters(path)
-    return [] if rest == missing else [name, *(_families(rest) if rest else [])]
+    if rest == missing:
+        return []
+    return [name, *_families(rest)] if rest else [name]
 
 
 def legible(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:

@@ -130,9 +130,9 @@ def _quantity(name: str, layout: Layout) -> str:
 def _space_time(case: Comparison, layout: Layout, xlabel: str) -> Figure:
     """A row for each field: the truth, each forecast and the error, against index and time."""
     views, rows = states.views(layout), _rows(case, True)
-    count, marked = len(views) * len(rows), int(case.horizon is not None)
+    count, marked = len(views) * len(rows), case.horizon is not None
     figure, axes = canvas.panels(
-        count, 1, 0.17, gap=(0, 0.38), right=COLOUR_BAR, legend_rows=marked
+        count, 1, 0.17, gap=(0, 0.38), right=COLOUR_BAR, legend_rows=1 if marked else 0
     )
     edges = np.concatenate(
         [case.times[:1], (case.times[1:] + case.times[:-1]) / 2, case.times[-1:]]

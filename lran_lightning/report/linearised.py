@@ -79,20 +79,35 @@ def frequency_response(model: KoopmanModel, cycles: np.ndarray) -> tuple[np.ndar
     """`(frequencies, inputs, outputs)` in the user's units, for these cycles per step."""
     space = model._phase_space()
     A, B, C, D = jacobians(space, space.main_point())
-    (origin, names), units = (shown_values(model, np.eye(len(C)) * size) for size in (0, 1))
+    # What each of the model's features adds to each shown channel.
+    origin, names = shown_values(model, np.zeros((len(C), len(C))))
+    to_channels = shown_values(model, np.eye(len(C)))[0] - origin
     turn = np.exp(2j * np.pi * cycles)[:, None, None]
     response = C @ np.linalg.solve(turn * np.eye(len(A)) - A, B[None]) + D
-    return response.transpose(0, 2, 1) @ (units[0] - origin), names
+    return response.transpose(0, 2, 1) @ to_channels, names
+
+
+def _frequencies(eigenvalues: np.ndarray) -> np.ndarray:
+    """Cycles per step, from well below the slowest mode. A lightly damped peak must be hit."""
+    slowest = np.abs(np.log(eigenvalues + 1e-9)).min() / (2 * np.pi)
+    grid = np.geomspace(np.clip(slowest / 20, 1e-5, 2e-3), 0.499, 600)
+    peaks = np.angle(eigenvalues[np.abs(eigenvalues) < 1 - 1e-9]) / (2 * np.pi)
+    return np.union1d(grid, peaks[(grid[0] < peaks) & (peaks < grid[-1])])
+
+
+def _curves(inputs: int, outputs: int) -> list[tuple[int, int]]:
+    """The pairs of input and output to draw. Each input's own output comes first."""
+    pairs = [(source, target) for source in range(inputs) for target in range(outputs)]
+    return sorted(pairs, key=lambda pair: (pair[1] - pair[0]) % outputs)[:MOST_CURVES]
 
 
 @legible
 def plot_frequency_response(model: KoopmanModel) -> Figure:
     layout = model.preprocessor.layout
-    clock, slowest = Clock.of(layout), np.abs(np.log(model.spectrum().discrete + 1e-9)).min()
-    cycles = np.geomspace(np.clip(slowest / (2 * np.pi) / 20, 1e-5, 2e-3), 0.499, 600)
+    clock, cycles = Clock.of(layout), _frequencies(model.spectrum().discrete)
     response, outputs = frequency_response(model, cycles)
     figure, (gain, phase) = canvas.panels(2, 1, 0.25, gap=(0, 0.25), legend_rows=1)
-    pairs, handles = list(np.ndindex(response.shape[1:]))[:MOST_CURVES], {}
+    pairs, handles = _curves(*response.shape[1:]), {}
     for (source, target), colour in zip(pairs, COLOURS, strict=False):
         curve, x = response[:, source, target], cycles / (clock.step or 1)
         name = f"{input_names(layout)[source]} → {outputs[target]}"
@@ -138,4 +153,7 @@ class FrequencyResponseSection(Section):
         if not report.layout.inputs:
             return ""
         plot = partial(plot_frequency_response, report.best)
-        return report.figure("frequency_response", plot, self.CAPTION)
+        caption = self.CAPTION
+        if report.layout.inputs * report.layout.values > MOST_CURVES:
+            caption += f" Only {MOST_CURVES} pairs are drawn; model.linearise() gives them all."
+        return report.figure("frequency_response", plot, caption)

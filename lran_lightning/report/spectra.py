@@ -41,7 +41,9 @@ def plot_spectrum(
     """
     named = canvas.labelled(spectra, (Spectrum, KoopmanModel))
     several = isinstance(spectra, Mapping)
-    figure, (circle, rates) = canvas.panels(2, 2, 1.0, gap=(1.1, 0), legend_rows=int(several))
+    figure, (circle, rates) = canvas.panels(
+        2, 2, 1.0, gap=(1.1, 0), legend_rows=1 if several else 0
+    )
     angles = np.linspace(0, 2 * np.pi, 200)
     circle.plot(np.cos(angles), np.sin(angles), color=GUIDE, linewidth=1)
     rates.axvline(0, color=GUIDE, linewidth=1)
@@ -94,7 +96,8 @@ def _table(model: KoopmanModel) -> str:
 class SpectrumSection(Section):
     heading = "Frequencies and damping"
     TERMS = (
-        "The most important mode comes first. The share is the part of the signal's variance that "
+        "The most important mode comes first, and its number is its place in model.spectrum(). "
+        "The share is the part of the signal's variance that "
         "a mode carries. A negative damping ratio means that the mode grows. The residual is its "
         "relative error over one step, on held-out data."
     )

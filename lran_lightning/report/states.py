@@ -133,7 +133,9 @@ def views(layout: Layout) -> list[View]:
     shown = tuple(_axis(layout, *pair) for pair in zip(grid[-2:], defaults, strict=True))
     found, count = [], 1 if stack is None else shape[stack]
     for field in range(min(count, MOST_FIELDS)):
-        name = layout.field_name or (names[0] if names and named and shape[0] == 1 else "")
+        name = layout.field_name or ""
+        if not name and names and named and shape[0] == 1:
+            name = names[0]
         if stack is not None:
             index[stack] = field
             name = names[field] if names and named and not stack else f"field {field}"
