@@ -1,13 +1,16 @@
 """MPC on fitted models, against MPC that knows the equations and the state."""
 
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from tools import random_plants
 from tools.recorded import note, note_error
 from tools.runs import chosen, hardware, table
 
@@ -36,12 +39,12 @@ class Task:
     bound: float | None = None
 
     def loop(self, control: Callable[[np.ndarray, np.ndarray, np.ndarray], float]) -> Any:
-        """The cost, the largest output, and each step's seconds."""
+        """The cost, the largest output, and each step's CPU seconds."""
         states, inputs, seconds = np.array([self.start]), np.zeros(0), []
         for k in range(self.steps):
-            ahead, start = self.reference(k + 1 + np.arange(self.horizon)), time.perf_counter()
+            ahead, start = self.reference(k + 1 + np.arange(self.horizon)), time.process_time()
             inputs = np.r_[inputs, control(states, inputs, ahead)]
-            seconds.append(time.perf_counter() - start)
+            seconds.append(time.process_time() - start)
             states = np.vstack([states, self.run(states[-1:], inputs[None, -1:])[0, 1]])
         outputs = states[1:, self.shown]
         errors = outputs - self.reference(1 + np.arange(self.steps))
@@ -72,7 +75,8 @@ class Task:
                 "fun": lambda u: self.bound + np.r_[path(u)[0], -path(u)[0]],
                 "jac": lambda u: np.vstack([path(u)[1].T, -path(u)[1].T]),
             }
-            limits, rules = [(-self.limit, self.limit)] * len(plan), [inside] * bool(self.bound)
+            limits = [(-self.limit, self.limit)] * len(plan)
+            rules = [inside] if self.bound else []
             guess, options = np.r_[plan[1:], plan[-1]], {"maxiter": 200, "ftol": 1e-7}
             plan[:] = minimize(
                 cost, guess, (), "SLSQP", True, bounds=limits, constraints=rules, options=options
@@ -89,7 +93,7 @@ class Task:
 
         def control(states: np.ndarray, inputs: np.ndarray, ahead: np.ndarray) -> float:
             # Before the start, the plant is taken to have stood still without input.
-            rows = np.arange(len(states) - model.delays, len(states))
+            rows = np.arange(len(states) - max(2, model.delays), len(states))
             past = np.r_[0, inputs][(rows[:-1] + 1).clip(0)]
             return mpc(states[rows.clip(0), self.shown], ahead[: mpc.horizon], past)[0]
 
@@ -100,6 +104,35 @@ def _duffing(starts: np.ndarray, u: np.ndarray) -> np.ndarray:
     return integrate(
         lambda x, k: duffing_rate(x, 0.5, -1, 1, u[:, k]), starts, 0.25, u.shape[1] + 1, 0.05
     )
+
+
+def _do_mpc(task: Task) -> Callable[..., float]:
+    """do-mpc on the Duffing equation itself, by collocation and IPOPT, with the task's cost."""
+    with warnings.catch_warnings(action="ignore"):  # About its optional features.
+        import do_mpc
+
+    model = do_mpc.model.Model("continuous")
+    x, v = model.set_variable("_x", "x"), model.set_variable("_x", "v")
+    u = model.set_variable("_u", "u")
+    model.set_rhs("x", v)
+    model.set_rhs("v", -0.5 * v + x - x**3 + u)
+    model.setup()
+    mpc = do_mpc.controller.MPC(model)
+    mpc.settings.n_horizon, mpc.settings.t_step, mpc.settings.collocation_deg = (
+        task.horizon,
+        0.25,
+        3,
+    )
+    mpc.settings.supress_ipopt_output()
+    wanted = task.reference(np.zeros(1))[0]
+    error = (x - wanted[0]) ** 2 + (v - wanted[1]) ** 2
+    mpc.set_objective(mterm=error, lterm=error + task.weight * u**2)
+    mpc.set_rterm(u=0.0)
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -task.limit, task.limit
+    mpc.setup()
+    mpc.x0 = np.array(task.start, dtype=float)
+    mpc.set_initial_guess()
+    return lambda states, *_: float(mpc.make_step(states[-1][:, None].astype(float))[0, 0])
 
 
 def _held(*state: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -139,16 +172,46 @@ def _models(plant: str, seed: int, verbose: bool) -> Iterator[tuple[str, lran.Ko
     yield "EDMD", edmd.fit(records, dt=data.dt, delays=delays, scaling="standard")
 
 
+def _milliseconds(prefix: str, seconds: list[float], seed: int) -> tuple[float, float]:
+    """Note and return the median and the 99th percentile."""
+    median, worst = 1e3 * np.quantile(seconds, [0.5, 0.99])
+    note(f"{prefix}/median_ms".replace(" ", "_"), median, seed)
+    note(f"{prefix}/worst_ms".replace(" ", "_"), worst, seed)
+    return median, worst
+
+
+def exact_rows(seed: int) -> Iterator[list[str]]:
+    for name, noise in ("clean", 0.0), ("noisy", 0.01):
+        excess = [random_plants.excess_cost(10 * seed + k, noise) for k in range(5)]
+        note_error(f"control/exact/{name}/excess_cost", max(excess), seed, MARGIN)
+        yield [name, ", ".join(f"{share:+.3%}" for share in excess)]
+
+
+def speed_rows(seed: int, verbose: bool) -> Iterator[list[str]]:
+    for name, seconds in random_plants.step_times(seed, verbose):
+        median, worst = _milliseconds(f"control/speed/{name}", seconds, seed)
+        yield [name, f"{median:.2f}", f"{worst:.1f}"]
+
+
 def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
     best = {name: task.loop(task.knowing())[0] for name, task in TASKS[plant].items()}
+    peer = {}
+    if plant == "duffing" and find_spec("do_mpc") is None:
+        print("do-mpc is left out. To compare with it: pip install do-mpc")
+    elif plant == "duffing":
+        for name, task in TASKS[plant].items():
+            peer[name], _, seconds = task.loop(_do_mpc(task))
+            median, worst = _milliseconds(f"control/{plant}/{name}/do-mpc", seconds, seed)
+            excess = f"{peer[name] / best[name] - 1:+.1%} of {best[name]:.4g}"
+            yield [f"{plant}, {name}", "do-mpc", excess, "", f"{median:.2f}, {worst:.1f}"]
     for label, model in _models(plant, seed, verbose):
         for name, task in TASKS[plant].items():
             cost, largest, _ = task.loop(task.learned(model))
-            median, worst = 1e3 * np.quantile(task.loop(task.learned(model, 30))[2], [0.5, 0.99])
             prefix = f"control/{plant}/{name}/{SHORT_NAMES.get(label, label)}".replace(" ", "_")
             note_error(f"{prefix}/excess_cost", cost / best[name] - 1, seed, MARGIN)
-            note(f"{prefix}/median_ms", median, seed)
-            note(f"{prefix}/worst_ms", worst, seed)
+            if peer:
+                note_error(f"{prefix}/above_do-mpc", cost / peer[name] - 1, seed, MARGIN)
+            median, worst = _milliseconds(prefix, task.loop(task.learned(model, 30))[2], seed)
             if task.bound:
                 note_error(f"{prefix}/over_bound", largest / task.bound - 1, seed, MARGIN)
             over = f"{largest / task.bound - 1:+.2%}" if task.bound else ""
@@ -158,5 +221,15 @@ def rows(plant: str, seed: int, verbose: bool) -> Iterator[list[str]]:
 
 def run(options: Namespace) -> None:
     header = ["Task", "Model", "Cost", "Over the bound", "A step's ms: median, 99%"]
-    names = chosen(options, TASKS)
-    table(hardware(), header, (r for n in names for r in rows(n, options.seed, options.verbose)))
+    seed, verbose = options.seed, options.verbose
+    # Some tasks press against their bounds on purpose.
+    warnings.filterwarnings("ignore", module="cases.control|tools.random_plants")
+    for part in chosen(options, [*TASKS, "exact", "speed"]):
+        if part == "exact":
+            title = "Five linear plants, against the exact quadratic program"
+            table(title, ["Training data", "Cost"], exact_rows(seed))
+        elif part == "speed":
+            title = f"30 states, 3 inputs and a horizon of 30, on {hardware()}"
+            table(title, ["Model", "A step's CPU ms: median", "99%"], speed_rows(seed, verbose))
+        else:
+            table(hardware(), header, rows(part, seed, verbose))
