@@ -62,9 +62,9 @@ def healthy():
         "logistic map": iterated(lambda x: 3.99 * x * (1 - x), 0.3),
         "Ricker map": iterated(lambda x: x * np.exp(4 * (1 - x)), 0.3),
         "relaxation": stepped(lambda x, v: 8 * (1 - x * x) * v - x, (2, 0), 0.1, 1500)[:, :2],
-        "pendulum from its top": stepped(
-            lambda x, v: -np.sin(x) - 0.05 * v, (3.13, 0), 0.1, 1500
-        )[:, 0],
+        "pendulum from its top": stepped(lambda x, v: -np.sin(x) - 0.05 * v, (3.13, 0), 0.1, 1500)[
+            :, 0
+        ],
         "instability": growth * np.sin(k / 4),
         "sigmoid": 1 / (1 + 300 * np.exp(-0.01 * k)),
         "step response": 1 - np.exp(-k / 200),
