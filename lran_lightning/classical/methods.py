@@ -128,6 +128,8 @@ class Method:
             val_fraction=val_fraction,
             test_fraction=0.0,
         )
+        if not isinstance(self, DMD):  # Only DMD has a form in continuous time.
+            settings._evens = "always"
         data = prepare(splits, settings, Layout((), dt=builtin(dt)))
         model = self._fit(data)
         self._report(model, data)

@@ -10,10 +10,12 @@ from ..errors import LRANError
 from .arrays import as_trajectories, check_alike
 from .filling import LONGEST_GAP, grid_step, on_grid
 from .gaps import always_missing, split_at_gaps
+from .jitter import evened
 from .labels import adopt
 from .parameters import settle_parameters
 from .pod import check_rank_early
 from .preprocessor import Layout, Preprocessor
+from .rates import one_rate
 from .sampling import sampling, split_at_holes, split_at_pauses
 from .trajectories import Splits, Trajectory, chunks, parts_of
 
@@ -89,13 +91,16 @@ def clean(
     pod_rank: int | None = None,
     fitted: Preprocessor | None = None,
     keep_gaps: bool = False,
+    evens: str = "never",
 ) -> tuple[Splits, Preprocessor, bool]:
     """Settle the layout and the sampling, and cut the trajectories at missing values.
 
     With a `fitted` preprocessor, the points that it leaves out are the ones that may be missing.
     With `keep_gaps`, missing values stay, and irregular samples are put on a grid that has gaps.
+    Otherwise `evens` says which irregular records are interpolated; see `DataSettings`.
     """
-    splits = adopt(each_split(splits, as_trajectories), layout, notes)
+    splits = one_rate(each_split(splits, as_trajectories), layout, keep_gaps, notes)
+    splits = adopt(splits, layout, notes)
     check_rank_early(pod_rank, splits.train)
     if not (splits.train or (fitted and (splits.val or splits.test))):
         raise LRANError("There are no trajectories. Give at least one array (time, *state).")
@@ -106,9 +111,11 @@ def clean(
     layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
     layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
+    step = layout.dt
+    if step is None and fitted is not None and fitted.layout.dt:
+        step = fitted.layout.dt / fitted.layout.subsample
     if keep_gaps:
-        known = fitted and fitted.layout.dt and fitted.layout.dt / fitted.layout.subsample
-        splits = _on_a_grid(splits, everything, layout, layout.dt or known, notes)
+        splits = _on_a_grid(splits, everything, layout, step, notes)
         everything = [record for part in parts_of(splits) for record in part]
     splits, irregular = _settle_sampling(splits, everything, layout, notes)
 
@@ -125,6 +132,8 @@ def clean(
         return pieces
 
     splits = each_split(splits, without_gaps)
+    if irregular and (even := evened(splits, layout, evens, step, notes)):
+        splits, irregular = even, False
     for part in filter(None, parts_of(splits)) if keep_gaps else ():
         gaps = sum(int((~np.isfinite(chunk) & ~mask).sum()) for chunk in chunks(part))
         if gaps and not layout.has_gaps:

@@ -159,15 +159,16 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     """Run the whole preparation. `layout` brings dt and the names."""
     settings._check_settings()
     notes: list[str] = []
+    evens = "always" if (settings.delays or 1) > 1 else settings._evens
     whole, preprocessor, irregular = clean(
-        given, replace(layout), notes, settings.pod_rank, keep_gaps=settings._keeps_gaps
+        given,
+        replace(layout),
+        notes,
+        settings.pod_rank,
+        keep_gaps=settings._keeps_gaps,
+        evens=evens,
     )
     blank, layout = layout, preprocessor.layout
-    if irregular and (settings.delays or 1) > 1:
-        raise LRANError(
-            "Delays need evenly spaced samples, and these are not. Set delays to 1, or fit a "
-            "stochastic model, which takes any times."
-        )
     splits, note = held_back(whole, settings)
     notes.extend([note] if note else [])
     lengths, checksum = lengths_of(splits), checksum_of(splits)

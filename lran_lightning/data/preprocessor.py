@@ -36,6 +36,7 @@ class Layout:
         parameter_names: Names of the records' parameters, if they have any.
         parameter_range: The lowest and the highest value of each in the training data.
         has_gaps: Whether the records may hold missing samples.
+        jitter: If uneven records were put on an even step, what jittered: "samples" or "stamps".
     """
 
     state_shape: tuple[int, ...]
@@ -58,6 +59,7 @@ class Layout:
     parameter_names: list[str] | None = None
     parameter_range: list[list[float]] | None = None
     has_gaps: bool = False
+    jitter: str | None = None
 
     def scale_parameters(self, values: Any) -> np.ndarray:
         """To run from -1 to 1 over the training data."""

@@ -45,15 +45,14 @@ def prepare_like(
     """
     notes: list[str] = []
     known = fitted.layout
+    evens = "always" if known.delays > 1 or known.jitter else settings._evens
     whole, found, irregular = clean(
-        given, replace(layout), notes, fitted=fitted, keep_gaps=settings._keeps_gaps
+        given, replace(layout), notes, fitted=fitted, keep_gaps=settings._keeps_gaps, evens=evens
     )
     if found.layout.has_gaps != known.has_gaps:
         fitted = copy.copy(fitted)
         fitted.layout = replace(known, has_gaps=found.layout.has_gaps)
     _check_names(found.layout, known)
-    if irregular and known.delays > 1:
-        raise LRANError("The model has delays, which need evenly spaced samples. Resample them.")
     final = copy.copy(settings)
     final.delays, final.horizon = known.delays, settings.horizon or horizon
     step = final.subsample = 1 if irregular else _rows_in_a_step(found.layout, known)

@@ -42,6 +42,8 @@ class DataSettings:
 
     _keeps_gaps = False
     """Whether missing samples stay in their records. A stochastic module sets it."""
+    _evens = "never"
+    """Which uneven records are put on an even step: "never", "jittered" or "always"."""
 
     def _check_settings(self) -> None:
         vars(self).update({f.name: builtin(getattr(self, f.name)) for f in fields(self)})
