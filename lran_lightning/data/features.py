@@ -1,7 +1,10 @@
 """Fitting the preprocessing, and applying it, in chunks."""
 
+import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -104,7 +107,17 @@ def series_of(part: Sequence[Trajectory], preprocessor: Preprocessor, irregular:
     if shape[0] * shape[1] <= IN_MEMORY_VALUES:
         series = Series(np.empty(shape), lengths)
     else:
+        # Writing a mapped page on a full disk would end the process without a message.
+        folder, size = tempfile.gettempdir(), 4 * shape[0] * shape[1]
+        if shutil.disk_usage(folder).free < size:
+            raise LRANError(
+                f"These data need {size / 1e9:.2g} GB in the temporary folder {folder}, which has "
+                "less room. Set TMPDIR to a larger one, or lower pod_rank."
+            )
         with tempfile.TemporaryFile() as file:
+            if hasattr(os, "posix_fallocate"):  # So that the next split finds the room taken.
+                with suppress(OSError):
+                    os.posix_fallocate(file.fileno(), 0, size)
             series = Series(np.memmap(file, np.float32, "w+", shape=shape), lengths)
     if not part:
         return replace(series, times=np.empty(0) if irregular else None)
