@@ -82,7 +82,7 @@ PLANTS = {
 
 
 def closed_loop(plant="lag", gains=(2, 0.2), kicks=0.1, sensor=0.0, moves=0.5, length=1500, seed=0):
-    """Outputs and inputs under PI control, with `kicks` to the state and `moves` of the set point."""
+    """Outputs and inputs under PI control, with `kicks` to the state and set-point `moves`."""
     rng, (b, a) = np.random.default_rng(seed), map(np.array, PLANTS[plant])
     wanted = np.repeat(rng.uniform(-moves, moves, length // 50), 50)
     x, y, u = np.zeros((3, length))

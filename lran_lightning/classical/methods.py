@@ -110,6 +110,8 @@ class Method:
         delays: int = 1,
         scaling: Scaling = "none",
         pod_rank: int | None = None,
+        remove_spikes: bool = True,
+        remove_lead_in: bool = True,
     ) -> KoopmanModel:
         """Fit to trajectories; as `lran.fit`, but with no scaling or delays by default.
 
@@ -127,6 +129,8 @@ class Method:
             pod_rank=0 if pod_rank is None and isinstance(self, DMD) and self.rank else pod_rank,
             val_fraction=val_fraction,
             test_fraction=0.0,
+            remove_spikes=remove_spikes,
+            remove_lead_in=remove_lead_in,
         )
         if not isinstance(self, DMD):  # Only DMD has a form in continuous time.
             settings._evens = "always"

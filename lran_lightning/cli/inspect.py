@@ -12,12 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from ..data.checks.survey import repaired, surveyed
 from ..data.gaps import always_missing, split_at_gaps
-from ..data.trajectories import Trajectory, chunks
+from ..data.settings import DataSettings
+from ..data.trajectories import Splits, Trajectory, chunks
 from ..errors import LRANError
 from ..readers.names import some
 from ..readers.options import FileOptions
 from ..readers.read import read
+from ..readers.recording import Recording
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -112,6 +115,8 @@ def summarise(options: FileOptions) -> tuple[dict[str, Any], list[str]]:
         pieces[name], note = split_at_gaps(split, mask, recording.channel_names)
         if note:
             notes.append(note if name == "train" else f"{note[:-1]} ({name} data).")
+    findings = _findings(recording, pieces)
+    notes += [f"Warning: {text}" for text in findings]
     states = pieces["train"][0].states
     mean = _mean(pieces["train"])
     summary = {
@@ -135,10 +140,23 @@ def summarise(options: FileOptions) -> tuple[dict[str, Any], list[str]]:
         "coordinates": recording.coordinates,
         "always_missing": int(mask.sum()),
         "mean": _plain(mean.real),
+        "findings": findings,
     }
     if np.iscomplexobj(mean):
         summary["mean_imag"] = _plain(np.where(mask, np.nan, mean.imag))
     return summary, notes
+
+
+def _findings(recording: Recording, pieces: dict[str, list[Trajectory]]) -> list[str]:
+    """What the checks say of the data. Training checks the inputs of its own share alone."""
+    splits, findings = repaired(
+        Splits(pieces["train"], pieces["val"], pieces["test"]),
+        DataSettings(),
+        recording.channel_names,
+    )
+    parameters = list(splits.train[0].parameters or ())
+    findings += surveyed(splits.train, None, recording.input_names, parameters).findings
+    return [finding.text for finding in findings]
 
 
 def _mean(trajectories: Sequence[Trajectory]) -> np.ndarray:

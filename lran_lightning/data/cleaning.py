@@ -1,13 +1,15 @@
 """Checking trajectories, and cutting them into unbroken pieces."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..errors import LRANError
+from ..errors import LRANError, warn
 from .arrays import as_trajectories, check_alike
+from .checks.finding import Finding, has_kind
+from .checks.survey import repaired
 from .filling import LONGEST_GAP, grid_step, on_grid
 from .gaps import always_missing, split_at_gaps
 from .jitter import evened
@@ -17,9 +19,21 @@ from .pod import check_rank_early
 from .preprocessor import Layout, Preprocessor
 from .rates import one_rate
 from .sampling import sampling, split_at_holes, split_at_pauses
+from .settings import DataSettings
 from .trajectories import Splits, Trajectory, chunks, parts_of
 
 LONGEST_PAUSE = 20  # In median steps, between irregular samples of one trajectory.
+
+
+class Cleaned(NamedTuple):
+    splits: Splits
+    preprocessor: Preprocessor
+    irregular: bool
+    findings: list[Finding]
+
+
+def _records(splits: Splits) -> list[Trajectory]:
+    return [record for part in parts_of(splits) for record in part]
 
 
 def each_split(splits: Splits, change: Callable[[Sequence], list[Trajectory]]) -> Splits:
@@ -88,36 +102,40 @@ def clean(
     splits: Splits,
     layout: Layout,
     notes: list[str],
-    pod_rank: int | None = None,
+    settings: DataSettings,
+    evens: str,
     fitted: Preprocessor | None = None,
-    keep_gaps: bool = False,
-    evens: str = "never",
-) -> tuple[Splits, Preprocessor, bool]:
-    """Settle the layout and the sampling, and cut the trajectories at missing values.
+) -> Cleaned:
+    """Settle the layout and the sampling, remove spikes and lead-ins, and cut at missing values.
 
     With a `fitted` preprocessor, the points that it leaves out are the ones that may be missing.
-    With `keep_gaps`, missing values stay, and irregular samples are put on a grid that has gaps.
-    Otherwise `evens` says which irregular records are interpolated; see `DataSettings`.
+    If the settings keep gaps, missing values stay, and irregular samples are put on a grid that has
+    gaps. Otherwise `evens` says which irregular records are interpolated; see `DataSettings`.
     """
+    keep_gaps = settings._keeps_gaps
     splits = one_rate(each_split(splits, as_trajectories), layout, keep_gaps, notes)
     splits = adopt(splits, layout, notes)
-    check_rank_early(pod_rank, splits.train)
+    if fitted is None:
+        check_rank_early(settings.pod_rank, splits.train)
     if not (splits.train or (fitted and (splits.val or splits.test))):
         raise LRANError("There are no trajectories. Give at least one array (time, *state).")
-    everything = [record for part in parts_of(splits) for record in part]
+    everything = _records(splits)
     check_alike(everything)
     settle_parameters(splits, layout, None if fitted is None else fitted.layout)
     first = everything[0]
     layout.state_shape = tuple(int(size) for size in first.states.shape[1:])
     layout.is_complex = any(t.states.dtype.kind == "c" for t in everything)
     layout.inputs = 0 if first.inputs is None else first.inputs.shape[1]
+    splits, findings = repaired(splits, settings, layout.channel_names)
+    layout.had_spikes = has_kind(findings, "spikes")
+    for finding in findings:  # At once, as what remains may prove too short.
+        warn(finding.text, notes)
     step = layout.dt
     if step is None and fitted is not None and fitted.layout.dt:
         step = fitted.layout.dt / fitted.layout.subsample
     if keep_gaps:
-        splits = _on_a_grid(splits, everything, layout, step, notes)
-        everything = [record for part in parts_of(splits) for record in part]
-    splits, irregular = _settle_sampling(splits, everything, layout, notes)
+        splits = _on_a_grid(splits, _records(splits), layout, step, notes)
+    splits, irregular = _settle_sampling(splits, _records(splits), layout, notes)
 
     mask = always_missing(splits.train) if fitted is None else _left_out(fitted, layout)
     preprocessor = Preprocessor(layout)
@@ -140,4 +158,4 @@ def clean(
             share = gaps / sum(map(len, part)) / (~mask).sum()
             notes.append(f"{share:.1%} of the values are missing, and count as not observed.")
             layout.has_gaps = True
-    return splits, preprocessor, irregular
+    return Cleaned(splits, preprocessor, irregular, findings)

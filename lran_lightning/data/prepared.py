@@ -3,16 +3,17 @@
 import copy
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..errors import LRANError
+from ..errors import LRANError, warn
 from . import defaults
-from .checks.finding import Finding
-from .cleaning import clean, each_split
+from .checks.finding import Finding, has_kind
+from .checks.survey import surveyed
+from .cleaning import Cleaned, clean, each_split
 from .features import completed, fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
 from .records import by_value, joined, records_of, with_history
@@ -49,7 +50,7 @@ class PreparedData:
 
     def found(self, kind: str) -> bool:
         """Whether a check has a finding of this kind."""
-        return any(finding.kind == kind for finding in self.findings)
+        return has_kind(self.findings, kind)
 
     @property
     def held_out(self) -> Windows:
@@ -121,12 +122,14 @@ def _check_lengths(splits: Splits, settings: DataSettings, span: int) -> None:
                 if part
                 else f"trajectories of at most {longest} are too short to spare {name} data"
             )
+            advice = "Lower these settings or give more data."
+            if name == "training" and len(part) > 10 * longest:
+                advice += " An array of three axes is many trajectories:"
+                advice += " put a single one in a list."
             raise LRANError(
                 f"A window needs {span} snapshots (horizon {settings.horizon or 2}, delays "
                 f"{settings.delays or 1}, subsample {settings.subsample or 1}), but {problem}. "
-                "Lower these settings or give more data."
-                + " An array of three axes is many trajectories: put a single one in a list."
-                * (name == "training" and len(part) > 10 * longest)
+                f"{advice}"
             )
 
 
@@ -143,7 +146,9 @@ def held_back(splits: Splits, settings: DataSettings) -> tuple[Splits, str | Non
     """Split so that each part holds a window, with room for settings that are still open."""
     step, longest = settings.subsample or 1, max(map(len, splits.train), default=0)
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
-    spare = (settings.horizon is None) + (settings.delays is None) * (defaults.MOST_DELAYS - 1)
+    spare = 1 if settings.horizon is None else 0
+    if settings.delays is None:
+        spare += defaults.MOST_DELAYS - 1
     rows = (span - 1) * step + 1
     roomy = max(rows, min(rows + spare * step, longest // 5))
     splits, note = hold_back(splits, settings.val_fraction, settings.test_fraction, roomy)
@@ -160,15 +165,17 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     settings._check_settings()
     notes: list[str] = []
     evens = "always" if (settings.delays or 1) > 1 else settings._evens
-    whole, preprocessor, irregular = clean(
-        given,
-        replace(layout),
-        notes,
-        settings.pod_rank,
-        keep_gaps=settings._keeps_gaps,
-        evens=evens,
-    )
-    blank, layout = layout, preprocessor.layout
+    cleaned = clean(given, replace(layout), notes, settings, evens)
+    data = _prepared(cleaned, settings, notes)
+    for finding in data.findings:
+        warn(finding.text, data.notes)
+    return data
+
+
+def _prepared(cleaned: Cleaned, settings: DataSettings, first_notes: list[str]) -> PreparedData:
+    whole, irregular, notes = cleaned.splits, cleaned.irregular, list(first_notes)
+    preprocessor = copy.deepcopy(cleaned.preprocessor)
+    layout = preprocessor.layout
     splits, note = held_back(whole, settings)
     notes.extend([note] if note else [])
     lengths, checksum = lengths_of(splits), checksum_of(splits)
@@ -180,14 +187,22 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     train = series_of(splits.train, preprocessor, irregular)
     room = min(max(part) for part in lengths if part)
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
-    step = layout.subsample = settings.subsample or (
-        1 if layout.has_gaps else defaults.subsample(train, room, span)
-    )
+    survey = surveyed(splits.train, train.features, layout.input_names, layout.parameter_names)
+    if any(power != 1 for power in survey.powers):
+        layout.parameter_powers = survey.powers
+        train = series_of(splits.train, preprocessor, irregular)
+    # Under feedback, the mean input of a longer step would hold the reaction to its disturbances.
+    every_row = layout.has_gaps or has_kind(survey.findings, "feedback")
+    step = settings.subsample or (1 if every_row else defaults.subsample(train, room, span))
+    layout.subsample = step
     if step > 1:
         smooth = layout.smoothed = not (irregular or layout.has_gaps)
         splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
         layout.dt, room = layout.dt and layout.dt * step, -(-room // step)
         train = series_of(splits.train, preprocessor, irregular)
+        if survey.relations:  # Their lags count the model's steps.
+            survey.relations = surveyed(splits.train, train.features, layout.input_names).relations
+    layout.input_relations = [asdict(relation) for relation in survey.relations] or None
     limit = room - span + 1
     room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
     layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
@@ -205,9 +220,10 @@ def prepare(given: Splits, settings: DataSettings, layout: Layout) -> PreparedDa
     vars(final).update(chosen)
     if chosen and lengths_of(held_back(whole, final)[0]) != lengths:
         # A run's config names what was chosen, and must lead to the same split.
-        return replace(prepare(given, final, blank), chosen=chosen)
+        return replace(_prepared(cleaned, final, first_notes), chosen=chosen)
 
-    return replace(windowed(splits, train, preprocessor, final, checksum, notes), chosen=chosen)
+    data = windowed(splits, train, preprocessor, final, checksum, notes)
+    return replace(data, chosen=chosen, findings=cleaned.findings + survey.findings)
 
 
 def windowed(

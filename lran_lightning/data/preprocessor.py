@@ -8,7 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-SHAPING = ("state_shape", "is_complex", "inputs", "dt", "subsample", "smoothed", "parameter_range")
+from .checks.sweep import rescaled, restored
+
+# The fields of a layout that decide the features.
+SHAPING = (
+    *("state_shape", "is_complex", "inputs", "dt", "subsample", "smoothed"),
+    *("parameter_range", "parameter_powers"),
+)
 
 
 @dataclass
@@ -37,6 +43,10 @@ class Layout:
         parameter_range: The lowest and the highest value of each in the training data.
         has_gaps: Whether the records may hold missing samples.
         jitter: If uneven records were put on an even step, what jittered: "samples" or "stamps".
+        had_spikes: Whether spikes were removed from the records, as they then are from a history.
+        input_relations: What the training inputs always obeyed: the fields of each `Relation`.
+        parameter_powers: The scale of each parameter: 1 for itself, 0 for its logarithm and -1
+            for its reciprocal. None if all are 1.
     """
 
     state_shape: tuple[int, ...]
@@ -60,15 +70,27 @@ class Layout:
     parameter_range: list[list[float]] | None = None
     has_gaps: bool = False
     jitter: str | None = None
+    had_spikes: bool = False
+    input_relations: list[dict[str, Any]] | None = None
+    parameter_powers: list[int] | None = None
+
+    def _rescaled(self, values: Any) -> np.ndarray:
+        columns = np.moveaxis(np.asarray(values, dtype=np.float64), -1, 0)
+        powers = self.parameter_powers or [1] * len(columns)
+        return np.stack([rescaled(*pair) for pair in zip(columns, powers, strict=True)], -1)
 
     def scale_parameters(self, values: Any) -> np.ndarray:
         """To run from -1 to 1 over the training data."""
-        low, high = np.array(self.parameter_range)
-        return (2 * np.asarray(values) - low - high) / (high - low)
+        low, high = self._rescaled(self.parameter_range)
+        return (2 * self._rescaled(values) - low - high) / (high - low)
 
     def unscale_parameters(self, scaled: Any) -> np.ndarray:
-        low, high = np.array(self.parameter_range)
-        return (np.asarray(scaled) * (high - low) + low + high) / 2
+        low, high = self._rescaled(self.parameter_range)
+        values = (np.asarray(scaled) * (high - low) + low + high) / 2
+        signs = np.sign(np.array(self.parameter_range)[0])
+        for k, power in enumerate(self.parameter_powers or ()):
+            values[..., k] = restored(values[..., k], power, signs[k])
+        return values
 
     @property
     def values(self) -> int:

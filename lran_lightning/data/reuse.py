@@ -1,9 +1,13 @@
 """Preparing further data in the way that a model's own data were prepared."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-from ..errors import LRANError
+from ..errors import LRANError, warn
+from .checks.excitation import Relation
+from .checks.survey import surveyed
 from .cleaning import clean, each_split
 from .features import series_of
 from .prepared import PreparedData, checksum_of, held_back, lengths_of, windowed
@@ -11,7 +15,7 @@ from .preprocessor import Layout, Preprocessor
 from .sampling import AGREEMENT
 from .settings import DataSettings
 from .split import subsampled
-from .trajectories import Splits
+from .trajectories import Splits, Trajectory
 
 
 def _check_names(found: Layout, known: Layout) -> None:
@@ -36,6 +40,17 @@ def _rows_in_a_step(found: Layout, known: Layout) -> int:
     return max(1, round(ratio))
 
 
+def _still_obeyed(known: Layout, records: Sequence[Trajectory]) -> list[dict[str, Any]] | None:
+    """Those of a model's relations between its inputs that these records do not break."""
+    inputs = [record.inputs[:-1] for record in records if record.inputs is not None]
+    kept = [
+        fields
+        for fields in known.input_relations or ()
+        if not any(Relation(**fields).is_broken_by(u) for u in inputs)
+    ]
+    return kept or None
+
+
 def prepare_like(
     given: Splits, settings: DataSettings, layout: Layout, fitted: Preprocessor, horizon: int
 ) -> PreparedData:
@@ -46,12 +61,8 @@ def prepare_like(
     notes: list[str] = []
     known = fitted.layout
     evens = "always" if known.delays > 1 or known.jitter else settings._evens
-    whole, found, irregular = clean(
-        given, replace(layout), notes, fitted=fitted, keep_gaps=settings._keeps_gaps, evens=evens
-    )
-    if found.layout.has_gaps != known.has_gaps:
-        fitted = copy.copy(fitted)
-        fitted.layout = replace(known, has_gaps=found.layout.has_gaps)
+    cleaned = clean(given, replace(layout), notes, settings, evens, fitted)
+    whole, found, irregular, findings = cleaned
     _check_names(found.layout, known)
     final = copy.copy(settings)
     final.delays, final.horizon = known.delays, settings.horizon or horizon
@@ -69,5 +80,20 @@ def prepare_like(
     checksum, smooth = checksum_of(splits), known.smoothed or known.subsample == 1
     smooth = smooth and not found.layout.has_gaps
     splits = each_split(splits, lambda part: [subsampled(t, step, smooth) for t in part])
+    updated = replace(
+        known,
+        has_gaps=found.layout.has_gaps,
+        had_spikes=known.had_spikes or found.layout.had_spikes,
+        input_relations=_still_obeyed(known, splits.train),
+    )
+    if updated != known:
+        fitted = copy.copy(fitted)
+        fitted.layout = updated
     train = series_of(splits.train, fitted, irregular)
-    return windowed(splits, train, fitted, final, checksum, notes)
+    # The model knows from its earlier data what these do not excite.
+    survey = surveyed(splits.train, train.features, known.input_names)
+    for finding in survey.findings:
+        if finding.kind != "excitation":
+            findings.append(finding)
+            warn(finding.text, notes)
+    return replace(windowed(splits, train, fitted, final, checksum, notes), findings=findings)

@@ -27,6 +27,8 @@ class DataSettings:
         score_delays: Measure errors on the whole delay-embedded snapshot, as the paper does,
             instead of on its newest part.
         holdout_stride: Steps between the scored snapshots of validation and test windows.
+        remove_spikes: Treat wild readings that leave no trace in later ones as missing.
+        remove_lead_in: Start each record at its free motion, after any pre-trigger or hold.
     """
 
     horizon: int | None = None
@@ -39,6 +41,8 @@ class DataSettings:
     test_fraction: float = 0.15
     score_delays: bool = False
     holdout_stride: int = 1
+    remove_spikes: bool = True
+    remove_lead_in: bool = True
 
     _keeps_gaps = False
     """Whether missing samples stay in their records. A stochastic module sets it."""

@@ -27,7 +27,14 @@ def checked(model: Any, value: Any) -> np.ndarray:
     if value is None:
         raise LRANError(f"This model depends on {', '.join(names)}. Give a value.")
     values = named_values(value, names)
-    for name, low, high in zip(names, *model.preprocessor.layout.parameter_range, strict=True):
+    layout = model.preprocessor.layout
+    powers = layout.parameter_powers or [1] * len(names)
+    for name, low, high, power in zip(names, *layout.parameter_range, powers, strict=True):
+        if power != 1 and values[name] * low <= 0:
+            raise LRANError(
+                f"{name} is {values[name]:g}, but the model's scale for it cannot reach or cross "
+                f"0. Give a value near the training range, {low:g} to {high:g}."
+            )
         if not low <= values[name] <= high:
             warnings.warn(
                 f"{name} = {values[name]:g} is outside the training range, {low:g} to {high:g}. "
@@ -38,12 +45,18 @@ def checked(model: Any, value: Any) -> np.ndarray:
 
 
 def middle(model: Any) -> np.ndarray:
-    return np.mean(model.preprocessor.layout.parameter_range, 0)
+    """Of each parameter's range; by ratio, where that spans decades."""
+    layout = model.preprocessor.layout
+    low, high = np.array(layout.parameter_range)
+    by_ratio = np.sign(low) * np.sqrt(np.abs(low * high))
+    return np.where(np.array(layout.parameter_powers or 1) == 1, (low + high) / 2, by_ratio)
 
 
 def member(model: Any, values: np.ndarray) -> Any:
     preprocessor, layout = copy.copy(model.preprocessor), model.preprocessor.layout
-    preprocessor.layout = replace(layout, parameter_names=None, parameter_range=None)
+    preprocessor.layout = replace(
+        layout, parameter_names=None, parameter_range=None, parameter_powers=None
+    )
     scaled = layout.scale_parameters(values)
     result = type(model)(model.method, preprocessor, model.core.at(scaled))
     result._take_findings(model)

@@ -7,12 +7,26 @@ import torch
 from torch import Tensor
 
 from ..data.arrays import input_table, is_labelled
+from ..data.checks import spikes
+from ..data.checks.excitation import Relation
 from ..data.filling import interpolated
 from ..data.labels import matched_inputs
 from ..data.preprocessor import Preprocessor, embed
 from ..data.tensors import like, to_tensor
-from ..errors import LRANError
+from ..data.trajectories import Trajectory
+from ..errors import LRANError, warn
 from .tables import Tables, holds_tables
+
+
+def _check_excited(preprocessor: Preprocessor, scaled: Tensor) -> None:
+    """Warn of inputs `(time, batch, inputs)` that do what the training inputs never did."""
+    for fields in preprocessor.layout.input_relations or ():
+        relation = Relation(**fields)
+        if relation.is_broken_by(preprocessor.unscale_inputs(scaled).detach().cpu().numpy()):
+            warn(
+                f"These inputs leave what the training data excited, where {relation.text}. "
+                "The forecast may be far off. Train on records with such inputs."
+            )
 
 
 class History:
@@ -60,6 +74,8 @@ class History:
         if states.is_complex() and not layout.is_complex:
             raise LRANError("The history is complex, but the model was trained on real data.")
         kept = length if whole else delays
+        if layout.had_spikes and length >= spikes.SHORTEST:
+            states = self._without_spikes(states, inputs, whole)
         recent = states[:, -kept:].transpose(0, 1) if self._batched else states[-kept:, None]
         features = preprocessor(preprocessor.values(recent.to(device)))
         self.observed = features.isfinite()
@@ -81,11 +97,30 @@ class History:
                 acting = acting[:-1]
             if not acting.isfinite().all():
                 raise LRANError("The inputs have missing or infinite values. Fill them.")
+            if steps:
+                _check_excited(preprocessor, acting[max(0, kept - delays) :])
             self._acting, self.future = acting, acting[kept - 1 :]
         elif inputs is not None:
             raise LRANError("The model was trained without control inputs. Leave inputs out.")
         self.features, self._delays = features, delays
         self.x = self.padded(max(0, delays - kept), max(0, kept - delays))[0][0]
+
+    def _without_spikes(self, states: Tensor, inputs: Any, as_gaps: bool) -> Tensor:
+        """As the training records were cleaned. A spike in the last row cannot be recognised."""
+        records = (states if self._batched else states[None]).detach().cpu().numpy()
+        given = [Trajectory(record) for record in records]
+        if inputs is not None and not self._batched:
+            rows = to_tensor(inputs, "inputs").detach().cpu().numpy()
+            if rows.ndim <= 2 and len(rows) >= len(states) - 1:
+                rows = rows.reshape(len(rows), -1)
+                given[0].inputs = np.vstack([rows, rows[-1:]])[: len(states)]
+        cleaned, findings = spikes.without_spikes(given, keep_gaps=as_gaps)
+        if not findings:
+            return states
+        warn("The history has spikes, as the training data had. They are treated as missing.")
+        values = torch.from_numpy(np.stack([record.states for record in cleaned]))
+        values = values.reshape(states.shape).to(states.device)
+        return states.where(values == states, values)  # The other values keep their gradients.
 
     def padded(self, rows: int, skipped: int = 0) -> tuple[Tensor, Tensor, Tensor | None]:
         """Embedded snapshots, whether each one's newest was observed, and the inputs from there.

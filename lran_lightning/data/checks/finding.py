@@ -1,5 +1,6 @@
 """What a check has to say."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -8,9 +9,13 @@ class Finding:
     """Something in the data that the user must hear before trusting a model.
 
     Attributes:
-        kind: "feedback", "lead_in", "excitation", "spikes" or "sweep".
+        kind: "spikes", "lead_in", "excitation", "feedback", "feedthrough" or "sweep".
         text: What was found and what was done about it, in whole sentences.
     """
 
     kind: str
     text: str
+
+
+def has_kind(findings: Sequence[Finding], kind: str) -> bool:
+    return any(finding.kind == kind for finding in findings)

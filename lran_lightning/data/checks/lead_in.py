@@ -172,7 +172,8 @@ def free_stretches(x: np.ndarray) -> list[tuple[int, int]]:
         tail = max(len(x) // 10, min(int(period), len(x) // 3))
         decays = away[-tail:].max() < 0.5 * away.max()
         quick = away[found.row : found.row + int(2 * period)].max() > 0.5 * away.max()
-        if not (decays or quick):  # An instability that grows out of the noise.
+        # An instability grows out of the noise slowly, and a coarse converter pauses briefly.
+        if not decays and (not quick or found.row < period / 4):
             return whole
         if (pause := _next_pause(smooth, found, period, decays)) is not None:
             middle = (start + pause) // 2
@@ -189,24 +190,22 @@ def free_stretches(x: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _stretches(record: Trajectory) -> list[tuple[int, int]]:
-    driven = record.inputs is not None and (record.inputs[:-1] != record.inputs[0]).any()
+    driven = record.inputs is not None  # The inputs, or their dead time, explain its start.
     if driven or len(record) < 2 * SHORTEST or size_of([record]) > MOST_VALUES // 4:
         return [(0, len(record))]
     return free_stretches(_signal(record))
 
 
-def without_lead_ins(
-    records: Sequence[Trajectory], least: int = 0
-) -> tuple[list[list[Trajectory]], list[Finding]]:
-    """For each record, its stretches of free motion that have at least `least` rows."""
+def without_lead_ins(records: Sequence[Trajectory]) -> tuple[list[list[Trajectory]], list[Finding]]:
+    """For each record, its stretches of free motion."""
     result = [[record] for record in records]
     sample = some_of(np.arange(len(records)), SAMPLE)
     if all(_stretches(records[k]) == [(0, len(records[k]))] for k in sample):
         return result, []
     left_out, blows = [], 0
     for k, record in enumerate(records):
-        stretches = [(a, b) for a, b in _stretches(record) if b - a >= least]
-        if stretches and stretches != [(0, len(record))]:
+        stretches = _stretches(record)
+        if stretches != [(0, len(record))]:
             result[k] = [record[a:b] for a, b in stretches]
             left_out.append(len(record) - sum(b - a for a, b in stretches))
             blows += len(stretches) - 1

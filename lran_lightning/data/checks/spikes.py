@@ -163,7 +163,9 @@ def _far_off(y: np.ndarray, lengths: Sequence[int]) -> dict[int, float]:
     spikes, inner = {}, np.zeros(len(y), dtype=bool)
     inner[rows_with_past(lengths, 1, 1)] = True
     for run in _clusters(np.flatnonzero(np.abs(y) > FAR), 1):
-        if len(run) > LONGEST or not inner[run].all():
+        # A dropout to a marker such as -999 may last longer than a spike.
+        longest = 3 * LONGEST if np.abs(y[run]).min() > 2 * FAR else LONGEST
+        if len(run) > longest or not inner[run].all():
             continue
         around = np.r_[y[max(0, run[0] - 10) : run[0]], y[run[-1] + 1 :][:10]]
         beside = y[[run[0] - 1, run[-1] + 1]]
