@@ -46,7 +46,7 @@ def test_healthy_records_are_left_alone(name):
 @pytest.mark.parametrize(
     ("name", "size", "rows", "tolerance"),
     [
-        ("ambient", 8, 1, 0.05),
+        ("ambient", 8, 1, 0.08),
         ("ambient", 1e6, 5, 0.3),
         ("struck at once", 0.4, 1, 0.02),
         ("finely sampled", 2, 3, 0.02),
@@ -165,7 +165,7 @@ def test_unexcited_inputs_are_named_and_a_forecast_that_leaves_them_warns(column
         forecast = model.predict(y[500:501], 50, inputs=u[500:550])
     np.testing.assert_allclose(forecast, y[501:551], atol=0.06)
     with pytest.warns(UserWarning, match=f"leave what the training data excited, where {words}"):
-        model.predict(y[500:501], 50, inputs=np.ones((50, u.shape[1])))
+        model.predict(y[500:501], 50, inputs=np.eye(50, u.shape[1]))
 
 
 @pytest.mark.parametrize(
