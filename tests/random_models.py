@@ -65,6 +65,11 @@ OPTIONS = {
         dtype=torch.float64,
         decoder=lran.MLPDecoder([4], "elu"),
     ),
+    "linear modes": lambda: random_model(lran.ModalOperator(0, feedthrough=True, dead_time=[0, 2])),
+    "modes with a network": lambda: random_model(lran.ModalOperator(width=3, dead_time=1)),
+    "modes with a polynomial": lambda: random_model(
+        lran.ModalOperator(degree=3, affine=True, feedthrough=True, fixed_discrete=[1])
+    ),
     "normal form": lambda: random_model(lran.NormalFormOperator(even=True), inputs=0, latent=3),
     "resonant": lambda: random_model(lran.NormalFormOperator(resonances=[1, 2]), inputs=0),
     "own": lambda: random_model(OwnOperator()),

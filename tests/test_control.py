@@ -310,8 +310,10 @@ def test_every_operator_option_is_planned_as_predict_runs_it(name):
     plant.x, plant.z, plant.forecast = mpc._plant.x, mpc._plant.z, np.zeros((6, 2))
     moves, nudges = rng.standard_normal((4, 2)), 1e-5 * np.eye(8).reshape(8, 4, 2)
     with torch.inference_mode():
-        slopes = (plant.paths(moves + nudges) - plant.paths(moves - nudges)) / 2e-5
-        np.testing.assert_allclose(plant.jacobians(moves), slopes, atol=1e-5)
+        slopes = (plant.predict(moves + nudges).path - plant.predict(moves - nudges).path) / 2e-5
+        np.testing.assert_allclose(
+            plant.jacobians(plant.predict(moves[None]).one(0)), slopes, atol=1e-5
+        )
 
 
 class OnlyAStep(lran.Operator):

@@ -23,7 +23,6 @@ from .planner import Constraints, Goal, Planner
 from .plant import Plant
 from .supervisor import Supervisor
 
-FIRST_ITERATIONS, ITERATIONS = 40, 4  # Without and with an earlier plan to go on from.
 LONGEST_HORIZON = 100_000  # Each call runs the model over it, one step after another.
 LARGEST_MATRIX = 2**26  # Values in the Hessian. The solver's work grows faster than their number.
 FAR = 1.5  # Scaled inputs. A first guess holds them here, or at their bounds if those are nearer.
@@ -318,8 +317,8 @@ class MPC:
         if not plant.is_linear:  # The best plan may lie in another valley than the last one.
             levels = previous, *constraints.inputs.clip(-FAR, FAR)
             guesses += [np.broadcast_to(level, guess.shape) for level in levels]
-        iterations = FIRST_ITERATIONS if np.isnan(self.path).all() else ITERATIONS
-        found = planner.improved(plant, goal, np.stack(guesses), iterations)
+        warm = not np.isnan(self.path).all()
+        found = planner.improved(plant, goal, np.stack(guesses), warm)
         if found is not None:
             self._warnings += self._supervisor.warnings(*found, goal)
         return found

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ..model import inference, kalman
 from ..model.koopman import KoopmanModel
+from ..networks.jacobians import Jacobians
 from ..operators.base import Operator
 from .plant import Plant
 
@@ -23,6 +24,9 @@ class _Drifting(Operator):
 
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         return self.operator.step(z, u) + self.drift
+
+    def step_jacobians(self, z: Tensor, u: Tensor | None) -> Jacobians | None:
+        return self.operator.step_jacobians(z, u)
 
 
 def _adds_its_drift(operator: Operator, z: Tensor, u: Tensor) -> bool:

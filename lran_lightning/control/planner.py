@@ -1,26 +1,21 @@
 """The best moves for a plant, by sequential quadratic programming."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from . import qp
+from .plant import Plant, Prediction
 
 STEP_LENGTHS = np.array([1.0, 0.6, 0.3, 0.1, 0.02])  # The line search tries these side by side.
+FIRST_ITERATIONS, ITERATIONS = 40, 4  # Without and with an earlier plan to go on from.
 SETTLED = 1e-3  # An iteration that gains less than this share of the cost is the last.
 NEGLIGIBLE = 1e-12  # Of the weights: a gain so small is rounding.
 PENALTY = 1e3  # The weight of a broken state bound, beside the other weights.
 KINK = 0.01  # The penalty's linear part, so that the line search sees a small excess too.
-
-
-class Predicting(Protocol):
-    is_linear: bool
-
-    def paths(self, moves: np.ndarray) -> np.ndarray: ...
-
-    def jacobians(self, moves: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -47,8 +42,10 @@ class Constraints:
         """Moves `(..., moves, inputs)` that keep the bounds on inputs and rates."""
         moves = moves.clip(*self.inputs)
         if np.isfinite(self.rates).any():
-            for k in range(moves.shape[-2]):
-                previous = moves[..., k, :] = moves[..., k, :].clip(*self.after(previous))
+            (fall, rise), rows = self.rates, np.moveaxis(moves, -2, 0)
+            rows[0] = rows[0].clip(*self.after(previous))
+            for before, row in pairwise(rows):
+                np.minimum(np.maximum(row, before + fall), before + rise, out=row)
         return moves
 
     def tightened(self, error: np.ndarray) -> np.ndarray:
@@ -153,33 +150,41 @@ class Planner:
             found = qp.solve(H, np.pad(f, (0, count)), A, bounds)
         return None if found is None else found[:size].reshape(moves.shape)
 
-    def _best(
-        self, plant: Predicting, candidates: np.ndarray, goal: Goal
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        paths = plant.paths(candidates)
-        costs = self._costs(candidates, paths, goal)
-        best = costs.argmin()
-        return candidates[best], paths[best], costs[best]
+    def _best(self, plant: Plant, candidates: np.ndarray, goal: Goal) -> tuple[Prediction, float]:
+        predictions = plant.predict(candidates)
+        costs = self._costs(candidates, predictions.path, goal)
+        return predictions.one(int(costs.argmin())), costs.min()
 
     def improved(
-        self, plant: Predicting, goal: Goal, guesses: np.ndarray, iterations: int
+        self, plant: Plant, goal: Goal, guesses: np.ndarray, warm: bool
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Moves and their path, from the best of the guesses; None if the first iteration fails."""
-        guesses = self.constraints.clipped(guesses, goal.previous)
-        moves, path, cost = self._best(plant, guesses, goal)
+        """Moves and their path, from the best of the guesses; None if the first iteration fails.
+
+        A `warm` start has the last step's plan among its guesses. The next step will go on from
+        this one's, so it stops early.
+        """
+        best, cost = self._best(plant, self.constraints.clipped(guesses, goal.previous), goal)
         if not np.isfinite(cost):
             return None
-        for iteration in range(iterations):
-            jacobians = plant.jacobians(moves)
-            direction = self._direction(moves, path, jacobians, goal)
+        for iteration in range(ITERATIONS if warm else FIRST_ITERATIONS):
+            jacobians = plant.jacobians(best)
+            direction = self._direction(best.moves, best.path, jacobians, goal)
             if direction is None:
-                return None if iteration == 0 else (moves, path)
+                return None if iteration == 0 else (best.moves, best.path)
+            moves = best.moves + direction
+            path = best.path + np.tensordot(direction.ravel(), jacobians, 1)
             if plant.is_linear:
-                return moves + direction, path + np.tensordot(direction.ravel(), jacobians, 1)
-            trial = self._best(plant, moves + STEP_LENGTHS[:, None, None] * direction, goal)
-            gain = cost - trial[2]
+                return moves, path
+            candidates = best.moves + STEP_LENGTHS[:, None, None] * direction
+            trial, trial_cost = self._best(plant, candidates, goal)
+            gain = cost - trial_cost
             if gain > 0:
-                moves, path, cost = trial
-            if gain <= SETTLED * cost + NEGLIGIBLE * self._weight:
+                best, cost = trial, trial_cost
+            enough = SETTLED * cost + NEGLIGIBLE * self._weight
+            if gain <= enough:
                 break
-        return moves, path
+            # Another iteration could gain only what the linearised path has misjudged.
+            misjudged = abs(cost - self._costs(moves[None], path[None], goal)[0])
+            if warm and misjudged**2 / gain <= enough:
+                break
+        return best.moves, best.path

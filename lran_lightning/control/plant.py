@@ -1,6 +1,7 @@
 """A model as a controller uses it: from planned moves to the path, and that path's Jacobians."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,24 @@ def differences(function: Callable[[Tensor], Tensor], rows: Tensor) -> tuple[Ten
     nudges = torch.cat([rows.new_zeros(1, size), NUDGE * torch.eye(size).to(rows)])
     values = function((rows[:, None] + nudges).flatten(0, 1)).unflatten(0, (len(rows), -1))
     return values[:, 0], (values[:, 1:] - values[:, :1]) / NUDGE
+
+
+class Prediction(NamedTuple):
+    """What some moves lead to. For several sets of moves, each part has one more first axis.
+
+    Attributes:
+        path: `(horizon, features)`.
+        z: `(horizon + 1, latent)`, from the present on. With re-encoding, only the present.
+        acting: `(horizon + 1, inputs)`: the inputs after their dead times.
+    """
+
+    moves: np.ndarray
+    path: np.ndarray
+    z: Tensor
+    acting: Tensor
+
+    def one(self, index: int) -> "Prediction":
+        return Prediction(self.moves[index], self.path[index], self.z[index], self.acting[index])
 
 
 class Plant:
@@ -101,47 +120,54 @@ class Plant:
         plans[..., self.steered] = moves[:, self._held]
         return plans
 
-    def run(self, x: Tensor, z: Tensor, plans: np.ndarray) -> np.ndarray:
-        """The path under each of several plans of any length."""
-        inputs, steps = torch.from_numpy(plans).transpose(0, 1), plans.shape[1]
+    def run(self, x: Tensor, z: Tensor, plans: np.ndarray) -> tuple[np.ndarray, Tensor, Tensor]:
+        """The paths, latent states and acting inputs under several plans of any length."""
+        core, inputs, steps = self.core, torch.from_numpy(plans).transpose(0, 1), plans.shape[1]
         x, z = x.expand(len(plans), -1), z.expand(len(plans), -1)
+        acting = self.acting(x, inputs)
         if self.every:
-            features = self.core.forecast(x, steps, inputs, self.every)[..., -len(self.bias) :]
+            features = core.forecast(x, steps, inputs, self.every)[..., -core.sizes.features :]
+            z = z[None]
         else:
-            features = self.features(self.core.run(x, steps, inputs, z=z)[1:])
-        return features.transpose(0, 1).numpy() + self.bias
+            z = core.advance(z, steps, acting[:-1])
+            features = self.features(core.seen(z[1:], acting[1:]))
+        paths = features.transpose(0, 1).numpy() + self.bias
+        return paths, z.transpose(0, 1), acting.transpose(0, 1)
 
-    def paths(self, moves: np.ndarray) -> np.ndarray:
+    def predict(self, moves: np.ndarray) -> Prediction:
         """From the present, for each of several sets of moves."""
-        return self.run(self.x, self.z, self.plans(moves))
+        return Prediction(moves, *self.run(self.x, self.z, self.plans(moves)))
 
-    def latent_path(self, moves: np.ndarray) -> tuple[Tensor, Tensor]:
-        """z and the acting inputs, now and at each step of the horizon."""
-        acting = self.acting(self.x, torch.from_numpy(self.plans(moves[None])).transpose(0, 1))
-        return self.core.advance(self.z, self.horizon, acting[:-1])[:, 0], acting[:, 0]
-
-    def jacobians(self, moves: np.ndarray) -> np.ndarray:
-        """Of the path by the moves: `(moves.size, horizon, features)`."""
+    def jacobians(self, prediction: Prediction) -> np.ndarray:
+        """Of its path by its moves: `(moves.size, horizon, features)`."""
         if self.every:  # The encoder is in the loop, so each move is nudged in a run of its own.
+            moves = prediction.moves
             nudges = NUDGE * np.eye(moves.size + 1, moves.size, -1).reshape(-1, *moves.shape)
-            paths = self.paths(moves + nudges)
+            paths = self.predict(moves + nudges).path
             return (paths[1:] - paths[0]) / NUDGE
         if self._jacobians is None or not self.is_linear:
-            self._jacobians = self._chained(*self.latent_path(moves))
+            self._jacobians = self._chained(prediction.z, prediction.acting)
         return self._jacobians
+
+    def _step_jacobians(self, z: Tensor, u: Tensor) -> Tensor:
+        """`(rows, latent + inputs, latent)`. Without a closed form, differences suit any step."""
+        operator, size = self.core.operator, z.shape[1]
+        if (found := operator.step_jacobians(z, u)) is not None:
+            return found.by_rows.mT.contiguous()
+        rows = torch.cat([z, u], 1)
+        return differences(lambda rows: operator.step(rows[:, :size], rows[:, size:]), rows)[1]
 
     def _chained(self, z: Tensor, acting: Tensor) -> np.ndarray:
         """The chain rule along a path: dz_(k+1) = dz_k K_k + du_k B_k."""
-        operator, du = self.core.operator, self._input_jacobians
-        size = z.shape[1]
-        both = torch.cat([z[:-1], acting[:-1]], 1)
-        J = differences(lambda rows: operator.step(rows[:, :size], rows[:, size:]), both)[1].numpy()
+        du, feedthrough, size = self._input_jacobians, self.core.operator.D, z.shape[1]
+        J = self._step_jacobians(z[:-1], acting[:-1]).numpy()
         K, B = J[:, :size], J[:, size:]
         dz = du[:-1] @ B
         for k in range(1, self.horizon):
-            dz[k] += dz[k - 1] @ K[k]
-        if operator.D is not None:
-            dz += du[1:] @ operator.D.numpy()
+            begun = k * len(self.steered)  # Later moves have had no effect yet.
+            dz[k, :begun] += dz[k - 1, :begun] @ K[k]
+        if feedthrough is not None:
+            dz += du[1:] @ feedthrough.numpy()
         C = self._readout
         if C is None:
             C = differences(self.features, self.core.seen(z[1:], acting[1:]))[1].numpy()

@@ -54,7 +54,7 @@ def holding_inputs(plant: Plant, features: np.ndarray, known: np.ndarray) -> Res
     def residuals(offsets: np.ndarray, steps: int) -> np.ndarray:
         u = inputs(offsets)
         x = torch.from_numpy(np.concatenate([np.tile(features, delays), np.tile(u, delays - 1)]))
-        path = plant.run(x[None], plant.core.encode(x[None]), np.tile(u, (1, steps, 1)))[0]
+        path = plant.run(x[None], plant.core.encode(x[None]), np.tile(u, (1, steps, 1)))[0][0]
         departures = np.nan_to_num((path - features) / widths(plant.spans)).clip(-1e50, 1e50)
         return np.concatenate([departures.ravel(), RIDGE * offsets])
 
@@ -80,7 +80,7 @@ def step_responses(plant: Plant, steps: int) -> np.ndarray:
         for end in low, high:
             levels.append(middle.copy())
             levels[-1][place] = end[place]
-    return plant.run(plant.x, plant.z, np.repeat(np.stack(levels)[:, None], steps, 1))
+    return plant.run(plant.x, plant.z, np.repeat(np.stack(levels)[:, None], steps, 1))[0]
 
 
 def _held_step(plant: Plant, z: Tensor, u: Tensor) -> Tensor:
@@ -102,7 +102,7 @@ def nearest_steady_state(
     Gauss-Newton starts where these moves lead. The disturbances keep their last forecast.
     """
     size, steered = plant.core.sizes.latent, plant.steered
-    z = (plant.z[0] if plant.every else plant.latent_path(moves)[0][-1]).numpy()
+    z = plant.predict(moves[None]).z[0, -1].numpy()
     u = plant.plans(moves[None])[0, -1]
 
     def step_and_features(rows: Tensor) -> Tensor:

@@ -2,6 +2,10 @@
 
 import copy
 
+import torch
+from torch import Tensor
+
+from ..networks.jacobians import Jacobians
 from ..operators.base import Operator
 from ..operators.recurrence import Transition
 from .core import Core
@@ -21,6 +25,17 @@ class _Constant(Operator):
 
     def transition(self) -> Transition:
         return Transition(*(getattr(self, name) for name in Transition._fields))
+
+    def step_jacobians(self, z: Tensor, u: Tensor | None) -> Jacobians:
+        K, B, _, N = self.transition()
+        by_state = K.expand(len(z), -1, -1)
+        if B is None or u is None:
+            return Jacobians(by_state.mT, {})
+        by_inputs = B.expand(len(z), -1, -1)
+        if N is not None:
+            by_state = by_state + torch.tensordot(u, N, 1)
+            by_inputs = by_inputs + (z @ N).transpose(0, 1)
+        return Jacobians(torch.cat([by_state, by_inputs], 1).mT, {})
 
 
 def frozen(core: Core) -> Core:
