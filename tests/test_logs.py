@@ -171,6 +171,18 @@ def test_one_jittered_sensor_is_forecast_on_the_inputs_clock():
     assert abs(forecast.index - dated(TRUE).index[203:233]).max() < pd.Timedelta("1ms")
 
 
+def test_a_model_of_interpolated_samples_forecasts_at_any_times():
+    log = response(JITTERED, SLOW)
+    model = lran.DMD().fit(log, inputs=SLOW, delays=2)
+    times = JITTERED[203:253] - JITTERED[202]
+    found = model.predict(log.iloc[:203], times=times, inputs=SLOW)
+    assert np.linalg.norm(found - log.iloc[203:253]) < 0.03 * np.linalg.norm(found)
+    u = SLOW.repeat(5).to_numpy()
+    found = model.predict(TRUE.to_numpy()[:6], times=[0.05, 0.22, 0.5], inputs=u)
+    expected = response(np.array([0.55, 0.72, 1.0]), SLOW)
+    np.testing.assert_allclose(found, expected, atol=1e-2)
+
+
 def test_without_delays_a_linear_model_stays_exact_in_continuous_time():
     generator, start = PLANT[:2, :2], np.array([1.0, 0])
     states = scipy.linalg.expm(generator * JITTERED[:100, None, None]) @ start

@@ -222,7 +222,9 @@ def main(argv: list[str]) -> None:
     check_forecast_path(arguments.output)
     if Path(arguments.output).resolve() == Path(arguments.input).resolve():
         raise LRANError("--output is the input file. Choose another name.")
-    model = load(arguments.run, allow=arguments.allow)
+    run = Path(arguments.run).expanduser()
+    # By its file, since the winner of a comparison is looked for below.
+    model = load(run / "model.ckpt" if run.is_dir() else run, allow=arguments.allow)
     model._check_steps(arguments.steps or 1)
     layout, options = model.preprocessor.layout, file_options(arguments)
     options.path = arguments.input

@@ -230,8 +230,7 @@ def evened(
     if not next(new for new, old in zip(parts_of(even), parts_of(splits), strict=True) if old):
         raise LRANError(f"No record covers a step of {evening.step:g}. Correct dt or the times.")
     evening.tell(notes)
-    layout.dt = evening.step
-    layout.jitter = evening.jitter  # type: ignore[attr-defined, unused-ignore]
+    layout.dt, layout.jitter = evening.step, evening.jitter
     if layout.stamp_step is not None:
         layout.stamp_step = evening.step
     return even

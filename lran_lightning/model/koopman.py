@@ -18,9 +18,9 @@ from ..analysis.linear_system import LinearSystem, linear_system_of
 from ..analysis.spectrum import Spectrum
 from ..analysis.state_space import StateSpace, state_space_of
 from ..analysis.subspace import InvariantSubspace
-from ..data.arrays import as_trajectories, is_labelled
+from ..data.arrays import as_trajectories, input_table, is_labelled
 from ..data.filling import between, on_grid
-from ..data.labels import by_name, matched
+from ..data.labels import by_name, matched, matched_inputs
 from ..data.preprocessor import Preprocessor
 from ..data.sampling import sampling
 from ..data.tensors import like, to_tensor
@@ -28,6 +28,7 @@ from ..data.values import as_array
 from ..errors import LRANError, at_least, builtin, check_memory
 from ..networks.dense import LinearDecoder
 from . import family, inference
+from .between import forecast_at, inputs_on_steps, steps_to
 from .core import Core
 from .history import History
 from .packing import FINDINGS, pack, write
@@ -196,7 +197,8 @@ class KoopmanModel(nn.Module):
             history: The snapshots up to the present.
             steps: How many snapshots to forecast.
             inputs: Row k acts between snapshots k and k+1, counted from the history's first.
-            times: Instead of `steps`, for continuous-time models: times since the present.
+            times: Instead of `steps`, times since the present. The model has to work in
+                continuous time, or to have been trained on uneven samples.
             reencode_every: Decode and encode again after this many steps. "auto" takes the
                 interval chosen on validation data.
         """
@@ -208,6 +210,8 @@ class KoopmanModel(nn.Module):
         steps = builtin(steps)
         at_least(1, steps=steps, reencode_every=every)
         elapsed = None if times is None else self._elapsed(times, every)
+        if elapsed is not None and not self.core.operator.continuous:
+            return self._between_steps(history, inputs, elapsed[1:].numpy())
         count = steps if elapsed is None else len(elapsed) - 1
         # Arrays can carry no gradient, so they take the cheapest mode.
         with nullcontext() if isinstance(history, Tensor) else torch.inference_mode():
@@ -223,6 +227,26 @@ class KoopmanModel(nn.Module):
             if not self.core.operator.is_linear:
                 check_bounded(embedded, given.x)
             return given.result(self._states(embedded.transpose(0, 1)))
+
+    def _between_steps(self, history: Any, inputs: Any, elapsed: np.ndarray) -> Any:
+        """`predict` at these times, in steps, by interpolating a discrete model's forecast."""
+        given = history
+        self._check_steps(steps_to(elapsed))
+        if holds_tables(history):
+            tables = self._tables(history, inputs, elapsed)
+            history, inputs = tables.states, tables.inputs
+        elif is_labelled(inputs):
+            inputs = matched_inputs(*input_table(inputs), self.preprocessor.layout, spare=True)
+        history = as_array(history, "history")
+        history = history[:, None] if history.ndim == 1 and self.state_shape == (1,) else history
+        single = history.ndim == len(self.state_shape) + 1
+        histories = history[None] if single else history
+        if histories.shape[2:] != self.state_shape:
+            self._history(history, inputs, 0)  # It says what is wrong.
+        if inputs is not None:
+            inputs = inputs_on_steps(inputs, histories.shape[1], elapsed)
+        found = forecast_at(self.predict, histories, inputs, elapsed)
+        return like(torch.from_numpy(found[0] if single else found), given)
 
     def _interval(self, given: int | Literal["auto"] | None) -> int | None:
         own = given == "auto" or (given is None and self.reencodes)
@@ -250,7 +274,7 @@ class KoopmanModel(nn.Module):
         return given.labelled(self.predict(given.states, steps, **options))
 
     def _elapsed(self, times: Any, reencode_every: int | None) -> Tensor:
-        if not self.core.operator.continuous:
+        if not (self.core.operator.continuous or self.preprocessor.layout.jitter):
             raise LRANError(
                 "This model works in discrete time. Give steps, or train with an operator that "
                 "has continuous=True."

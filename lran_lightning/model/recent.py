@@ -181,7 +181,7 @@ class Recent:
             self.step = step
         row = step / layout.subsample if self.step else step
         start = max(0, len(times) - CONTEXT - layout.delays * layout.subsample)
-        late_stamps = self._timed and getattr(layout, "jitter", None) == STAMPS
+        late_stamps = self._timed and layout.jitter == STAMPS
         if late_stamps and (found := restamped(times[start:], history.schedule, row)):
             times = history.times = np.concatenate([times[:start], found[0]])
             history.schedule = found[1]
@@ -193,11 +193,11 @@ class Recent:
         needed = len(times) if whole else (layout.delays - 1) * stride + 1
         steps = np.diff(times[-needed:])
         # A model that was trained on interpolated samples gets them from any uneven history.
-        slack = 1e-3 if getattr(layout, "jitter", None) else SLACK
+        slack = 1e-3 if layout.jitter else SLACK
         steps = np.array([self._row]) if rounded and len(steps) else steps
         on_step = (np.abs(steps * stride - step) <= slack * step).all()
         states, present = history.states, times[-1]
-        if forecasts and self._timed and getattr(layout, "jitter", None) == SAMPLES:
+        if forecasts and self._timed and layout.jitter == SAMPLES:
             tick = last_tick(times[start:], history.schedule, row)
             if len(times) >= NODES and abs(tick - present) > slack * row:
                 present, on_step = tick, False
@@ -223,7 +223,7 @@ class Recent:
         count = (layout.delays - 1) * stride + 1
         start = max(0, int(np.searchsorted(times, present - (count - 1.001) * row)) - 1)
         steps = np.diff(times[start:])
-        longest = (PAUSE if getattr(layout, "jitter", None) else HOLE) * row
+        longest = (PAUSE if layout.jitter else HOLE) * row
         coarser = len(steps) > 2 and is_even(times[start:]) and steps.mean() > COARSER * row
         if not self._timed or steps.max(initial=0) > longest or coarser:
             raise LRANError(
@@ -303,6 +303,8 @@ class Recent:
             return np.asarray(subsampled(Trajectory(values, None, values), self._stride).inputs)
         row = self._step / self._stride
         later = times[-1] + row * np.arange(1, len(values) - len(times) + 1)
+        if isinstance(ahead, np.ndarray):
+            later = times[-1] + self._step * ahead
         clock = np.concatenate([times, later])[: len(values)]
         return self._acting(Schedule.of_rows(clock, values.astype(np.float64), row), ahead)
 
