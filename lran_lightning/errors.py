@@ -51,6 +51,13 @@ def at_least(minimum: int, **counts: int | None) -> None:
             raise LRANError(f"{name} is {count!r}. Give a whole number of at least {minimum}.")
 
 
+def at_most(maximum: int, **counts: int | None) -> None:
+    """Refuse any given count that no machine could serve, before time or memory is spent on it."""
+    for name, count in counts.items():
+        if count is not None and count > maximum:
+            raise LRANError(f"{name} is {count:,}. Give at most {maximum:,}.")
+
+
 def undefined(part: object, method: str) -> LRANError:
     """For a base class that was named in place of a subclass, or a subclass left unfinished."""
     name = type(part).__name__

@@ -25,7 +25,7 @@ from ..data.preprocessor import Preprocessor
 from ..data.sampling import sampling
 from ..data.tensors import like, to_tensor
 from ..data.values import as_array
-from ..errors import LRANError, at_least, builtin, check_memory
+from ..errors import LRANError, at_least, at_most, builtin, check_memory
 from ..networks.dense import LinearDecoder
 from . import family, inference
 from .between import forecast_at, inputs_on_steps, steps_to
@@ -46,6 +46,7 @@ METHOD_NAMES = {
     "nonlinear": "nonlinear model",
 }
 FORECAST_VALUES = 2**30  # 8 GB. No forecast that is held in memory can be much larger.
+MOST_STEPS = 10**8
 DRAWS = 2000  # Samples behind a stochastic model's bands.
 DRAWN_VALUES = 2**25  # Fewer are drawn where they would hold more values than this.
 
@@ -151,6 +152,7 @@ class KoopmanModel(nn.Module):
         width = max(self.preprocessor.layout.values, self.latent_dim)
         remedy = "Ask for fewer steps at a time."
         check_memory("The forecast", steps * histories * width, remedy, FORECAST_VALUES)
+        at_most(MOST_STEPS, steps=steps)
 
     def _history(
         self, history: Any, inputs: Any, steps: int, elapsed: Tensor | None = None
