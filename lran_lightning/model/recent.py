@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ class Recent:
         given = self._given(inputs, history.times)
         if given is not None:
             history.schedule = history.schedule.followed_by(given) if history.schedule else given
-        last = history.times[-1]
+        self._first, last = history.times[[0, -1]]
         self._take_states(history, whole, isinstance(ahead, int) and ahead > 0)
         self._shift = float(self._times[-1] - last)  # From the last stamp to the model's present.
 
@@ -135,10 +136,17 @@ class Recent:
         if not (steps > 0).all():
             raise LRANError("The history's times do not increase. Sort it by time.")
         self.stamps: Any = None if stamps is None else stamps[rows]
+        numbers = self._labels.rows
+        if not self._timed and numbers is not None and (np.diff(numbers) <= 0).any():
+            used = np.diff(numbers[rows][-self._layout.delays :])
+            if len(np.unique(used)) > 1:
+                raise LRANError("The history's last rows are out of order. Sort it by its index.")
         if len(steps) and self._timed:
             self._row = float(np.median(steps[-max(self._layout.delays, 5) :]))
         elif len(steps):
             self._row = float(steps.min())
+        elif self.step is None and len(np.unique(clock)) > 1:  # Only later rows show the step.
+            self._row = float(np.diff(np.unique(clock)).min())
         else:
             self._row = (self.step or self._layout.subsample) / self._layout.subsample
         schedule = record.schedule
@@ -166,9 +174,7 @@ class Recent:
         else:
             return None
         values = matched_inputs(values, own, self._layout, spare=True).astype(np.float64)
-        if len(clock) == 1 and self.step is None and len(times) == 1:
-            return Schedule(clock, values, clock[0] + 1)
-        if self.step is None and len(times) == 1:  # Only the inputs show the step.
+        if self.step is None and len(times) == 1 and len(np.unique(clock)) > 1:
             self._row = float(np.diff(np.unique(clock)).min())
         return Schedule.of_table(clock, values, self._row)
 
@@ -259,6 +265,8 @@ class Recent:
             ticks = self._times[-1] + row * (rows - present)
             schedule = Schedule(ticks, schedule.values, ticks[-1] + row)
             edges = self._times[-1] + row * np.round((edges - self._times[-1]) / row)
+        if edges[0] < schedule.times[0] <= self._first:  # An even step may begin before the table.
+            schedule = replace(schedule, times=np.append(edges[0], schedule.times[1:]))
         covered, past = schedule.covers(edges), len(self._times) - 1
         if not covered[:-1].all():
             step = int(covered.argmin())
