@@ -6,7 +6,6 @@ from typing import Any
 from lran_lightning import Splits, TrajectoryDataModule
 from lran_lightning.data.preprocessor import Layout
 from lran_lightning.readers.options import FileOptions
-from lran_lightning.readers.read import read
 
 
 @dataclass(kw_only=True, eq=False)
@@ -16,6 +15,9 @@ class FileDataModule(FileOptions, TrajectoryDataModule):
     subsample: int | None = None
 
     def trajectories(self) -> Splits:
+        # The readers load pandas, which is slow to import. Simulated systems do without.
+        from lran_lightning.readers.read import read
+
         options = {field.name: getattr(self, field.name) for field in fields(FileOptions)}
         self._recording = read(FileOptions(**options), keep_gaps=True)  # A filter may want them.
         self._notes += self._recording.notes
