@@ -11,7 +11,8 @@ import control
 import numpy as np
 import pytest
 import torch
-from random_models import OPTIONS
+from random_models import OPTIONS, random_model
+from scipy.signal import dlsim
 from support import cli, curved, refusal, skip_without_export
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import hopf
@@ -19,7 +20,7 @@ from test_reliability import Signal, assert_same_run
 
 import lran_lightning as lran
 from lran_lightning.model import export
-from lran_lightning.model.stepping import Recursion, Stepper
+from lran_lightning.model.stepping import Recursion
 
 pytestmark = pytest.mark.usefixtures("workdir")
 # SOAP's first bases are partly arbitrary, so it would magnify the rounding of two ranks.
@@ -123,7 +124,7 @@ def stepped(step, state, inputs, rows):
 
 def assert_every_form_agrees(model, steps=7):
     """The stepper, python-control, and the modules from which the graphs are traced."""
-    delays, stepper = model.delays, Stepper(model)
+    delays, stepper = model.delays, lran.Stepper(model)
     states, inputs = record(model, delays + steps)
     history, past = states[:, :delays], part(inputs, slice(delays))
     expected, later = model.predict(history, steps, inputs=inputs), range(delays, delays + steps)
@@ -155,6 +156,20 @@ def test_every_operator_option_agrees_in_every_form(name):
     assert_every_form_agrees(OPTIONS[name]())
 
 
+def test_the_matrices_of_a_linear_model_hold_its_dead_time_and_feedthrough():
+    operator = lran.ModalOperator(0, feedthrough=True, dead_time=[0, 2])
+    model = random_model(operator, decoder=lran.LinearDecoder())
+    (history, _), (inputs, _) = record(model, 9)
+    expected, system = model.predict(history[:3], 6, inputs=inputs), model.linearise()
+    start = np.r_[model.encode(history[:3], inputs=inputs), inputs[1::-1, 1]]
+    rest = np.r_[system.latent, system.inputs[[1, 1]]]
+    _, outputs, states = dlsim(system.to_scipy(), inputs[2:] - system.inputs, x0=start - rest)
+    np.testing.assert_allclose(outputs[1:] + system.state, expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="feed-through"):
+        A, B, drift, _ = model.state_space()
+    np.testing.assert_allclose(A @ start + B @ inputs[2] + drift, states[1] + rest, atol=1e-6)
+
+
 # These two hold every operation that the stepping form adds to a forecast.
 @pytest.mark.parametrize("name", ["all at once", "stochastic nonlinear"])
 def test_the_stepping_graphs_agree_with_predict(name):
@@ -182,7 +197,7 @@ def test_the_stepping_graphs_agree_with_predict(name):
 @pytest.mark.parametrize("name", ["stochastic", "stochastic nonlinear"])
 def test_a_stepper_carries_the_filter_that_predict_runs(name):
     model = OPTIONS[name]()
-    stepper, (states, inputs) = Stepper(model), record(model, 14)
+    stepper, (states, inputs) = lran.Stepper(model), record(model, 14)
     states[:, 5, 0] = states[:, 7:9] = np.nan
     state = stepper.start(states[:, :4], inputs=part(inputs, slice(4)))
     for row in range(4, 10):
@@ -193,7 +208,7 @@ def test_a_stepper_carries_the_filter_that_predict_runs(name):
 
 def test_steppers_and_exports_name_what_is_wrong(capsys):
     model = OPTIONS["feed-through"]()
-    stepper, (states, inputs) = Stepper(model), record(model, 3)
+    stepper, (states, inputs) = lran.Stepper(model), record(model, 3)
     state = stepper.start(states[0], inputs=inputs[0])
     calls = {
         "inputs of shape": lambda: stepper.start(states[0], inputs=inputs[0, :2]),

@@ -20,7 +20,6 @@ import lran_lightning as lran
 from lran_lightning.control import planner
 from lran_lightning.control.plant import Plant
 from lran_lightning.model.noise import Noise
-from lran_lightning.model.stepping import Stepper
 
 A, B = np.array([[0.95, 0.2], [-0.1, 0.9]]), np.array([[0.0], [0.5]])
 U = 2 * np.random.default_rng(0).standard_normal((20, 25, 1))
@@ -219,7 +218,7 @@ def test_labelled_arguments_are_matched_by_name_and_time():
     with pytest.raises(lran.LRANError, match="needs disturbances"):
         named(history, {"level": 1})
 
-    stepper = Stepper(NAMED)
+    stepper = lran.Stepper(NAMED)
     state = stepper.start(history)
     state, _ = stepper.step(state, LOG.iloc[50, ::-1])
     np.testing.assert_allclose(stepper.output(state), values[51, :2], atol=1e-6)

@@ -17,8 +17,13 @@ from .free_runs import free_runs
 
 LEVELS = np.array([0.0, 0.3, 0.5, 0.68, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
 CHANNELS = 64  # More than these share the shape of their errors' distribution, but not its size.
-LEADS, STORED = 32, 2**19
-LONGEST, STEPS = 1000, 2**19  # For a model that has to take each step: in a run, and in all.
+LEADS, STORED = 32, 2**19  # At most so many lead times are stored, and so many spreads in all.
+# For a model that has to take each step: the most steps in one forecast, and in all of them.
+LONGEST, STEPS = 1000, 2**19
+REENCODING_COST = 8  # A step with re-encoding counts as so many.
+FEWEST_FORECASTS, MOST_FORECASTS = 64, 1024
+ENOUGH_RECORDS = 8  # A lead time that so many records reach needs no second start in any of them.
+GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass
@@ -53,7 +58,7 @@ class Bands:
                 "Give more validation data, or a lower level.",
                 stacklevel=3,
             )
-        # Along a Gaussian's quantiles the ratios are nearly straight, so they extend along those.
+        # The ratios are nearly linear in a Gaussian's quantiles, so they are interpolated in those.
         place, grid = ndtri((1 + level) / 2), ndtri((1 + LEVELS) / 2)
         ratios = _mixing(np.array([place]), grid) @ self.ratios.double().flatten(1)
         widths = ratios.view(self.ratios.shape[1:]) * self.spreads * max(1, place / grid[-1])
@@ -68,8 +73,11 @@ def _mixing(wanted: np.ndarray, known: np.ndarray) -> Tensor:
 def _leads(series: Series, delays: int, values: int, stepping: bool) -> np.ndarray:
     room = np.sort(series.lengths - delays)
     # A lead needs several forecasts: from as many records, or from as many places in one.
-    longest = max(1, int(room[-8]) if len(room) >= 8 else 0, int(room[-1]) * 3 // 4)
-    longest = min(longest, LONGEST) if stepping else longest
+    longest = max(1, int(room[-1]) * 3 // 4)
+    if len(room) >= ENOUGH_RECORDS:
+        longest = max(longest, int(room[-ENOUGH_RECORDS]))
+    if stepping:
+        longest = min(longest, LONGEST)
     count = int(np.clip(STORED // values, 2, LEADS))
     return np.unique(np.geomspace(1, longest, count).round().astype(int))
 
@@ -95,10 +103,13 @@ def bands_of(
     values = preprocessor.layout.values
     stepping = bool(every) or series.inputs is not None or not core.operator.leaps
     leads = _leads(series, delays, values, stepping)
-    most = int(np.clip(STEPS // leads[-1] // (8 if every else 1), 64, 1024)) if stepping else 1024
+    most = MOST_FORECASTS
+    if stepping:
+        cost = leads[-1] * REENCODING_COST if every else leads[-1]
+        most = int(np.clip(STEPS // cost, FEWEST_FORECASTS, MOST_FORECASTS))
     each = int(np.clip(most // len(series.lengths), 1, series.lengths.max() - delays))
-    # In an order of which any first part is spread evenly too.
-    starts = (np.arange(each) * (5**0.5 - 1) / 2 % 1).tolist()
+    # Multiples of the golden ratio cover a record evenly, however many of them are used.
+    starts = (np.arange(each) * GOLDEN_RATIO % 1).tolist()
     runs = free_runs(core, series, delays, every, starts, group, leads=leads)
     assert runs is not None
     shown = np.unique(np.linspace(0, values - 1, CHANNELS).round().astype(int))

@@ -100,8 +100,16 @@ def jacobians(space: PhaseSpace, z: Tensor) -> tuple[np.ndarray, ...]:
         D = C @ core.operator.D.T.cpu().numpy()
     if (scale := space.preprocessor.input_scale) is not None:
         B, D = B / scale.cpu().numpy(), D / scale.cpu().numpy()
-    for k, lag in enumerate(core.operator.lags):
-        if lag:  # The input enters a chain of states. The last of them acts in the input's place.
+    return with_dead_times(A, B, C, D, core.operator.lags)
+
+
+def with_dead_times(
+    A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, lags: list[int]
+) -> tuple[np.ndarray, ...]:
+    """Each delayed input enters a chain of further states, whose last acts in the input's place."""
+    D = D.copy()
+    for k, lag in enumerate(lags):
+        if lag:
             A = scipy.linalg.block_diag(A, np.eye(lag, k=-1))
             A[:-lag, -1] = B[:, k]
             C = np.pad(C, ((0, 0), (0, lag)))

@@ -1,16 +1,23 @@
 """A linear operator's matrices, as control design has them."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..data.preprocessor import Preprocessor
+from ..errors import LRANError
 from ..operators.base import Operator
+from .linear_system import with_dead_times
 
 
 class StateSpace(NamedTuple):
-    """z_next = A z + B u + drift + sum_i u_i N[i] z, for columns z and u in the user's units."""
+    """z_next = A z + B u + drift + sum_i u_i N[i] z, for columns z and u in the user's units.
+
+    With a dead time, z is the latent state followed by the inputs that still wait: input by input,
+    the newest first.
+    """
 
     A: np.ndarray
     B: np.ndarray
@@ -31,4 +38,16 @@ def state_space_of(operator: Operator, preprocessor: Preprocessor) -> StateSpace
     gain = at_one - at_zero
     if N is not None:
         K, N = K + np.tensordot(at_zero, N, 1), (N * gain[:, None, None]).transpose(0, 2, 1)
-    return StateSpace(K.T.copy(), B.T * gain, drift + at_zero @ B, N)
+    A, B, drift = K.T.copy(), B.T * gain, drift + at_zero @ B
+    if any(operator.lags):
+        if N is not None:
+            raise LRANError("This bilinear model has a dead time. See linearise() for matrices.")
+        A, B, *_ = with_dead_times(A, B, A[:0], B[:0], operator.lags)
+        drift = np.pad(drift, (0, len(A) - len(drift)))
+    if operator.D is not None:
+        warnings.warn(
+            "This model has feed-through, which decode(z) leaves out. For the output's matrices "
+            "C and D, see linearise().",
+            stacklevel=3,
+        )
+    return StateSpace(A, B, drift, N)

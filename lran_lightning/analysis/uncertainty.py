@@ -12,9 +12,9 @@ from ..data.records import usual_length
 from ..data.windows import Windows
 from ..model import kalman
 
-STEP = 1e-6
-MOST_WEIGHTS = 400
-SPAN, SNAPSHOTS = 64, 12_000
+STEP = 1e-6  # Of the forward differences.
+MOST_WEIGHTS = 400  # Each weight costs one pass of the filter.
+SPAN, SNAPSHOTS = 64, 12_000  # The snapshots in one window of that pass, and in all.
 
 
 @torch.no_grad()
@@ -39,10 +39,8 @@ def covariance_root(model: Any, windows: Windows) -> Tensor | None:
     for weight in weights:
         for entry in weight.view(-1):
             entry += STEP
-            scores.append(
-                (kalman.negative_log_likelihoods(core, batch)[0] - base).flatten().cpu().numpy()
-                / STEP
-            )
+            nudged, _ = kalman.negative_log_likelihoods(core, batch)
+            scores.append((nudged - base).flatten().cpu().numpy() / STEP)
             changes.append((model._matrix() - matrix) / STEP if weight in own else 0 * matrix)
             entry -= STEP
     series = windows.series

@@ -20,10 +20,14 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--float64", action="store_true", help="take and return float64, as a large offset needs"
     )
+    parser.add_argument(
+        "--best", action="store_true", help="of an auto run, export the winner in place of the LRAN"
+    )
     add_parameters(parser)
     add_reencoding(parser)
     arguments = parser.parse_args(argv)
-    model = member_at(load(arguments.run, allow=arguments.allow), arguments.parameters)
+    model = load(arguments.run, allow=arguments.allow, best=arguments.best)
+    model = member_at(model, arguments.parameters)
     output, every, float64 = arguments.output, arguments.reencode_every, arguments.float64
     if arguments.stepping:
         written = export_stepping(model, output, every, float64)

@@ -1,4 +1,4 @@
-"""What a stochastic model makes of a caller's history: its state, its samples, its true course."""
+"""Filtering, smoothing and sampling from a caller's history, for a stochastic model."""
 
 from collections import deque
 
