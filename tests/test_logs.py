@@ -13,6 +13,7 @@ from lran_lightning.data.arrays import as_splits
 from lran_lightning.data.cleaning import clean
 from lran_lightning.data.preprocessor import Layout
 from lran_lightning.data.schedule import Schedule, held
+from lran_lightning.data.settings import DataSettings
 from lran_lightning.readers.options import FileOptions
 from lran_lightning.readers.read import read
 
@@ -136,7 +137,7 @@ def test_a_plan_that_ends_or_begins_too_soon_is_refused_with_advice_that_works()
 def evened(table, inputs):
     layout = Layout(())
     splits = as_splits(table, None, inputs, None, None)
-    (record,) = clean(splits, layout, [], evens="always")[0].train
+    (record,) = clean(splits, layout, [], DataSettings(), "always").splits.train
     return record, layout
 
 
