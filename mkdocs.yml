@@ -28,6 +28,7 @@ nav:
       - flows.md
       - ring-down.md
       - control.md
+      - logs.md
       - deployment.md
       - parameters.md
       - noise.md
