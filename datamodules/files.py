@@ -5,6 +5,7 @@ from typing import Any
 
 from lran_lightning import Splits, TrajectoryDataModule
 from lran_lightning.data.preprocessor import Layout
+from lran_lightning.data.rates import OWN_TIMES
 from lran_lightning.readers.options import FileOptions
 
 
@@ -20,7 +21,9 @@ class FileDataModule(FileOptions, TrajectoryDataModule):
 
         options = {field.name: getattr(self, field.name) for field in fields(FileOptions)}
         self._recording = read(FileOptions(**options), keep_gaps=True)  # A filter may want them.
-        self._notes += self._recording.notes
+        # Preparing the data says these again.
+        again = OWN_TIMES, "The time stamps are irregular"
+        self._notes += [note for note in self._recording.notes if not note.startswith(again)]
         return self._recording.splits
 
     def channel_names(self) -> list[str] | None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .jitter import even_step, is_jittered, tick_of
 from .schedule import Schedule
 from .trajectories import Trajectory
 from .values import unmasked
@@ -35,11 +36,13 @@ def filled(record: Trajectory, usual: np.ndarray) -> Trajectory:
 
 
 def grid_step(records: list[Trajectory], median: float) -> float:
-    """The step from which samples were dropped, if there is one; otherwise the `median` step."""
+    """The step from which samples were dropped, or about which they jitter; else the `median`."""
     steps = np.concatenate([np.diff(r.times) for r in records if r.times is not None])
     multiples = steps / (shortest := float(np.median(steps[steps < 1.2 * steps.min()])))
     on_grid = np.abs(multiples - multiples.round()).max() < 0.1 and median < 5 * shortest
-    return float(steps.sum() / multiples.round().sum()) if on_grid else median
+    if on_grid:
+        return float(steps.sum() / multiples.round().sum())
+    return even_step(records) if is_jittered(records) else median
 
 
 def nodes_of(times: np.ndarray, step: float, origin: float) -> np.ndarray:
@@ -56,7 +59,11 @@ def on_grid(record: Trajectory, step: float, origin: float | None = None) -> Tra
     from scipy.interpolate import CubicSpline  # Slow to import, and seldom needed.
 
     assert record.times is not None
-    times, origin = record.times, record.times[0] if origin is None else origin
+    times = record.times
+    if origin is None:
+        origin = tick_of(times, record.schedule, step)
+    if origin is None:
+        origin = float(times[0])
     nodes, states = nodes_of(times, step, origin), unmasked(record.states[:])
     grid = origin + step * (round((times[0] - origin) / step) + np.arange(nodes[-1] + 1))
     values, dtype = states.reshape(len(states), -1), np.result_type(states.dtype, float)

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import LRANError, check_memory, warn
 from .interpolation import Samples, fit_kinks
+from .rates import at_one_rate, is_even
 from .sampling import HOLE, shortest_decimal, split_at_pauses
 from .schedule import Schedule
 from .trajectories import Splits, Trajectory, each_part, parts_of
@@ -236,17 +237,31 @@ def evened(
     return even
 
 
+def tick_of(times: np.ndarray, schedule: Schedule | None, step: float) -> float | None:
+    """A time on the even clock of a record's inputs, or else on its own, if there is one."""
+    origin = _phase(schedule, step)
+    if origin is None and len(times) >= STEADY_ROWS and (steady := restamped(times, None, step)):
+        return float(steady[0][-1])
+    return origin
+
+
 def last_tick(times: np.ndarray, schedule: Schedule | None, step: float) -> float:
-    """Where a jittered record ends on the even clock of its inputs, or else on its own.
+    """Where a jittered record ends on that clock.
 
     A forecast from there has its inputs change between its steps, not within them.
     """
-    origin = _phase(schedule, step)
-    if origin is None and len(times) >= STEADY_ROWS and (steady := restamped(times, None, step)):
-        origin = steady[0][-1]
+    origin = tick_of(times, schedule, step)
     if origin is None:
         return float(times[-1])
     return origin + step * np.floor((times[-1] - origin) / step + REACH)
+
+
+def as_trained(record: Trajectory, layout: "Layout") -> Trajectory:
+    """A log as a model's own were prepared: at one rate, and at its step if they were evened."""
+    record = at_one_rate(record, False, [])
+    if not (layout.jitter and layout.dt) or record.times is None or is_even(record.times):
+        return record
+    return max(Evening.of([record], layout.dt)([record]), key=len, default=record)
 
 
 def even_end(record: Trajectory, step: float, count: int, end: float) -> np.ndarray:

@@ -402,8 +402,8 @@ class KoopmanModel(nn.Module):
             (own,) = as_trajectories([record], [times], None if inputs is None else [inputs])
             own, step = matched(own, self.preprocessor.layout, spare=True), self.dt or 1.0
             sampling([own])
-            even = on_grid(own, step)
             assert own.times is not None
+            even = on_grid(own, step, own.times[0])
             found = self.smooth(even.states, inputs=even.inputs)
             found = between(found, (own.times - own.times[0]) / step).reshape(np.shape(record))
             return like(torch.from_numpy(found), record)

@@ -126,8 +126,9 @@ class Recent:
         if record.inputs is not None:
             has_state = rows_with_state(record)
             rows = slice(np.flatnonzero(has_state).max(initial=-1) + 1)
-            # A filter takes empty rows at its own step as samples that were not observed.
-            if self._timed and has_input_rows(clock[rows], has_state[rows], keep_gaps=whole):
+            # A filter takes empty rows as samples that were not observed.
+            keeps = whole and (np.diff(clock[rows]) > 0).all()
+            if self._timed and not keeps and has_input_rows(clock[rows], has_state[rows], False):
                 rows = np.flatnonzero(has_state)
         times = clock[rows]
         if not len(times):
