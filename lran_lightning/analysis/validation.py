@@ -1,5 +1,7 @@
 """The error of free runs on validation data, by which models are kept and compared."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.prepared import PreparedData
@@ -9,9 +11,17 @@ from ..model.core import Core
 from ..process_group import ONE_PROCESS, ProcessGroup
 from .free_runs import free_runs, judge
 
-RUNS = 16  # Side by side they cost little more than one, and a model may fail from a few states.
-STEPS = 6000  # Long enough to show a drift, and short enough to repeat during training.
+RUNS = 8  # A model may run away from only some states.
+STEPS = 4000  # Long enough to show a drift, and short enough to repeat during training.
 WHOLE_STEPS = 30_000
+GAIN = 1.5  # Users drive a model somewhat harder than its data, and it must bear that.
+RUNAWAY, RUNAWAY_PENALTY = 2.0, 2.0  # Times the output that the gain explains, and on the error.
+
+
+def _starts(series: Series) -> list[float]:
+    """As shares of each record."""
+    count = max(1, RUNS // len(series.lengths))
+    return [k / count for k in range(count)]
 
 
 def _mean_square(
@@ -22,11 +32,18 @@ def _mean_square(
     longest = min(int(series.lengths.max(initial=0)) - delays, steps)
     if longest < 1:
         return None
-    count = max(1, RUNS // len(series.lengths))
-    starts = [k / count for k in range(count)]
     leads = np.arange(1, longest + 1)
-    runs = free_runs(core, series, delays, every, starts, group, leads=leads)
+    runs = free_runs(core, series, delays, every, _starts(series), group, leads=leads)
     return None if runs is None else runs.mean_square()
+
+
+def _runs_away(core: Core, series: Series, variance: float, group: ProcessGroup) -> bool:
+    """Whether larger inputs make the forecast grow out of all proportion."""
+    assert series.inputs is not None
+    harder, delays = replace(series, inputs=GAIN * series.inputs), core.sizes.delays
+    leads = np.arange(1, min(int(series.lengths.max()) - delays, STEPS) + 1)
+    runs = free_runs(core, harder, delays, None, _starts(series), group, leads=leads)
+    return runs is not None and not runs.mean_square() < (RUNAWAY * GAIN) ** 2 * variance
 
 
 def driven_error(
@@ -44,7 +61,11 @@ def driven_error(
     squares = [square for square in found if square is not None] or [np.inf]
     features = data.train.series.features
     variance = np.asarray(features[:: 1 + features.size // 2**22], np.float64).var(0).sum()
-    return float((np.mean(squares) / (variance or 1.0)) ** 0.5)
+    error = float((np.mean(squares) / (variance or 1.0)) ** 0.5)
+    bounded = core.operator.is_linear or not np.isfinite(error)
+    if not bounded and _runs_away(core, parts[-1], variance, group):
+        return RUNAWAY_PENALTY * error
+    return error
 
 
 def free_run_error(

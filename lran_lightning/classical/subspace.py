@@ -68,7 +68,11 @@ class Identification:
                 True
             )
         origin, count = x[0].mean(0), x.shape[1]
-        design = np.hstack([(x[0] - origin) * ~pending, *inputs, np.ones((count, 1))])
+        # Inputs have a spread of 1. With the snapshots alike, one ridge suits both.
+        scale = np.ones(len(origin))
+        if inputs.size:
+            scale[: delays * features] = x[0][:, self._newest].var(0).mean() ** 0.5 or 1.0
+        design = np.hstack([(x[0] - origin) / scale * ~pending, *inputs, np.ones((count, 1))])
         gram, seen = design.T @ design / count, design.T @ np.hstack([*future]) / count
         self.choices, width = [], len(origin)
         # Through a feed-through, the present snapshot holds an input that the encoder cannot see.
@@ -81,7 +85,7 @@ class Identification:
             gain = gain[:width]
             values, right = np.linalg.eigh(gain.T @ gram[:width, :width] @ gain)
             kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
-            directions = gain @ right[:, kept] / values[kept] ** 0.5
+            directions = gain @ right[:, kept] / values[kept] ** 0.5 / scale[:, None]
             self.choices.append(Subspace(origin, directions, x, inputs[0]))
         length = max(2, min(8 * ahead if inputs.size else ahead, windows.longest * 2 // 3))
         self._trial = self._gather(windows, length, 128)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..errors import at_least, check_memory
-from .jacobians import ByMatrix, by_bias
+from .jacobians import ByMatrix, Jacobians, by_bias
 
 LIMIT = 2.0  # Times the training range. Beyond it a polynomial is held, so it cannot blow up.
 
@@ -124,23 +124,32 @@ class Correction(nn.Module):
         scales = torch.stack([self.reach[list(each)].prod() for each in self.monomials.factors])
         return self.polynomial / scales[:, None]
 
-    def jacobians(self, x: Tensor) -> tuple[Tensor, dict[Tensor, ByMatrix]]:
-        """Of the correction alone: by x, `(rows, outputs or 1, inputs)`, and by each weight."""
-        by_x = x.new_zeros(len(x), 1, x.shape[1])
-        by_weights: dict[Tensor, ByMatrix] = {}
+    def jacobians(self, x: Tensor, matrix: Tensor | None = None) -> Jacobians:
+        """Of the correction alone, or of its product with a `matrix`. That is a weight too."""
+        through = None if matrix is None else matrix.T
+        found, values = Jacobians(x.new_zeros(len(x), 1, x.shape[1]), {}), []
         if self.degree > 1:
             scaled = x / self.reach
             held = scaled.clamp(-LIMIT, LIMIT)
-            monomials, table = self.monomials(held), self.monomials.derivatives(self.polynomial)
+            monomials = self.monomials(held)
+            coefficients = self.polynomial if matrix is None else self.polynomial @ matrix
+            table = self.monomials.derivatives(coefficients)
             lower = torch.cat([held, monomials[:, : len(table) - x.shape[1]]], 1)
-            inside = (scaled == held) / self.reach
-            by_x = (lower @ table.flatten(1)).unflatten(1, table.shape[1:]) * inside[:, None]
-            by_weights[self.polynomial] = ByMatrix(monomials)
+            by_held = (lower @ table.flatten(1)).unflatten(1, table.shape[1:])
+            found.by_rows = by_held * ((scaled == held) / self.reach)[:, None]
+            found.by_weights[self.polynomial] = ByMatrix(monomials, through)
+            values.append(monomials @ self.polynomial)
         if self.width:
-            units = torch.tanh(x @ self.inner + self.shift)
-            by_sums = (1 - units.square())[:, None] * self.outer.T
-            by_x = by_x + by_sums @ self.inner.T
-            by_weights[self.inner] = ByMatrix(x, by_sums)
-            by_weights[self.shift] = by_bias(x, by_sums)
-            by_weights[self.outer] = ByMatrix(units)
-        return by_x, by_weights
+            units = torch.addmm(self.shift, x, self.inner).tanh_()
+            outer, derivatives = self.outer if matrix is None else self.outer @ matrix, 1 - units**2
+            table = outer[:, :, None] * self.inner.T[:, None]
+            by_x = (derivatives @ table.flatten(1)).unflatten(1, table.shape[1:])
+            by_sums = derivatives[:, None] * outer.T.contiguous()
+            found.by_rows = found.by_rows + by_x if self.degree > 1 else by_x
+            found.by_weights[self.inner] = ByMatrix(x, by_sums)
+            found.by_weights[self.shift] = by_bias(x, by_sums)
+            found.by_weights[self.outer] = ByMatrix(units, through)
+            values.append(units @ self.outer)
+        if matrix is not None:
+            found.by_weights[matrix] = ByMatrix(sum(values[1:], values[0]))
+        return found

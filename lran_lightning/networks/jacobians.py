@@ -4,7 +4,7 @@ A Jacobian by a weight is mostly zeros or a product of two thin factors. So it i
 factors, and written straight into the columns where the solver needs it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -23,10 +23,6 @@ class ByMatrix:
     inputs: Tensor
     through: Tensor | None = None
     transposed: bool = False
-
-    def then(self, matrix: Tensor) -> "ByMatrix":
-        """The same for `outputs @ matrix`."""
-        return replace(self, through=matrix.T if self.through is None else matrix.T @ self.through)
 
     def write(self, target: Tensor) -> None:
         """Into zeros of shape `(..., outputs, weights)`, whose leading axes hold the rows."""

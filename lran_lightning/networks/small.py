@@ -85,8 +85,10 @@ class SnapshotDecoder(Decoder):
         linear = self.path.jacobians(z)
         if linear is None or type(self).forward is not SnapshotDecoder.forward:
             return None
-        by_z, by_weights = self.correction.jacobians(z)
-        return Jacobians(linear.by_rows + by_z, {**linear.by_weights, **by_weights})
+        if self.degree == 1 and not self.width:
+            return linear
+        curved = self.correction.jacobians(z)
+        return Jacobians(linear.by_rows + curved.by_rows, linear.by_weights | curved.by_weights)
 
     def regressors(self, z: Tensor) -> Tensor:
         """[z, 1, monomials]. Without tanh units, the output is these times `coefficients`."""

@@ -107,8 +107,8 @@ class Operator(Component):
             return flow(self._generator(), z, elapsed, not self.training, steps)
         return driven_flow(self._generator(), z, inputs, elapsed, not self.training, steps)
 
-    def start(self, z: Tensor, u: Tensor | None) -> None:
-        """Adapt to latent states and inputs from the training data, once K has been set."""
+    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
+        """Adapt to training states z, their inputs and their snapshots, once K has been set."""
 
     def constrain(self) -> None:
         """Bring the parameters back into their allowed range, after an optimizer's step."""

@@ -14,6 +14,14 @@ from .backend import prefers_numpy
 from .base import Operator
 from .nonlinear import corrected_run
 
+RANDOM_SHARE = 0.3  # Of v at its start, so that hidden states can enter too.
+
+
+def _regression(design: Tensor, target: Tensor) -> Tensor:
+    gram = design.T @ design
+    gram.diagonal().add_(1e-4 * gram.diagonal() + 1e-12)
+    return torch.linalg.solve(gram, design.T @ target)
+
 
 class ModalOperator(Operator):
     """z_next = z K + u B + c + f(v) M, with v = [z, u] V.
@@ -117,20 +125,29 @@ class ModalOperator(Operator):
     def nonlinear_parameters(self) -> list[Tensor]:
         return [self.V, *self.f.parameters(), self.M] if self.rank else []
 
-    def start(self, z: Tensor, u: Tensor | None) -> None:
-        """Give each column of v a spread of 1."""
-        if self.rank:
-            arguments = self.arguments(z, u).to(self.V)
-            self.V.div_((arguments @ self.V).std(0).clamp(min=1e-12))
-            self.f.cover(arguments @ self.V)
+    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
+        """v starts as a random mix of the outputs, their changes and the inputs, with a spread of 1.
+
+        Springs, dampers and valves act on those.
+        """
+        if not self.rank:
+            return
+        z, arguments = z.to(self.V), self.arguments(z, u).to(self.V)
+        centred = arguments - arguments.mean(0)
+        readout = _regression(z - z.mean(0), x.to(z))
+        changes = (self.step(z, None if u is None else u.to(z)) - z) @ readout
+        known = torch.cat([z @ readout, changes, centred[:, self.learned :]], 1)
+        known = (known - known.mean(0)) / known.std(0).clamp(min=1e-12)
+        mix = torch.randn(known.shape[1], self.rank).to(z) / known.shape[1] ** 0.5
+        self.V.mul_(RANDOM_SHARE / (centred @ self.V).std(0).clamp(min=1e-12))
+        self.V.add_(_regression(centred, known @ mix))
+        self.V.div_((arguments @ self.V).std(0).clamp(min=1e-12))
+        self.f.cover(arguments @ self.V)
 
     def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:
         """What V reads."""
         free = z[:, len(self.fixed) :]
         return free if u is None or self.affine else torch.cat([free, u], 1)
-
-    def _feedback(self, v: Tensor) -> Tensor:
-        return self.f(v, torch.zeros_like(v))
 
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         later = z @ self.matrix()
@@ -139,7 +156,8 @@ class ModalOperator(Operator):
         if u is not None and self.B is not None:
             later = later + u @ self.B
         if self.rank:
-            later = later + self._feedback(self.arguments(z, u) @ self.V) @ self.M
+            v = self.arguments(z, u) @ self.V
+            later = later + self.f(v, torch.zeros_like(v)) @ self.M
         return later
 
     def _reading(self) -> Tensor:
@@ -166,13 +184,10 @@ class ModalOperator(Operator):
         if not self.rank:
             return found
         arguments = self.arguments(z, u)
-        v = arguments @ self.V
-        f_by_v, f_by_weights = self.f.jacobians(v)
-        by_v = self.M.T @ f_by_v
-        by_weights = {weight: each.then(self.M) for weight, each in f_by_weights.items()}
-        by_weights |= {self.V: ByMatrix(arguments, by_v), self.M: ByMatrix(self._feedback(v))}
-        by_rows = found.by_rows + by_v @ self._reading().T
-        return Jacobians(by_rows, {**found.by_weights, **by_weights})
+        feedback = self.f.jacobians(arguments @ self.V, self.M)
+        feedback.by_weights[self.V] = ByMatrix(arguments, feedback.by_rows)
+        by_rows = (feedback.by_rows @ self._reading().T).add_(found.by_rows)
+        return Jacobians(by_rows, found.by_weights | feedback.by_weights)
 
     def equations(self, dt: float | None) -> str:
         if not self.rank:

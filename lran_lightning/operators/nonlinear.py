@@ -92,7 +92,7 @@ class NonlinearOperator(DenseOperator):
     def is_untried(self) -> bool:
         return not all(parameter.any() for parameter in self.f.parameters())
 
-    def start(self, z: Tensor, u: Tensor | None) -> None:
+    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
         self.f.cover(self.arguments(z, u))
 
     def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:
@@ -119,10 +119,10 @@ class NonlinearOperator(DenseOperator):
         linear = self.linear_jacobians(z, u)
         if linear is None or type(self).step is not NonlinearOperator.step:
             return None
-        by_arguments, by_weights = self.f.jacobians(self.arguments(z, u))
+        curved = self.f.jacobians(self.arguments(z, u))
         by_rows, first = linear.by_rows.clone(), len(self.fixed)
-        by_rows[..., first : first + by_arguments.shape[2]] += by_arguments
-        return Jacobians(by_rows, {**linear.by_weights, **by_weights})
+        by_rows[..., first : first + curved.by_rows.shape[2]] += curved.by_rows
+        return Jacobians(by_rows, linear.by_weights | curved.by_weights)
 
     def equations(self, dt: float | None) -> str:
         terms, matrix = self.linear_terms()

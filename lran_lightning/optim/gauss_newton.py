@@ -120,6 +120,8 @@ class GaussNewton(torch.optim.Optimizer):
             return
         start = torch.cat([weight.flatten() for weight in problem.unknowns]).double()
         prior = self._decays(problem.unknowns) * cost / problem.rows
+        # Behind a factor that is still zero, the prior alone would erase a weight's random start.
+        prior = prior.where(matrix.diag() > 0, 0)
         gradient, lowest = (gradient + prior * start)[free], cost + prior @ start.square()
         matrix = matrix if free.all() else matrix[free][:, free]
         diagonal = matrix.diag() + prior[free]

@@ -60,7 +60,7 @@ def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:
     """They grow to ten times what a linear model with this K remembers."""
     memory = 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
     first = max(2, min(SPANS[0], usual_length(data.train.series) // 4))
-    return GrowingWindows(first, int(np.clip(10 * memory, *SPANS[1:])))
+    return GrowingWindows(first, int(np.clip(10 * memory, *SPANS[1:])), tiled=True)
 
 
 def _label(order: int, operator: Any, decoder: SnapshotDecoder) -> str:

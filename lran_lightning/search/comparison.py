@@ -36,7 +36,7 @@ def best_trial(search: Search, preset: Preset, given: Mapping[str, Any]) -> Tria
 def _refitted(job: Job) -> KoopmanModel | None:
     assert job.earlier is not None
     data = job.data.refitting()
-    model = train(replace(job, data=data)).model
+    model = train(replace(job, data=data, error=np.inf)).model
     if model is None:
         return None
     model.settings = job.earlier.settings | model.settings

@@ -173,9 +173,10 @@ class SuccessiveHalving:
         search, plan = self.search, trial.plan
         seed = search.seed + 1000 * trial.steps + 1_000_000 * plan.seed
         data, steps = search.portable(plan.delays), min(steps, search.most_steps)
-        return Job(
-            replace(plan, parent=None), data, steps, seed, earlier, windows, search.symmetries
-        )
+        # A plan that grows has no error yet: untrained, it would only be its parent again.
+        error = None if earlier is None else trial.error
+        plan = replace(plan, parent=None)
+        return Job(plan, data, steps, seed, earlier, error, windows, search.symmetries)
 
     def _first_job(self, trial: Trial) -> Job:
         plan = trial.plan

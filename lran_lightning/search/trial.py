@@ -60,6 +60,7 @@ class Job:
     Attributes:
         plan: With every part that it is to be trained with.
         earlier: The model that it goes on from, or grows from.
+        error: That model's own, against which the new weights compete; None to measure it.
         windows: Changes to the plan's `GrowingWindows`.
     """
 
@@ -68,6 +69,7 @@ class Job:
     steps: int
     seed: int
     earlier: KoopmanModel | None = None
+    error: float | None = None
     windows: Mapping[str, Any] = field(default_factory=dict)
     symmetries: Sequence[Symmetry] = ()
 
@@ -81,8 +83,19 @@ class Result:
     failure: str | None = None
 
 
+class _Keeper(BestModel):
+    """Spares the first validation where its result is known."""
+
+    def __init__(self, error: float | None) -> None:
+        super().__init__()
+        self.first_error = error
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._compete(trainer, module, self.first_error)
+
+
 def _trained(job: Job) -> Result:
-    plan, keeper = job.plan, BestModel()
+    plan, keeper = job.plan, _Keeper(job.error)
     parts = {**plan.parts, "windows": changed(plan.parts["windows"], **job.windows)}
     module = LRANModule(stochastic=parts.get("noise") is not None)
     module.follow_plan(replace(plan, parts=parts), job.earlier)

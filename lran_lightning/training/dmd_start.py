@@ -108,7 +108,9 @@ def dmd_start(core: Core, data: PreparedData) -> None:
     first = sizes.latent - operator.learned
     operator.set_dynamics(matrix[first:, first:], forcing)
     acting = None if pairs.inputs is None else pairs.inputs[0]
-    operator.start(core.encode(pairs.x[0]).double(), acting)
+    operator.start(
+        core.encode(pairs.x[0]).double(), acting, core.target(pairs.x[0], sizes.features)
+    )
     if isinstance(core.decoder, ShortcutDecoder):
         origin = fit.origin[: sizes.decoder_outputs]
         core.decoder.path.assign(torch.from_numpy(output), torch.from_numpy(origin))

@@ -9,20 +9,32 @@ from ..networks.small import ProjectedEncoder
 from ..process_group import ProcessGroup
 from .sensitivity import NormalEquations
 
-CORRELATED_ROWS = 10.0  # A model's errors are not white: about so many rows count as one.
+MOST_CORRELATED = 50.0
 
 
-def prior_information(path: Tensor, weights: Tensor, cost: float, group: ProcessGroup) -> Tensor:
+def correlated_rows(errors: Tensor, weights: Tensor, group: ProcessGroup) -> float:
+    """How many rows count as one. A model's errors are not white, so they say less than it seems.
+
+    It is (1 + rho) / (1 - rho), where rho is their correlation from one row to the next.
+    """
+    errors = errors.where(weights[..., None] > 0, 0)
+    sums = torch.stack([(errors[1:] * errors[:-1]).sum(), errors.square().sum()])
+    product, square = group.total(sums.double()).tolist()
+    rho = max(0.0, product / square) if square > 0 else 0.0
+    return min((1 + rho) / max(1 - rho, 1e-9), MOST_CORRELATED)
+
+
+def prior_information(path: Tensor, weights: Tensor, noise: float, group: ProcessGroup) -> Tensor:
     """The diagonal that keeps a state near its estimate, in directions that the outputs hide.
 
-    It is that of a Gaussian as wide as the states themselves, under noise of the cost's size.
+    It is that of a Gaussian as wide as the states themselves, under `noise` of this variance.
     """
     used = weights > 0
     z, counts = path[used].double(), torch.stack([used.sum(), weights.sum()]).double()
     count, weight = group.total(counts)
     mean, square = group.total(torch.stack([z.sum(0), z.square().sum(0)])) / count
     variance = (square - mean.square()).clamp(min=1e-12 * square.max() + 1e-30)
-    return torch.diag(CORRELATED_ROWS * max(cost, 1e-20) * weight / count / variance)
+    return torch.diag(max(noise, 1e-20) * weight / count / variance)
 
 
 @dataclass

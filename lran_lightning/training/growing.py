@@ -35,6 +35,7 @@ class GrowingWindows(Component):
         growth: float = 0.6,
         samples: int | None = None,
         snapshots: int | None = None,
+        tiled: bool = False,
     ) -> None:
         """
         Args:
@@ -44,6 +45,8 @@ class GrowingWindows(Component):
             growth: The share of the training steps over which it grows.
             samples: Snapshots in a window of an operator that leaps; by default 12 to 24.
             snapshots: In a batch, over all devices. It stands in for `batch_size`.
+            tiled: Lay the windows end to end, so that all rows count alike. A batch that has room
+                for all of them is then the whole training data.
         """
         super().__init__()
         at_least(1, first=first, last=last)
@@ -51,7 +54,7 @@ class GrowingWindows(Component):
         if not 0 <= growth <= 1:
             raise LRANError(f"growth is {growth}. Give a share from 0 to 1.")
         self.first, self.last, self.growth = first, last, growth
-        self.samples, self.snapshots = samples, snapshots
+        self.samples, self.snapshots, self.tiled = samples, snapshots, tiled
 
     def span(self, step: int, total: int, period: float, longest: int) -> int:
         last = min(self.last or longest, longest)
@@ -103,6 +106,25 @@ class GrowingBatches(TrainingBatches):
             offsets[0] = 0
         if self.focus is not None:
             records, offsets = self._focused(rng, records, offsets)
+        return self._rows(records, offsets)
+
+    def _tiles(self, rng: np.random.Generator, count: int, span: int) -> tuple[Any, Any]:
+        """Likewise, for at most `count` of the windows that cover the records once."""
+        series, room = self.windows.series, self.room.clip(0)
+        counts = -(-room // span)
+        records = np.repeat(np.arange(len(room)), counts)
+        places = np.arange(len(records)) - np.repeat(counts.cumsum() - counts, counts)
+        spacing = ((room - span).clip(0) / (counts - 1).clip(1))[records]
+        offsets = places * spacing
+        if len(records) > count:
+            chosen = np.sort(rng.choice(len(records), count, replace=False))
+            records, offsets = records[chosen], offsets[chosen]
+        if self.focus is not None:
+            records, offsets = self._focused(rng, records, offsets)
+        return self._rows(records, offsets)
+
+    def _rows(self, records: np.ndarray, offsets: np.ndarray) -> tuple[Any, Any]:
+        series = self.windows.series
         first = first_rows(series)[records]
         now = first + self.windows.delays - 1 + offsets.round().astype(int)
         return now, first + series.lengths[records] - 1
@@ -128,7 +150,8 @@ class GrowingBatches(TrainingBatches):
         sparse = self.sparse and span >= self.samples
         length = self.samples if sparse else span + 1
         count = max(FEWEST * min(len(self.groups), MEMBERS), self.snapshots // length)
-        now, ends = self._starts(rng, count, span)
+        now, ends = (self._tiles if self.plan.tiled else self._starts)(rng, count, span)
+        count = len(now)
         offsets: Any = np.arange(length)[:, None]
         if sparse:
             shares = (offsets - rng.random((length, count))).clip(0) / (length - 1)

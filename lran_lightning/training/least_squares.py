@@ -20,7 +20,7 @@ from .sensitivity import FreeRun, NormalEquations
 DIVERGED = 1e4  # A window's error counts as at most this times the batch's largest square.
 OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
 PIECES, PIECE = 96, 20  # How many short windows teach the encoder, and their least length.
-ROWS_PER_COLUMN, FEWEST_ROWS = 6, 2000  # Of the encoder's regression.
+ROWS_PER_COLUMN, FEWEST_ROWS = 6, 1000  # Of the encoder's regression.
 
 
 @dataclass
@@ -143,7 +143,10 @@ class FreeStartsProblem(FreeRunProblem):
         (member,) = self.members
         self.usable, self.first = member.usable, member.path[0].clone()
         weights = member.weights * self.usable
-        self.prior = first_states.prior_information(member.path, weights, self.cost(), self.group)
+        alike = first_states.correlated_rows(member.errors, weights, self.group)
+        self.rows = max(1, round(self.rows / alike))
+        noise = alike * self.cost()
+        self.prior = first_states.prior_information(member.path, weights, noise, self.group)
         sums = member.normal_equations(self.floor)
         self.elimination = first_states.Elimination.of(sums, self.prior)
         system = self.group.total(self.elimination.system) / self.share
@@ -174,8 +177,10 @@ class FreeStartsProblem(FreeRunProblem):
         changes = first_states.best_changes(*jacobians, member.errors, weights, self.prior, rows)
         states = path[rows] + changes
         kept = (weights[rows] > 0) & states.isfinite().all(2)
-        ridge = first_states.CORRELATED_ROWS * self.cost() * columns / self.rows
-        first_states.fit_encoder(encoder, batch.x[rows][kept], states[kept], ridge, self.group)
+        ridge = self.cost() * columns / self.rows
+        times, windows = kept.nonzero().T
+        x = batch.x[rows[times], windows]
+        first_states.fit_encoder(encoder, x, states[kept], ridge, self.group)
 
 
 @dataclass

@@ -18,11 +18,36 @@ from ..model.core import Call, Core
 from ..networks.jacobians import ByMatrix, Dense, Jacobians
 
 PIECE_VALUES = 2**20  # A piece then stays in the processor's cache.
+TINY = 2  # Of matrices this small, torch's batched product is slower than a sum of columns.
 FEWEST_ROWS = 256  # Fewer would leave the matrix products too thin to be fast.
 
 
 def _flat(rows: Tensor | None, when: slice) -> Tensor | None:
     return None if rows is None else rows[when].flatten(0, 1)
+
+
+def _accumulate(transitions: Tensor, states: Tensor) -> None:
+    """states[t + 1] += transitions[t] @ states[t], for each t in turn."""
+    each = states.unbind()
+    if states.shape[2] > TINY:
+        for matrix, before, after in zip(transitions, each, each[1:], strict=False):
+            after.baddbmm_(matrix, before)
+        return
+    columns = [column.unbind() for column in transitions.split(1, 3)]
+    rows = [row.unbind() for row in states.split(1, 2)]
+    for t, after in enumerate(each[1 : len(transitions) + 1]):
+        for column, row in zip(columns, rows, strict=True):
+            after.addcmul_(column[t], row[t])
+
+
+def _products(matrices: Tensor, states: Tensor) -> Tensor:
+    """matrices @ states, for `(..., outputs, latent)` and `(..., latent, columns)`."""
+    if matrices.shape[-2] > 1 and states.shape[-2] > TINY:
+        return matrices @ states
+    total = matrices[..., :1] * states[..., :1, :]
+    for k in range(1, states.shape[-2]):
+        total.addcmul_(matrices[..., k : k + 1], states[..., k : k + 1, :])
+    return total
 
 
 @dataclass
@@ -134,6 +159,7 @@ class FreeRun:
             found.by_weights[core.operator.D] = ByMatrix(u, found.by_rows)
         return found
 
+    @torch.no_grad()
     def errors(self, batch: Batch, starts: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The latent path from these first states, or the encoder's; and forecast - truth."""
         core = self.core
@@ -148,6 +174,7 @@ class FreeRun:
         self._reach = 0 if intervals is None else int(intervals.max()) + 1
         return None if acting is None else acting.to(path), intervals
 
+    @torch.no_grad()
     def by_states(self, batch: Batch, path: Tensor) -> tuple[Tensor, Tensor]:
         """Along the path, the Jacobians of the next state and of the output by the state."""
         (acting, intervals), (length, count, latent) = self._driving(batch, path), path.shape
@@ -157,6 +184,7 @@ class FreeRun:
         transitions = step.by_rows[..., :latent].unflatten(0, (-1, count))
         return transitions, output.by_rows.to(path).unflatten(0, (-1, count))
 
+    @torch.no_grad()
     def normal_equations(
         self, batch: Batch, path: Tensor, errors: Tensor, weights: Tensor
     ) -> NormalEquations:
@@ -191,21 +219,22 @@ class FreeRun:
         """Pieces of time, with the states' Jacobians `(time, batch, latent, columns)` there."""
         (length, count, latent), first = path.shape, self._first
         steps = min(max(1, rows // count), length)
-        states = path.new_zeros(steps + 1, count, latent, first + self._step.size)
+        # Single precision halves the traffic to memory. Data with inputs are never fitted so
+        # exactly that it would show.
+        dtype = torch.float32 if self.free_starts and acting is not None else path.dtype
+        states = path.new_zeros(steps + 1, count, latent, first + self._step.size, dtype=dtype)
         if self.free_starts:
             states[0, ..., :first].diagonal(dim1=1, dim2=2).fill_(1)
         elif first:
             found = self._start.by_autograd(batch.x[0], by_rows=False)
             self._start.write(found, states[0, ..., :first])
-        each = states.unbind()
         for begin in range(0, length, steps):
             moves = slice(begin, min(begin + steps, length - 1))
             if moved := moves.stop - begin:
                 found = self._step.jacobians(*(_flat(x, moves) for x in (path, acting, intervals)))
                 self._step.write(found, states[1 : moved + 1, ..., first:])
-                transitions = found.by_rows[..., :latent].contiguous().unflatten(0, (moved, count))
-                for matrix, before, after in zip(transitions, each, each[1:], strict=False):
-                    after.baddbmm_(matrix, before)
+                transitions = found.by_rows[..., :latent].to(dtype).contiguous()
+                _accumulate(transitions.unflatten(0, (moved, count)), states)
             yield slice(begin, begin + steps), states[: min(steps, length - begin)]
             states[0] = states[steps]
             states[1:] = 0
@@ -224,7 +253,8 @@ class FreeRun:
         found = self._output.jacobians(_flat(z, everywhere), _flat(u, everywhere))
         by_window = sums.total.new_zeros(count, length, outputs, columns + 1)
         rows = by_window.transpose(0, 1)
-        rows[..., :dynamic] = found.by_rows.to(states).unflatten(0, (length, count)) @ states
+        by_state = found.by_rows.to(states).unflatten(0, (length, count))
+        rows[..., :dynamic] = _products(by_state, states)
         self._output.write(found, rows[..., dynamic:-1])
         rows[..., -1] = errors
         rows.mul_(roots[..., None, None])

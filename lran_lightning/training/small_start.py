@@ -103,7 +103,8 @@ def subspace_start(core: Core, data: PreparedData) -> None:
     if operator.drift is not None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
     states = torch.from_numpy((found.x[0] - found.origin) @ first)
-    operator.start(states, torch.from_numpy(found.inputs) if core.sizes.inputs else None)
+    inputs = torch.from_numpy(found.inputs) if core.sizes.inputs else None
+    operator.start(states, inputs, core.target(torch.from_numpy(found.x[0]), core.sizes.features))
 
 
 def noise_start(core: Core, data: PreparedData) -> None:

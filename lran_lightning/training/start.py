@@ -76,6 +76,7 @@ def grow(core: Core, earlier: Core, data: PreparedData) -> None:
     pairs = data.train.pairs(STATES)
     z = core.encode(pairs.x[0])
     if "operator" in new:
-        core.operator.start(z, None if pairs.inputs is None else pairs.inputs[0].to(z))
+        u = None if pairs.inputs is None else pairs.inputs[0].to(z)
+        core.operator.start(z, u, core.target(pairs.x[0], core.sizes.features))
     if "decoder" in new and isinstance(core.decoder, SnapshotDecoder):
         core.decoder.correction.cover(z)

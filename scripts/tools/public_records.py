@@ -50,3 +50,43 @@ def tanks(folder: Path) -> Case:
     table = np.genfromtxt(folder / "cascaded_tanks.csv", delimiter=",", skip_header=1)
     u, test_u, y, test_y = table.T[:4, :, None]
     return Case([y], [test_y], 4.0, [u], [test_u], 50)
+
+
+def mirror(folder: Path) -> Case:
+    """The first period of each realisation is a record. The test records come level by level."""
+
+    def records(key: str, part: str) -> list[np.ndarray]:
+        names = (f"steering_mirror/{key}_{level}mV_{part}.npy" for level in (100, 200, 300))
+        levels = (np.load(folder / name)[..., 0].astype(float) for name in names)
+        return [record for level in levels for record in level.transpose(2, 0, 1)]
+
+    states, inputs = ([records(key, part) for part in ("train", "test")] for key in "yu")
+    return Case(*states, 1 / 6400, *inputs, 100, 1e6)
+
+
+def pick_and_place(folder: Path) -> Case:
+    file = loadmat(folder / "pick_and_place.mat")
+    u, y = (file[name].reshape(-1, 1)[::10] for name in "uy")
+    return Case([y[:5000]], [y[5000:]], 0.0025, [u[:5000]], [u[5000:]], 40)
+
+
+# Of each DaISy file: whether its first column is time, and how many inputs follow.
+DAISY = {
+    "CD_player_arm": (False, 2),
+    "cstr": (True, 1),
+    "evaporator": (False, 3),
+    "exchanger": (True, 1),
+    "flexible_structure": (False, 2),
+    "robot_arm": (False, 1),
+    "steamgen": (True, 4),
+}
+
+
+def daisy(folder: Path, name: str) -> Case:
+    """No split is published, so the last third tests."""
+    file = loadmat(folder / "daisy" / f"{name}_dat.mat")
+    (table,) = (value for key, value in file.items() if not key.startswith("__"))
+    timed, inputs = DAISY[name]
+    u, y = np.split(table[:, 1:] if timed else table, [inputs], axis=1)
+    cut = 2 * len(y) // 3
+    return Case([y[:cut]], [y[cut:]], 1.0, [u[:cut]], [u[cut:]], 40)
