@@ -1,4 +1,7 @@
-"""Small, linear, interpretable models of nonlinear dynamical systems, learned from data.
+"""Small linear and nonlinear models of dynamical systems, learned from time series.
+
+`fit` learns a model, and `load` opens a saved one. A model gives forecasts, frequencies and
+damping, and can have inputs, parameters and noise.
 
 Only the names in `__all__`, here and in the plugin packages, are public.
 """

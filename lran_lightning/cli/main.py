@@ -21,8 +21,9 @@ COMMANDS = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lran",
-        description="Learn a small linear model of a nonlinear dynamical system from data.",
-        epilog="Try: lran train --config duffing, lran train FILE, or lran COMMAND --help.",
+        description="Learn a small linear or nonlinear model of a dynamical system from time "
+        "series, and compare it with the classical methods.",
+        epilog="Start with: lran train FILE. For the options: lran COMMAND --help.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
