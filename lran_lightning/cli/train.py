@@ -154,7 +154,8 @@ def _config_text(complete: str, module: LRANModule, datamodule: TrajectoryDataMo
 def _import_classes() -> None:
     """A class that is imported can be named without its module."""
     for name in lran_lightning.__all__:
-        getattr(lran_lightning, name)
+        if name != "Reader":  # No config names one, and it loads pandas, which is slow to import.
+            getattr(lran_lightning, name)
     for module in MOVED:
         sys.modules.setdefault(module, lran_lightning)
     for group in GROUPS:
