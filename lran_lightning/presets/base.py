@@ -93,6 +93,7 @@ class Preset:
         complexity: Of near ties, the lowest wins. DMD has 1, a normal form 10, a nonlinear model
             20 and the LRAN 30.
         flexible: Whether its models could learn a training record by heart.
+        needs_even_samples: Whether uneven records are interpolated for it.
         size_exponent: Its plans are ranked by error times weights to this power.
         operators: The classes that its plans accept as the user's `operator`.
         trainer_defaults: Options of the Trainer, where the user gives none.
@@ -103,6 +104,7 @@ class Preset:
     has_plans = True
     complexity = 25.0
     flexible = True
+    needs_even_samples = False
     size_exponent = 0.08
     operators: tuple[type[Operator], ...] = ()
     trainer_defaults: Mapping[str, Any] = {

@@ -15,12 +15,13 @@ class Nonlinear(Preset):
     """Driven plants and systems without inputs have their own plans, each in its own file."""
 
     complexity = 20.0
+    needs_even_samples = True
     operators = NonlinearOperator, ModalOperator
     default_classes = {**Preset.default_classes, "operator": NonlinearOperator}
 
     def unsupported(self, data: PreparedData) -> str | None:
         if data.train.series.times is not None:
-            return 'A nonlinear step needs even samples. Resample, or use "normal_form".'
+            return 'The samples are uneven. With dynamics="nonlinear", they are interpolated.'
         return None
 
     def plans(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:

@@ -127,12 +127,16 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             return []
         return self.declared_symmetries() if self.symmetries is None else self.symmetries
 
-    def adapt(self, keep_gaps: bool, keep_grid: bool = False) -> None:
-        """Prepare the data as a model needs them: a filter takes gaps, a convolution no POD."""
+    def adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
+        """Prepare the data as a model needs them: a filter takes gaps, a convolution no POD.
+
+        `evens` says which uneven records it wants on an even step; see `DataSettings`.
+        """
         if keep_grid and self.pod_rank is None:
             self.pod_rank = 0
-        if keep_gaps != self._keeps_gaps:
-            self._keeps_gaps, self._data, self._adopted = keep_gaps, None, None
+        if (keep_gaps, evens) != (self._keeps_gaps, self._evens):
+            self._keeps_gaps, self._evens = keep_gaps, evens
+            self._data, self._adopted = None, None
 
     def prepared(self) -> PreparedData:
         """The preprocessing and the windows of each split, made on first use."""
@@ -246,5 +250,5 @@ class PreparedDataModule(TrajectoryDataModule):
         self._data = self.data
         self.delays, self.horizon = self.data.train.delays, self.data.train.horizon
 
-    def adapt(self, keep_gaps: bool, keep_grid: bool = False) -> None:
+    def adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
         """That is settled."""

@@ -268,10 +268,17 @@ class LRANModule(LightningModule):
         """Build this plan, with the weights of an `earlier` model of it or of its parent."""
         self.plan, self._earlier = plan, [] if earlier is None else [earlier]
 
+    @property
+    def _evens(self) -> str:
+        """Which uneven records its models need on an even step."""
+        if self.preset.needs_even_samples:
+            return "always"
+        return "jittered" if self.compares else "never"
+
     def first_data(self, datamodule: TrajectoryDataModule) -> PreparedData:
         """Take the data that the model is to be built for."""
         grid = assembly.needs_grid(self.parts)
-        datamodule.adapt(keep_gaps=self.objective.filters, keep_grid=grid)
+        datamodule.adapt(keep_gaps=self.objective.filters, keep_grid=grid, evens=self._evens)
         assembly.check_width(self.parts, self.latent_dim, datamodule)
         self._take_data(datamodule.prepared())
         return self.data
@@ -297,7 +304,7 @@ class LRANModule(LightningModule):
         if new and (pretrained := self._pretrained_model()) is not None:
             self._adopt(pretrained)
         if hasattr(self, "core"):
-            datamodule.adapt(keep_gaps=self.objective.filters)
+            datamodule.adapt(keep_gaps=self.objective.filters, evens=self._evens)
             self._take_data(datamodule.prepared_like(*self._fitted))
             assembly.check_times(self.core, self.data)
         else:
