@@ -21,6 +21,7 @@ from lran_lightning.process_group import ONE_PROCESS
 from lran_lightning.report.linearised import frequency_response
 from lran_lightning.training import sensitivity
 from lran_lightning.training.datamodule import ArrayDataModule
+from lran_lightning.training.least_squares import pose
 
 
 def fit(data, dynamics, **options):
@@ -157,7 +158,7 @@ def test_gauss_newton_solves_a_linear_lran_in_a_few_steps():
 
 
 def test_gauss_newton_refuses_what_it_cannot_solve():
-    with pytest.raises(lran.LRANError, match="at most 4,000 weights"):
+    with pytest.raises(lran.LRANError, match="at most 8,000 weights"):
         fit(linear(), "linear", optimizer=lran.GaussNewton)
     with pytest.raises(lran.LRANError, match="Use a FreeRunLoss"):
         fit(linear(), "nonlinear", loss=lran.DictionaryLoss(), latent_dim=3, delays=1)
@@ -171,7 +172,7 @@ def test_a_step_that_fails_loses_nothing():
     )
     for x in batch.x, batch.x * torch.nan:
         batch.x = x
-        optimizer.pose(core, batch, torch.ones(6, 4).double(), ONE_PROCESS, 100)
+        pose(optimizer, core, lran.FreeRunLoss(), batch, ONE_PROCESS, 100)
         optimizer.step()
         torch.testing.assert_close(list(core.parameters()), before, atol=0, rtol=0)
 

@@ -126,7 +126,7 @@ class ModalOperator(Operator):
         return [self.V, *self.f.parameters(), self.M] if self.rank else []
 
     def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
-        """v starts as a random mix of the outputs, their changes and the inputs, with a spread of 1.
+        """v starts as a random mix of the outputs, their changes and the inputs.
 
         Springs, dampers and valves act on those.
         """

@@ -26,14 +26,16 @@ from .sizing import highest_degree, most_delays
 
 FREE_STARTS = partial(GaussNewton, free_starts=True)
 SMALL_ORDERS = (1, 2, 3, 4, 6, 8)  # A nonlinear plant can have more states than a linear fit sees.
-INTEGRATOR_ORDERS = (2, 3)
+INTEGRATOR_ORDER = 2  # A position and its speed.
 FEEDBACKS: tuple[dict[str, Any], ...] = (
-    {"rank": 1, "degree": 3},
+    {"rank": 1, "degree": 3},  # A spring.
+    {"rank": 1, "width": 8},  # Friction, a knee or a valve.
     {"rank": 2, "degree": 3},
-    {"rank": 2, "width": 8},
+    {"rank": 2, "width": 8, "curved": True},  # With a sensor that is not linear.
     {"rank": 3, "width": 12},
 )
-SPANS = 200, 400, 4000  # The first span of windows, and the least and the most for the last.
+FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
+ROWS_PER_WEIGHT, FEWEST_ROWS, MOST_ROWS = 60, 8000, 20_000  # Of a batch.
 
 
 def has_free_starts(model: KoopmanModel) -> bool:
@@ -59,8 +61,19 @@ def _history(data: PreparedData, constraints: Constraints, order: int, lag: int 
 def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:
     """They grow to ten times what a linear model with this K remembers."""
     memory = 1 / max(1 - np.abs(np.linalg.eigvals(matrix)).max(), 1e-6)
-    first = max(2, min(SPANS[0], usual_length(data.train.series) // 4))
-    return GrowingWindows(first, int(np.clip(10 * memory, *SPANS[1:])), tiled=True)
+    first = max(2, min(FIRST_SPAN, usual_length(data.train.series) // 4))
+    last = int(np.clip(10 * memory, SHORTEST_SPAN, LONGEST_SPAN))
+    if data.train.series.parameters is not None:
+        return GrowingWindows(first, last)
+    outputs, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
+    weights = len(matrix) * (10 + 2 * inputs + outputs)
+    rows = np.clip(ROWS_PER_WEIGHT * weights // outputs, FEWEST_ROWS, MOST_ROWS)
+    return GrowingWindows(first, last, snapshots=int(rows), tiled=True)
+
+
+def _first_span(windows: GrowingWindows) -> int:
+    """Short windows are faster, but those of a plant with a long memory would hide a drift."""
+    return max(SHORTEST_SPAN, (windows.last or 0) // 2)
 
 
 def _label(order: int, operator: Any, decoder: SnapshotDecoder) -> str:
@@ -87,9 +100,9 @@ def _linear_plan(
         encoder = ProjectedEncoder(order, highest_degree(order, 1, 3, 40))
         parts |= {"encoder": encoder, "optimizer": FREE_STARTS, "loss": FreeRunLoss(fade=0)}
     label = _label(order, operator, decoder)
-    return Plan(
-        "modal", label, delays, order, parts, 50, 8, SPANS[1], validate_every=8, is_scaffold=True
-    )
+    lengths: dict[str, Any] = {"steps": 40, "first_steps": 6, "validate_every": 6}
+    span = _first_span(windows)
+    return Plan("modal", label, delays, order, parts, **lengths, first_span=span, is_scaffold=True)
 
 
 def _own_plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
@@ -101,7 +114,7 @@ def _own_plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
         parts = {"decoder": SnapshotDecoder(width=8), "windows": _windows(data, matrix)}
         if getattr(constraints.operator, "width", 1) == 0:
             parts["decoder"] = SnapshotDecoder(highest_degree(order, 1, 3, 40))
-        yield Plan("nonlinear", f"{order} states", delays, order, parts, first_span=SPANS[1])
+        yield Plan("nonlinear", f"{order} states", delays, order, parts, first_span=SHORTEST_SPAN)
 
 
 def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
@@ -111,7 +124,6 @@ def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     longest = _history(data, constraints, 24)
     found = Identification(data.with_delays(longest).train)
     best = constraints.latent_dim or found.best_order()
-    windows = _windows(data, found.best(best).system(best).matrix)
     orders = [best]
     if not constraints.latent_dim:
         place = ORDERS.index(best)
@@ -120,15 +132,20 @@ def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     lags = [lag if lag > 2 else 0 for lag in dead_times(data.train.series, room - 4)]
     for order in orders:
         delays = _history(data, constraints, order)
+        windows = _windows(data, found.best(order).system(order).matrix)
         yield _linear_plan(data, delays, order, windows)
-        if order in INTEGRATOR_ORDERS or order == best > 1:
-            yield _linear_plan(data, delays, order, windows, fixed_discrete=[1.0])
+        if order == INTEGRATOR_ORDER or order == best > 1:
+            yield _linear_plan(
+                data, delays, order, _windows(data, np.eye(order)), fixed_discrete=[1.0]
+            )
         if any(lags):
             delays = _history(data, constraints, order, max(lags))
             yield _linear_plan(data, delays, order, windows, dead_time=lags)
 
 
-def _nonlinear_plan(parent: Plan, windows: GrowingWindows, curved: bool, **options: Any) -> Plan:
+def _nonlinear_plan(
+    parent: Plan, windows: GrowingWindows, curved: bool = False, **options: Any
+) -> Plan:
     operator = changed(parent.parts["operator"], **options)
     decoder = SnapshotDecoder(width=6) if curved else SnapshotDecoder()
     return replace(
@@ -138,6 +155,7 @@ def _nonlinear_plan(parent: Plan, windows: GrowingWindows, curved: bool, **optio
         parts={**parent.parts, "operator": operator, "decoder": decoder, "windows": windows},
         steps=120,
         first_steps=12,
+        first_span=_first_span(windows),
         validate_every=12,
         parent=parent,
         grows=True,
@@ -148,11 +166,17 @@ def _nonlinear_plan(parent: Plan, windows: GrowingWindows, curved: bool, **optio
 def variants(
     plan: Plan, model: KoopmanModel, data: PreparedData, constraints: Constraints
 ) -> Iterator[Plan]:
-    if plan.dynamics != "modal":
-        return
-    windows = _windows(data, model.core.operator.matrix().numpy())
-    for feedback in FEEDBACKS:
-        yield _nonlinear_plan(plan, windows, False, **feedback)
+    if plan.is_scaffold:
+        windows = _windows(data, model.core.operator.matrix().numpy())
+        for feedback in FEEDBACKS:
+            yield _nonlinear_plan(plan, windows, **feedback)
+    elif plan.parent is not None and plan.seed == 0:
+        # One start often ends in a poor minimum, so a promising form gets more.
+        yield replace(plan, seed=1)
+        operator, windows = plan.parts["operator"], plan.parts["windows"]
+        form = {"rank": operator.rank, "curved": bool(plan.parts["decoder"].width)}
+        form |= {"width": operator.width} if operator.width else {"degree": operator.degree}
+        yield replace(_nonlinear_plan(plan.parent, windows, affine=True, **form), seed=2)
 
 
 def plan_without_search(data: PreparedData, constraints: Constraints) -> Plan:

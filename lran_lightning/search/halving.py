@@ -180,7 +180,8 @@ class SuccessiveHalving:
 
     def _first_job(self, trial: Trial) -> Job:
         plan = trial.plan
-        earlier = trial.parent.model if plan.grows and trial.parent else None
+        parents = (each.model for each in trial.lineage if each.plan is plan.parent)
+        earlier = next(parents, None) if plan.grows else None
         windows = {} if plan.first_span is None else {"last": plan.first_span}
         return self._job(trial, 0 if plan.fit else plan.first_steps, earlier, **windows)
 

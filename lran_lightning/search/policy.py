@@ -31,7 +31,7 @@ class SearchPolicy:
     """Each keeps about a third of the one before, and trains about three times as long."""
     refit: Round = Round(0, 1, 0.2, 0.3)
     """The winner starts at its optimum, so the validation data need few steps to act."""
-    first_parents: int = 5
+    first_parents: int = 4
     """So many of a preset's first plans get variants. They say little yet about a final size."""
     later_parents: int = 2
     parent_reach: float = 1.5

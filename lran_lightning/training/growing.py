@@ -110,7 +110,7 @@ class GrowingBatches(TrainingBatches):
 
     def _tiles(self, rng: np.random.Generator, count: int, span: int) -> tuple[Any, Any]:
         """Likewise, for at most `count` of the windows that cover the records once."""
-        series, room = self.windows.series, self.room.clip(0)
+        room = self.room.clip(0)
         counts = -(-room // span)
         records = np.repeat(np.arange(len(room)), counts)
         places = np.arange(len(records)) - np.repeat(counts.cumsum() - counts, counts)

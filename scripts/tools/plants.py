@@ -95,9 +95,8 @@ def random_plant(number: int) -> tuple[str, Case]:
         np.column_stack([_excitation(rng, excitation, SETTLING + n, band) for _ in range(inputs)])
         for n in (rows, 2000)
     ]
-    plant.B /= (
-        plant.states(records[0]).std(0).clip(1e-9) * 0.5 + 0.5 * plant.states(records[0]).std()
-    )
+    spreads = plant.states(records[0]).std(0)
+    plant.B /= (spreads + spreads.mean()) / 2  # Every mode is excited, though not equally.
     x = plant.states(records[0])
     plant.C /= (x @ plant.C).std(0)
     plant.kind, plant.dead_time = kind, rng.choice([0, 0, 0, 0, 8])
