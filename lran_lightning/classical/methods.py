@@ -22,6 +22,7 @@ from ..networks.composite import DictionaryEncoder
 from ..networks.dense import Decoder, LinearDecoder
 from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..sizes import Sizes
+from .closed_loop import linear_fit
 from .dmd import MOST_RANK, assemble, best_dmd, best_linear
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
@@ -169,10 +170,12 @@ class DMD(Method):
                 data, [self.rank] if self.rank else [r for r in ranks if r < 99]
             )
             return finish("dmd", core, {"rank": core.sizes.latent}, data)
-        plain = self.rank or not len(data.val)
-        fit = (
-            best_dmd(data, [self.rank or top]) if plain else best_linear(data, ranks, top + 1, 0.7)
-        )
+        if data.closed_loop:
+            fit = linear_fit(data, [self.rank] if self.rank else None)
+        elif self.rank or not len(data.val):
+            fit = best_dmd(data, [self.rank or top])
+        else:
+            fit = best_linear(data, ranks, top + 1, 0.7)
         return finish("dmd", fit.core(data), {"rank": len(fit.matrix)}, data)
 
 

@@ -48,9 +48,10 @@ class PreparedData:
     notes: list[str] = field(default_factory=list)
     findings: list[Finding] = field(default_factory=list)
 
-    def found(self, kind: str) -> bool:
-        """Whether a check has a finding of this kind."""
-        return has_kind(self.findings, kind)
+    @property
+    def closed_loop(self) -> bool:
+        """Whether feedback carries disturbances into the inputs, so that free runs mislead."""
+        return has_kind(self.findings, "feedback") and self.train.series.times is None
 
     @property
     def held_out(self) -> Windows:
@@ -192,7 +193,8 @@ def _prepared(cleaned: Cleaned, settings: DataSettings, first_notes: list[str]) 
         layout.parameter_powers = survey.powers
         train = series_of(splits.train, preprocessor, irregular)
     # Under feedback, the mean input of a longer step would hold the reaction to its disturbances.
-    every_row = layout.has_gaps or has_kind(survey.findings, "feedback")
+    closed_loop = has_kind(survey.findings, "feedback")
+    every_row = layout.has_gaps or closed_loop
     step = settings.subsample or (1 if every_row else defaults.subsample(train, room, span))
     layout.subsample = step
     if step > 1:
@@ -207,7 +209,9 @@ def _prepared(cleaned: Cleaned, settings: DataSettings, first_notes: list[str]) 
     room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
     layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
-    horizon = settings.horizon or defaults.horizon(train, most)
+    # Only windows of a single step keep the LRAN from learning a controller.
+    single_step = settings.holdout_stride + 1
+    horizon = settings.horizon or (single_step if closed_loop else defaults.horizon(train, most))
     if settings.horizon is None and horizon == most < 10:
         notes.append(
             f"The horizon is short because one split has at most {room} snapshots in a row."

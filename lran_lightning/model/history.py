@@ -118,7 +118,7 @@ class History:
         if not findings:
             return states
         warn("The history has spikes, as the training data had. They are treated as missing.")
-        values = torch.from_numpy(np.stack([record.states for record in cleaned]))
+        values = torch.from_numpy(np.stack([record.states[:] for record in cleaned]))
         values = values.reshape(states.shape).to(states.device)
         return states.where(values == states, values)  # The other values keep their gradients.
 

@@ -110,8 +110,13 @@ class _Signals:
         """Inputs follow their own past alone."""
         at_once = self.inputs if feedthrough else self.inputs[:0]
         past = [self.outputs, self.inputs]
-        plant = [self.equation(k, np.r_[self.outputs[:k], at_once], past) for k in self.outputs]
-        sources = [self.equation(k, self.inputs[self.inputs < k], past[1:]) for k in self.inputs]
+        plant = [
+            self.equation(k, np.r_[self.outputs[:k], at_once], past)
+            for k in range(len(self.outputs))
+        ]
+        sources = [
+            self.equation(k, self.inputs[self.inputs < k], past[1:]) for k in self.inputs.tolist()
+        ]
         return plant + sources
 
 
@@ -172,7 +177,7 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
         return None
     # An exact control law passes for a noise-free plant, unless its form gives it away.
     is_pid = _is_explained(lagged(y, rows, range(3)), u[rows] - u[rows - 1])
-    if is_pid or any(_follows_sinusoids(closed[k], k) for k in signals.inputs):
+    if is_pid or any(_follows_sinusoids(closed[k], k) for k in signals.inputs.tolist()):
         return FEEDBACK
     direct = signals.open_loop(feedthrough=True)
     evidence = min(_cost(direct), _cost(signals.open_loop(feedthrough=False))) - _cost(closed)

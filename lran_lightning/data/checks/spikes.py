@@ -160,7 +160,8 @@ def _far_off(y: np.ndarray, lengths: Sequence[int]) -> dict[int, float]:
 
     They would spoil the regression, and they show also where a signal has no linear law.
     """
-    spikes, inner = {}, np.zeros(len(y), dtype=bool)
+    spikes: dict[int, float] = {}
+    inner = np.zeros(len(y), dtype=bool)
     inner[rows_with_past(lengths, 1, 1)] = True
     for run in _clusters(np.flatnonzero(np.abs(y) > FAR), 1):
         # A dropout to a marker such as -999 may last longer than a spike.
@@ -186,7 +187,8 @@ def _in_first_rows(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> dict
 
 def _all_events(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> _Events:
     """In several passes, as large spikes hide small ones."""
-    clean, spikes = y.copy(), set()
+    clean = y.copy()
+    spikes: set[int] = set()
 
     def remove(found: dict[int, float]) -> None:
         clean[list(found)] -= list(found.values())
@@ -314,7 +316,7 @@ def without_spikes(
 
 
 def _finding(spiked: np.ndarray, names: Sequence[str] | None) -> Finding:
-    count, columns = int(spiked.sum()), np.flatnonzero(spiked.any(0))
+    count, columns = int(spiked.sum()), np.flatnonzero(spiked.any(0)).tolist()
     where = ""
     if spiked.shape[1] > 1:
         channels = [repr(names[k]) if names else str(k) for k in columns]

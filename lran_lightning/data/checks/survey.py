@@ -19,7 +19,8 @@ def repaired(
     splits: Splits, settings: DataSettings, names: Sequence[str] | None
 ) -> tuple[Splits, list[Finding]]:
     """The records of all splits without their spikes and lead-ins."""
-    parts, findings = parts_of(splits), []
+    parts = parts_of(splits)
+    findings: list[Finding] = []
     records = [record for part in parts for record in part]
     if settings.remove_spikes:
         records, findings = without_spikes(records, names, settings._keeps_gaps)

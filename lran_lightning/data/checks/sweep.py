@@ -56,8 +56,8 @@ def powers_of(
     """For each parameter, the power for `rescaled`. `values` has a row for each record."""
     powers, sizes = [1] * values.shape[1], np.abs(values)
     one_sign = (values > 0).all(0) | (values < 0).all(0)
-    wide = np.flatnonzero(one_sign & (sizes.max(0) >= WIDE * sizes.min(0)))
-    if not len(wide):
+    wide = np.flatnonzero(one_sign & (sizes.max(0) >= WIDE * sizes.min(0))).tolist()
+    if not wide:
         return powers
     y = leading(states)
     lags = 2 if y.shape[1] == 1 else 1  # One sensor needs two rows to show an oscillation.
