@@ -1,7 +1,7 @@
 """Free runs over whole records, and how far they stray."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -19,9 +19,9 @@ MOST_STEPS = 30_000  # For a model that has to take each step.
 MOST_REENCODINGS = 2000
 MOST_VALUES = 2**24
 MOST_MEMBERS = 16  # Parameter values, which are run one after another.
-TRUSTED_ERROR = 0.1
-FOLLOWS, BLOWN_UP = 0.5, 3.0  # Errors over the signal's spread.
-GAINS = 1.4, 2.0
+TRUSTED_ERROR = 0.1  # Of the mean squared signal.
+# Errors over the signal's spread. A forecast that has lost its record errs by 1 to 1.5.
+FOLLOWS, BLOWN_UP = 0.5, 3.0
 LATER_STARTS = (0.0, 0.02, 0.06, 0.15, 0.3, 0.5)  # As shares of a record.
 
 
@@ -223,21 +223,41 @@ def free_runs(
     return FreeRuns(leads, forecast, truth, weights, outside, (skipped == 0).ravel(), reached)
 
 
-def judge(
+@dataclass(frozen=True)
+class Judgement:
+    """A model's errors on validation data.
+
+    Attributes:
+        early_error: Where free runs stay in range but lose their records, their `early_loss`.
+    """
+
+    error: float
+    early_error: float | None = None
+
+    @property
+    def standing(self) -> float:
+        """What models are ranked by, lowest first. It is no measure, and is never shown.
+
+        Once a record is lost, the dullest forecast is the nearest. So such models come after those
+        that follow their records, and among them the early error decides.
+        """
+        if self.early_error is None:
+            return self.error
+        return FOLLOWS + (1 - FOLLOWS) * self.early_error
+
+
+def judgement(
     core: Core, data: PreparedData, every: int | None = None, group: ProcessGroup = ONE_PROCESS
-) -> float:
+) -> Judgement:
     """The root mean squared error of free runs on validation data, over the training data's spread.
 
     Where those data are only the ends of the training records, they may be dead or too short to
     show a drift, and one parameter value says little of the others. Runs over all known records
     then count for half.
-
-    In chaos and noise the dullest forecast is nearest at the end. So an error between `FOLLOWS` and
-    `BLOWN_UP` is replaced by a number from `FOLLOWS` to 1 that says how soon the record is lost.
     """
     starts = LATER_STARTS if data.train.series.inputs is None else (0.0,)
     partial = continues(data.val.series) or data.val.series.parameters is not None
-    parts = [data.val.series, *[data.known] * partial]
+    parts = [data.val.series, data.known] if partial else [data.val.series]
     found = [
         free_runs(core, awake(part), core.sizes.delays, every, starts, group) for part in parts
     ]
@@ -247,17 +267,12 @@ def judge(
     spread = np.asarray(features[:: 1 + features.size // MOST_VALUES], np.float64).var(0).sum()
     error = float((np.mean(squares) / (spread or 1.0)) ** 0.5)
     if FOLLOWS < error < BLOWN_UP:
-        return FOLLOWS + (1 - FOLLOWS) * float(np.mean([runs.early_loss() for runs in usable]))
-    return error
+        return Judgement(error, float(np.mean([runs.early_loss() for runs in usable])))
+    return Judgement(error)
 
 
-def fragility(core: Core, data: PreparedData) -> float:
-    """1, times 1.5 for each gain on the validation inputs under which the model runs away."""
-    series = data.val.series
-    if series.inputs is None or core.operator.is_linear:
-        return 1.0
-    powers = []
-    for gain in 1.0, *GAINS:
-        runs = free_runs(core, replace(series, inputs=gain * series.inputs), core.sizes.delays)
-        powers.append(runs._means(runs._squares(runs.forecast)).mean() / gain**2 if runs else 0)
-    return 1.5 ** sum(not power < 4 * max(powers[0], 0.1) for power in powers[1:])
+def judge(
+    core: Core, data: PreparedData, every: int | None = None, group: ProcessGroup = ONE_PROCESS
+) -> float:
+    """The error of `judgement`, as the ranking takes it."""
+    return judgement(core, data, every, group).standing

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..analysis.long_run import long_run
 from ..analysis.skill import Skill, skill_of
-from ..data.defaults import channel_noise
+from ..data.defaults import channel_noise, noise_floor
 from ..data.pod import modes_for, pod
 from ..data.prepared import PreparedData
 from ..data.records import main_period, usual_length
@@ -49,12 +50,15 @@ LEADS = (64, 200)  # ...if that is between so many steps.
 # Settings are compared by their skill's gain.
 TIE = 0.02  # Unless it is larger by this share, the simpler setting is kept.
 WITHIN_REACH = 0.35  # A basis that is behind the other by a larger share is not enlarged fully.
+CHECKED_STEPS = 6000  # Of each long run that must stay among the data.
+STABILITY_PRICE = 0.25  # The share of the gain that may be given up for that.
 
 CLEAN = 1e-3  # With less noise over the spread, a filter has nothing to remove.
 MOST_FILTERED_STATES = 16
 MOST_FILTERED_WEIGHTS = 450
+FILTERED_DEGREE = 5  # Noisy data cannot fix the weights of a higher one.
 FILTER_HISTORY = 48  # Rows that a filter reads, beyond those of its first state.
-LIKELIER = 2e-3  # The gain in log-likelihood for each reading that a larger model must bring.
+LIKELIER = 4e-3  # The gain in log-likelihood for each reading that a larger model must bring.
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,14 @@ POLYNOMIAL = Family("monomials", monomials, (0.0, 0.5, 1.0), 0.0)
 KERNEL = Family("Gaussians", gaussians, (0.12, 0.25, 0.5, 1.0, 2.0, 4.0), 0.5)
 
 
+FAMILIES = {family.name: family for family in (POLYNOMIAL, KERNEL)}
+
+
 @dataclass(frozen=True)
 class Setting:
-    family: Family
+    """`size` functions of the last `lags` values of `rank` modes."""
+
+    family: str
     rank: int
     lags: int
     size: int
@@ -82,18 +91,12 @@ class Setting:
 
 @dataclass
 class Regressed:
-    """A fitted model, with its skill on validation data."""
+    """A fitted model, with its skill on validation data. A filtered one has no `ridge`."""
 
     setting: Setting
     core: Core
     skill: Skill
-    ridge: float = 0.0
-
-    @property
-    def label(self) -> str:
-        functions = f"{self.setting.size} {self.setting.family.name}"
-        label = f"{self.core.sizes.latent} states and {functions}"
-        return f"{label}, filtered" if isinstance(self.core.encoder, FilterEncoder) else label
+    ridge: float | None = None
 
 
 def climb(
@@ -172,33 +175,44 @@ class RegressionSearch:
         self.leads = int(np.clip(PERIODS * main_period(training), *LEADS))
         self._fitted: dict[Setting, Regressed] = {}
 
-    def _coordinates(self, setting: Setting, series: Series) -> Coordinates:
-        return Coordinates.of(series, self.modes[:, : setting.rank], setting.lags)
+    def _coordinates(self, setting: Setting) -> Coordinates:
+        return Coordinates.of(self.data.train.series, self.modes[:, : setting.rank], setting.lags)
 
-    def _skill(self, core: Core, data: PreparedData) -> Skill:
+    def _basis(self, setting: Setting, states: np.ndarray) -> Basis:
+        return FAMILIES[setting.family].make(states, setting.size, setting.shape)
+
+    def skill(self, core: Core) -> Skill:
+        """Over the lead times by which settings are compared."""
+        data = self.data.with_delays(core.sizes.delays)
         held_out = data.val if len(data.val.of_length(2)) else data.train
         series, training, delays = held_out.series, data.train.series, core.sizes.delays
         found = skill_of(core, series, training, delays, None, STARTS, self.leads, self.leads)
         assert found is not None
         return found
 
-    def _basis(self, setting: Setting, states: np.ndarray) -> Basis:
-        return setting.family.make(states, setting.size, setting.shape)
+    def escapes(self, core: Core) -> bool:
+        """Whether a long run leaves the range of the data."""
+        return long_run(core, self.data.train.series, steps=CHECKED_STEPS).escaped() > 0
 
-    def _fit(self, setting: Setting, ridge: float) -> Regressed:
+    def solver(self, setting: Setting) -> Callable[[float], Regressed]:
+        """From a ridge to the model. Most of the work is done once for all ridges."""
+        data = self.data.with_delays(self.delays or setting.lags)
+        coordinates = self._coordinates(setting)
+        states, targets = coordinates.pairs()
+        basis = self._basis(setting, states)
+        regression = RidgeRegression(basis, states, targets)
+
+        def with_ridge(ridge: float) -> Regressed:
+            operator = operator_with(basis, regression.weights(ridge))
+            core = regression_core(data, coordinates, operator)
+            return Regressed(setting, core, self.skill(core), ridge)
+
+        return with_ridge
+
+    def _fit(self, setting: Setting, ridge: float | None) -> Regressed:
         """With the best ridge that can be reached from this one."""
         if setting not in self._fitted:
-            data = self.data.with_delays(self.delays or setting.lags)
-            coordinates = self._coordinates(setting, data.train.series)
-            states, targets = coordinates.pairs()
-            basis = self._basis(setting, states)
-            regression = RidgeRegression(basis, states, targets)
-
-            def with_ridge(ridge: float) -> Regressed:
-                operator = operator_with(basis, regression.weights(ridge))
-                core = regression_core(data, coordinates, operator)
-                return Regressed(setting, core, self._skill(core, data), ridge)
-
+            with_ridge, ridge = self.solver(setting), ridge or FIRST_RIDGE
             self._fitted[setting] = climb(RIDGES, ridge, with_ridge(ridge), with_ridge)
         return self._fitted[setting]
 
@@ -218,18 +232,19 @@ class RegressionSearch:
 
         return climb(ladder, getattr(best.setting, name), best, fit, patience)
 
+    def _first(self, family: Family, rank: int, states: int) -> Regressed:
+        """With a small basis, and if possible at least so many states."""
+        lags = next((k for k in self.lags[rank] if k * rank >= states), self.lags[rank][-1])
+        size = min(FIRST_SIZE, self.sizes[-1])
+        return self._fit(Setting(family.name, rank, lags, size, family.first_shape), None)
+
     def _small(self, family: Family) -> Regressed:
         """The best coordinates and shape for a small basis."""
         ranks = list(self.lags)
-        rank, size = ranks[len(ranks) // 2], min(FIRST_SIZE, self.sizes[-1])
-        lags = next((k for k in self.lags[rank] if k * rank > 1), self.lags[rank][0])
-        best = self._fit(Setting(family, rank, lags, size, family.first_shape), FIRST_RIDGE)
-        best = self._along(best, "rank", ranks)
-        # A few lags can be worse than both fewer and more, unless one snapshot tells nearly all.
-        patience = (
-            5 if best.setting.lags * best.setting.rank < 3 or best.skill.horizon < self.leads else 2
-        )
-        best = self._along(best, "lags", self.lags[best.setting.rank], patience)
+        best = self._along(self._first(family, ranks[len(ranks) // 2], 2), "rank", ranks)
+        # A few lags can be worse than both fewer and more, unless a snapshot is the whole state.
+        whole_state = best.setting.rank > 1 and best.skill.horizon == self.leads
+        best = self._along(best, "lags", self.lags[best.setting.rank], 2 if whole_state else 5)
         return self._along(best, "shape", family.shapes)
 
     def _resized(self, best: Regressed) -> Regressed:
@@ -239,7 +254,7 @@ class RegressionSearch:
             return best
         best = self._along(resized, "rank", list(self.lags))
         best = self._along(best, "lags", self.lags[best.setting.rank])
-        return self._along(best, "shape", best.setting.family.shapes)
+        return self._along(best, "shape", FAMILIES[best.setting.family].shapes)
 
     def _enlarged(self, best: Regressed) -> Regressed:
         setting = best.setting
@@ -251,15 +266,29 @@ class RegressionSearch:
             return best
         return self._along(enlarged, "rank", [rank for rank in self.lags if rank >= setting.rank])
 
+    def _stabilised(self, best: Regressed) -> Regressed:
+        """A larger ridge draws a run back to the data, where the smallest lets it escape."""
+        if not self.escapes(best.core):
+            return best
+        with_ridge = self.solver(best.setting)
+        for ridge in RIDGES[: RIDGES.index(best.ridge or FIRST_RIDGE)][::-1][:3]:
+            trial = with_ridge(ridge)
+            if not trial.skill.beats(best.skill, -STABILITY_PRICE):
+                break
+            if not self.escapes(trial.core):
+                return trial
+        return best
+
     @torch.no_grad()
-    def plain(self) -> list[Regressed]:
-        """The best polynomial and the best kernel regression."""
-        found = [self._resized(self._small(family)) for family in (POLYNOMIAL, KERNEL)]
-        leader = found[0] if found[0].skill.beats(found[1].skill) else found[1]
-        return [
-            self._enlarged(own) if own.skill.beats(leader.skill, -WITHIN_REACH) else own
-            for own in found
-        ]
+    def plain(self) -> Regressed:
+        """The best polynomial or kernel regression."""
+        best, other = (self._resized(self._small(family)) for family in FAMILIES.values())
+        if other.skill.beats(best.skill):
+            best, other = other, best
+        best = self._enlarged(best)
+        if other.skill.beats(best.skill, -WITHIN_REACH):
+            other = self._enlarged(other)
+        return self._stabilised(other if other.skill.beats(best.skill) else best)
 
     def _filtered_settings(self, rank: int) -> Iterator[list[Setting]]:
         """Ladders of settings for a filter, each from simple to complex."""
@@ -269,52 +298,57 @@ class RegressionSearch:
         sizes = [size for size in self.sizes if size * rank <= MOST_FILTERED_WEIGHTS]
         if lags and sizes:
             states = lags[0] * rank
-            useful = [size for size in sizes if states + 1 < size <= comb(states + 5, 5)]
-            yield [Setting(POLYNOMIAL, rank, lags[0], size, 1.0) for size in useful]
-            if rank == 1:  # One sensor's state is plain to see only in a longer stretch.
-                lags = lags[-2:]
-            yield [Setting(KERNEL, rank, k, sizes[-1], 1.0) for k in lags]
+            useful = [n for n in sizes if states + 1 < n <= comb(states + FILTERED_DEGREE, states)]
+            yield [Setting(POLYNOMIAL.name, rank, lags[0], size, 1.0) for size in useful]
+            # One sensor shows its state only in a longer stretch.
+            lags = lags[-2:] if rank == 1 else lags[:2]
+            yield [Setting(KERNEL.name, rank, k, sizes[-1], 1.0) for k in lags]
+
+    def _noisy_fit(self, setting: Setting) -> tuple[Coordinates, prediction_error.NoisyFit]:
+        coordinates = self._coordinates(setting)
+        series, basis = coordinates.series, self._basis(setting, coordinates.pairs()[0])
+        noise = np.maximum(channel_noise(series), CLEAN * series.features.std(0))
+        return coordinates, prediction_error.fit_to_noisy(coordinates, basis, noise)
+
+    def with_filter(
+        self, setting: Setting, fitted: tuple[Coordinates, prediction_error.NoisyFit] | None = None
+    ) -> Regressed:
+        """The model that takes the sensors' noise into account, in its fit and in its encoder."""
+        coordinates, fit = fitted or self._noisy_fit(setting)
+        delays = self.delays or min(self.most_delays, setting.lags + FILTER_HISTORY)
+        own, operator = (operator_with(fit.basis, fit.weights) for _ in range(2))
+        modes = torch.tensor(coordinates.modes)
+        encoder = FilterEncoder(own, modes, fit.sensors, fit.process * fit.sensors)
+        core = regression_core(self.data.with_delays(delays), coordinates, operator, encoder)
+        return Regressed(setting, core, self.skill(core))
 
     @torch.no_grad()
-    def filtered(self) -> list[Regressed]:
-        """The likeliest model that takes the sensors' noise into account, if they have any."""
-        rank = max(self.lags)
-        training = self._coordinates(Setting(KERNEL, rank, 1, 0, 0), self.data.train.series)
-        noise, spreads = channel_noise(training.series), training.series.features.std(0)
-        # What any model foretells is no noise.
-        missed = [np.nanmedian(found.skill.errors[0]) for found in self._fitted.values()]
-        if min([np.linalg.norm(noise) / np.linalg.norm(spreads), *missed]) < CLEAN:
-            return []
-        noise = np.maximum(noise, CLEAN * spreads)
-        known = self.data.val.series if len(self.data.val) else self.data.train.series
-        if usual_length(known) <= MOST_FILTERED_STATES + 2 * prediction_error.SETTLING:
-            known = self.data.train.series
-        if usual_length(known) <= MOST_FILTERED_STATES + 2 * prediction_error.SETTLING:
-            return []
-        held_out = Series(known.features @ training.modes, known.lengths)
+    def filtered(self) -> Regressed:
+        """The model `with_filter` under which the validation data are likeliest."""
+        rank, data = max(self.lags), self.data
+        ladders = list(self._filtered_settings(rank))
+        shortest = MOST_FILTERED_STATES + 2 * prediction_error.SETTLING
+        if not ladders or usual_length(data.train.series) <= shortest:
+            raise LRANError("The records are too short or too wide for a filter.")
+        missed = np.nanmedian(self._first(KERNEL, rank, 3).skill.errors[0])
+        if min(missed, noise_floor(data.train.series)) < CLEAN:
+            raise LRANError("The data have no noise for a filter to remove.")
+        long_enough = len(data.val) and usual_length(data.val.series) > shortest
+        series = data.val.series if long_enough else data.train.series
+        held_out = Series(series.features @ self.modes[:, :rank], series.lengths)
         readings = prediction_error.stretches(held_out, MOST_FILTERED_STATES)
         best, lowest = None, np.inf
-        for ladder in self._filtered_settings(rank):
+        for ladder in ladders:
             last = np.inf
             for setting in ladder:
-                coordinates = replace(training, lags=setting.lags)
-                basis = self._basis(setting, coordinates.pairs()[0])
-                fit = prediction_error.fit_to_noisy(coordinates, basis, noise)
+                coordinates, fit = self._noisy_fit(setting)
                 steps = fit.steps(readings)[MOST_FILTERED_STATES - setting.lags :]
                 cost = prediction_error.negative_log_likelihood(steps)
                 if cost < lowest - LIKELIER:
-                    best, lowest = (setting, coordinates, fit), cost
+                    best, lowest = (setting, (coordinates, fit)), cost
                 if not cost < last - LIKELIER:
                     break
                 last = cost
         if best is None:
-            return []
-        setting, coordinates, fit = best
-        data = self.data.with_delays(
-            self.delays or min(self.most_delays, setting.lags + FILTER_HISTORY)
-        )
-        own, operator = (operator_with(fit.basis, fit.weights) for _ in range(2))
-        modes = torch.tensor(coordinates.modes)
-        encoder = FilterEncoder(own, modes, fit.sensors, fit.process * fit.sensors)
-        core = regression_core(data, coordinates, operator, encoder)
-        return [Regressed(setting, core, self._skill(core, data))]
+            raise LRANError("Every filter diverged.")
+        return self.with_filter(*best)

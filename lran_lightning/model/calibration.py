@@ -54,7 +54,7 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
             np.concatenate([end(part, 0) for part in columns]) for end in (np.nanmin, np.nanmax)
         ]
         model.ranges = torch.from_numpy(np.stack(ends))
-    if model.method != "nonlinear" and core.dependence is None:
+    if core.operator.matrix_is_linearisation and core.dependence is None:
         trained = model.method == "lran"
         model.evidence = weigh(core, data.train, model.readout[:-1].numpy(), trained, device)
     if len(data.val.of_length(2)):

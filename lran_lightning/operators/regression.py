@@ -46,7 +46,10 @@ class RegressionOperator(Operator):
             jacobian = torch.cat([shift.expand(z.shape[0], -1, -1), jacobian], 2)
         return values, jacobian
 
-    def equations(self, dt: float | None = None) -> str:
+    def jacobians(self, z: Tensor, u: Tensor | None) -> Tensor:
+        return self.linearised(z)[1].mT
+
+    def equations(self, dt: float | None) -> str:
         basis, latent = self.basis, len(self.basis.centre)
         states = [f"z{k + 1}" for k in range(latent)]
         older = latent - self.outputs
