@@ -1,6 +1,7 @@
 """Whether a model's long runs look like the data, after they have ceased to follow them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,12 +10,16 @@ from torch import Tensor
 from ..data.records import usual_length
 from ..data.windows import Series, Windows
 from ..model.core import Core
+from ..operators.base import Operator
+from .lyapunov import exponents_along
 
 RUNS, STEPS = 16, 2000
 CHANNELS = 16  # Of a field, the leading POD coefficients are compared.
 QUANTILES = np.linspace(0.005, 0.995, 100)
 SEGMENT = 512  # Rows in each of the stretches whose spectra are averaged.
 BANDS = 32
+EXPONENT_RUNS = 8
+CHAOTIC_GROWTH = 5.0  # The logarithm of a growth over a run. A smaller one could be a passing one.
 ESCAPED = 0.2  # Of each channel's range in the data. A run that goes further out has left them.
 
 
@@ -23,12 +28,23 @@ class LongRun:
     """Stretches of a model's free runs and of the data, `(time, stretch, features)`.
 
     Attributes:
-        latent: The runs' latent states; None if they were re-encoded.
+        latent: The runs' latent states under the `operator`; None if they were re-encoded.
     """
 
     model: np.ndarray
     data: np.ndarray
-    latent: Tensor | None
+    latent: Tensor | None = None
+    operator: Operator | None = None
+
+    @cached_property
+    def exponents(self) -> np.ndarray | None:
+        """The Lyapunov exponents per step, if the runs stay among the data."""
+        if self.latent is None or self.operator is None or self.escaped():
+            return None
+        return exponents_along(self.operator, self.latent[:, :EXPONENT_RUNS])
+
+    def is_chaotic(self) -> bool:
+        return self.exponents is not None and self.exponents[0] * len(self.model) > CHAOTIC_GROWTH
 
     def escaped(self) -> float:
         """The share of the runs that leave the data's range."""
@@ -89,4 +105,4 @@ def long_run(core: Core, series: Series, every: int | None = None, steps: int = 
     model = np.nan_to_num(decoded.double().cpu().numpy(), nan=1e6).clip(-1e6, 1e6)
     stretches = Windows(series, min(len(model), usual_length(series)))
     data = series.features[stretches.rows(stretches.spread(2 * RUNS))]
-    return LongRun(model, np.asarray(data, np.float64), latent)
+    return LongRun(model, np.asarray(data, np.float64), latent, core.operator)

@@ -51,6 +51,7 @@ LEADS = (64, 200)  # ...if that is between so many steps.
 TIE = 0.02  # Unless it is larger by this share, the simpler setting is kept.
 WITHIN_REACH = 0.35  # A basis that is behind the other by a larger share is not enlarged fully.
 CHECKED_STEPS = 6000  # Of each long run that must stay among the data.
+ALIKE = 0.3  # The `mismatch` up to which a long run looks like the data.
 STABILITY_PRICE = 0.25  # The share of the gain that may be given up for that.
 
 CLEAN = 1e-3  # With less noise over the spread, a filter has nothing to remove.
@@ -278,6 +279,12 @@ class RegressionSearch:
             if not self.escapes(trial.core):
                 return trial
         return best
+
+    @torch.no_grad()
+    def finds_chaos(self) -> bool:
+        """Whether a small kernel regression has chaotic long runs that look like the data."""
+        run = long_run(self._small(KERNEL).core, self.data.train.series)
+        return run.mismatch() < ALIKE and run.is_chaotic()
 
     @torch.no_grad()
     def plain(self) -> Regressed:

@@ -4,10 +4,13 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 
+import numpy as np
 import torch
 
 from ..classical.regression_search import Regressed, RegressionSearch, Setting
 from ..data.prepared import PreparedData
+from ..data.records import is_still
+from ..errors import LRANError
 from ..model.koopman import KoopmanModel
 from .base import Constraints, Plan
 from .sizing import most_delays
@@ -53,10 +56,26 @@ def _refitted(
     return _model(found, data)
 
 
+def _applies(data: PreparedData) -> bool:
+    series = data.train.series
+    return series.inputs is None and series.parameters is None and series.times is None
+
+
+def is_chaotic(data: PreparedData, constraints: Constraints) -> bool:
+    """Whether a quick regression finds chaos, in which no training on free runs can succeed."""
+    if not _applies(data) or constraints.operator is not None:
+        return False
+    if is_still(data.val.series, data.train.series):  # A decay.
+        return False
+    try:
+        return _search(constraints, data).finds_chaos()
+    except (LRANError, np.linalg.LinAlgError):
+        return False
+
+
 def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     """Each chooses its own sizes."""
-    series = data.train.series
-    if series.inputs is not None or series.parameters is not None:
+    if not _applies(data):
         return
     for name, fit in ("regression", _plain), ("filtered_regression", _filtered):
         yield Plan(

@@ -8,7 +8,6 @@ import torch
 from matplotlib.figure import Figure
 
 from ..analysis.long_run import LongRun, long_run
-from ..analysis.lyapunov import exponents_along
 from ..analysis.skill import Skill, skill_of
 from ..data.prepared import PreparedData
 from ..data.records import main_period
@@ -24,8 +23,6 @@ from .units import Clock, number
 CURVE_POINTS = 200
 SHOWN_STEPS = 1500
 BINS = 40
-EXPONENT_RUNS = 8
-CHAOTIC_GROWTH = 5.0  # A smaller logarithm of the growth over a run could be a passing one.
 
 
 def _held_out_skill(model: KoopmanModel, data: PreparedData) -> Skill | None:
@@ -72,11 +69,10 @@ def skill_metrics(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     found["distribution_error"] = run.distribution_error()
     found["spectrum_error"] = run.spectrum_error()
     found["escaped"] = run.escaped()
-    if run.latent is not None and not found["escaped"]:
-        exponents = exponents_along(model.core.operator, run.latent[:, :EXPONENT_RUNS])
-        found["lyapunov_exponents"] = (exponents / (model.dt or 1.0)).tolist()
-        if exponents[0] * len(run.latent) > CHAOTIC_GROWTH:
-            found["valid_lyapunov_times"] = float(steps * exponents[0])
+    if run.exponents is not None:
+        found["lyapunov_exponents"] = (run.exponents / (model.dt or 1.0)).tolist()
+        if run.is_chaotic():
+            found["valid_lyapunov_times"] = float(steps * run.exponents[0])
     return {"skill": found}
 
 
@@ -90,7 +86,7 @@ def pack_long_run(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
     )
     margin = 0.1 * np.ptp(true)
     edges = np.linspace(true.min() - margin, true.max() + margin, BINS + 1)
-    frequencies, own_power, true_power = LongRun(own[..., None], true[..., None], None).spectra()
+    frequencies, own_power, true_power = LongRun(own[..., None], true[..., None]).spectra()
     shares = [np.histogram(x, edges)[0] / x.size for x in (true, own)]
     rows = min(SHOWN_STEPS, len(true))
     return {
