@@ -50,7 +50,7 @@ LEADS = (64, 200)  # ...if that is between so many steps.
 # Settings are compared by their skill's gain.
 TIE = 0.02  # Unless it is larger by this share, the simpler setting is kept.
 WITHIN_REACH = 0.35  # A basis that is behind the other by a larger share is not enlarged fully.
-CHECKED_STEPS = 6000  # Of each long run that must stay among the data.
+CHECKED_STEPS = 4000  # Of each long run that must stay among the data.
 ALIKE = 0.3  # The `mismatch` up to which a long run looks like the data.
 STABILITY_PRICE = 0.25  # The share of the gain that may be given up for that.
 
