@@ -6,7 +6,7 @@ import numpy as np
 
 from lran_lightning.data.cache import cached
 from lran_lightning.data.settings import Scaling
-from lran_lightning.errors import at_least, undefined
+from lran_lightning.errors import at_least, check_memory, undefined
 from lran_lightning.training.datamodule import TrajectoryDataModule
 
 
@@ -37,6 +37,8 @@ class Simulated(TrajectoryDataModule):
         """What `simulate` gives, from the cache if it is there."""
         at_least(2, snapshots=self.snapshots)
         at_least(1, count=getattr(self, "count", None))
+        rows = self.snapshots * (getattr(self, "count", None) or 1)
+        check_memory("The simulation", rows, "Lower count or snapshots.", 2**30)
         shared = {field.name for field in fields(TrajectoryDataModule)} - {"dt"}
         own = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in shared}
         return cached(type(self).__name__, own, self.simulate)

@@ -9,7 +9,7 @@ import torch
 
 from ..analysis.spectrum import Spectrum
 from ..data.prepared import PreparedData
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, at_most
 from ..model.calibration import held_out_factors
 from ..model.core import Core
 from ..model.koopman import KoopmanModel
@@ -67,11 +67,9 @@ class Balanced(Method):
             gamma: The penalty on C2; by default chosen on validation data.
         """
         at_least(1, latent_dim=latent_dim, output_rank=output_rank, linear_rank=linear_rank)
-        at_least(
-            1,
-            kernel_rank=kernel_rank,
-            gramian_steps=None if gramian_steps == "infinite" else gramian_steps,
-        )
+        steps = None if gramian_steps == "infinite" else gramian_steps
+        at_least(1, kernel_rank=kernel_rank, gramian_steps=steps)
+        at_most(10**6, gramian_steps=steps)
         self.method = method or KDMD(pairs=4000, landmarks=300)
         if not isinstance(self.method, FeatureMethod):
             raise LRANError(
