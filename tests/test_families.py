@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from support import SMALL, cli, linear, metrics, refusal, same_eigenvalues
 
 import lran_lightning as lran
+from lran_lightning.model import family
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.usefixtures("workdir")
@@ -143,3 +144,24 @@ def test_dmd_is_exact_where_the_truth_is_linear_in_the_parameters(driven, count,
     member = lran.load("family.ckpt").at(values.mean(0))
     forecast = member.predict(truth.states[:1], 19, inputs=truth.inputs)
     np.testing.assert_allclose(forecast, truth.states[1:], atol=1e-7 * unit)
+
+
+def test_a_bifurcation_needs_the_support_of_the_records():
+    values = [-0.2, -0.1, 0.1, 0.2]
+    steps = [expm(np.array([[0.1 * p, 0.3], [-0.3, 0.1 * p]])) for p in values]
+    records = [linear(step, 1, 100)[0] for step in steps]
+    model = lran.DMD(2).fit(records, parameters=values, val_fraction=0)
+    (point,) = model.bifurcations().points
+    assert point.kind == "hopf" and abs(point.value) < 1e-3
+
+    # Records that decay, to which this family does not fit at the two upper values.
+    decaying = [linear(steps[k], 1, 100)[0] for k in (0, 1, 1, 1)]
+    pairs = zip(decaying, values, strict=True)
+    other = ArrayDataModule(data=[lran.Trajectory(x, parameters=p) for x, p in pairs])
+    other.val_fraction = other.test_fraction = 0
+    family.check_against_records(model, other.prepared_like(model.preprocessor, 10))
+    (warning,) = family.misfits(model)
+    assert "at 2 of 4 parameter values. At p = 0.2" in warning
+    with pytest.warns(UserWarning, match="do not support them: hopf"):
+        diagram = model.bifurcations()
+    assert not diagram.points and len(diagram.unsupported) == 1

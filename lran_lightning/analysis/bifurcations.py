@@ -1,18 +1,21 @@
 """Equilibria and limit cycles along a parameter, and the values at which they change."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import product
 
 import numpy as np
 import torch
 
-from ..errors import LRANError
+from ..errors import LRANError, warn
 from .backbone import LimitCycle, attractor, backbone_of, place_of_channel
 from .equilibria import Equilibrium, PhaseSpace
+from .own_records import ValueFit
 
-VALUES, HALVINGS = 41, 11
+HALVINGS = 11
 NEAR = 0.2  # Of the data's range. Equilibria that are born this near a third make a pitchfork.
+LOST = 0.5  # Records that the family misses by this much of their spread support nothing.
 EDGE = 1e-3  # Growth in a step, as a share of the fastest rate, below which a mode is neutral.
 
 
@@ -42,9 +45,10 @@ class Diagram:
 
     Attributes:
         points: The bifurcations, by rising value: each has `value`, `kind`, `state`, `frequency`.
-        values: An even grid over the range.
+        values: A grid over the range: even, or geometric where the parameter spans decades.
         equilibria: For each of these, those in the range of the training data.
         limit_cycles: Likewise: each has `amplitude`, `frequency` and `stable`.
+        unsupported: Further bifurcations that the model has, but that its records do not bear out.
     """
 
     name: str
@@ -52,6 +56,7 @@ class Diagram:
     values: np.ndarray
     equilibria: list[list[Equilibrium]]
     limit_cycles: list[list[LimitCycle]]
+    unsupported: list[Bifurcation] = field(default_factory=list)
 
     def __repr__(self) -> str:
         found = ", ".join(f"{point.kind} at {point.value:.5g}" for point in self.points)
@@ -75,6 +80,13 @@ class _Section:
     def growing(self) -> list[int]:
         """How many modes grow at each equilibrium. A fixed eigenvalue of modulus 1 does not."""
         return [int((np.abs(e.spectrum.discrete) > 1 + 1e-10).sum()) for e in self.equilibria]
+
+    def unstable(self, rate_error: float, oscillating: bool) -> tuple[int, int]:
+        """How many modes of this type surely grow, and how many may, over all equilibria."""
+        values = np.array([mu for e in self.equilibria for mu in e.spectrum.discrete], complex)
+        rates = np.log(np.abs(values[(values.imag != 0) == oscillating]) + 1e-300)
+        rates = rates[np.abs(rates) > 1e-10]
+        return int((rates > rate_error).sum()), int((rates > -rate_error).sum())
 
     @cached_property
     def cycles(self) -> list[LimitCycle]:
@@ -136,13 +148,19 @@ def _classified(low: _Section, high: _Section) -> Iterator[Bifurcation]:
             yield Bifurcation(value, kind, found.state, abs(float(frequency)))
 
 
-def _merged(points: list[Bifurcation], width: float) -> list[Bifurcation]:
+def _spacing(values: np.ndarray, value: float) -> float:
+    """That of the grid, near this value."""
+    return float(np.interp(value, values[1:], np.diff(values)))
+
+
+def _merged(points: list[Bifurcation], values: np.ndarray) -> list[Bifurcation]:
     """One pitchfork for the changes that make it up.
 
     Its branches count as distinct only a little after their parent has lost its stability.
     """
     kept: list[Bifurcation] = []
     for point in points:
+        width = 0.4 * _spacing(values, point.value)
         last = kept[-1] if kept and point.value - kept[-1].value < width else None
         if last and {last.kind, point.kind} <= {"pitchfork", "transcritical", "fold"}:
             first = last if last.kind == "transcritical" else point
@@ -169,14 +187,53 @@ def _cycle_folds(
         yield Bifurcation(float(few.value + many.value) / 2, "cycle_fold", None, frequency)
 
 
+def _is_supported(
+    point: Bifurcation,
+    points: list[Bifurcation],
+    at: Callable[[float], _Section],
+    fits: Mapping[float, ValueFit],
+) -> bool:
+    """Whether the records show another behaviour on each side of this point.
+
+    A growth rate counts only where it is larger than the family's misfit of the records allows.
+    """
+    values, oscillating = np.array(sorted(fits)), point.kind == "hopf"
+    gap = int(np.searchsorted(values, point.value))
+    if gap in (0, len(values)):  # An extrapolation, for which the nearest records must be clear.
+        nearest = float(values[min(gap, len(values) - 1)])
+        surely, perhaps = at(nearest).unstable(fits[nearest].rate_error, oscillating)
+        return fits[nearest].error < LOST and surely == perhaps
+    gaps = np.searchsorted(values, [other.value for other in points])
+    below = values[gaps[gaps < gap].max(initial=0) : gap]
+    above = values[gap : gaps[gaps > gap].min(initial=len(values))]
+    for low, high in product(below[::-1].tolist(), above.tolist()):
+        (surely_low, perhaps_low), (surely_high, perhaps_high) = (
+            at(value).unstable(fits[value].rate_error, oscillating) for value in (low, high)
+        )
+        if surely_low > perhaps_high or surely_high > perhaps_low:
+            return True
+        if max(fits[low].error, fits[high].error) < LOST:
+            if len(at(low).equilibria) != len(at(high).equilibria):
+                return True
+            if point.kind == "cycle_fold" and len(at(low).cycles) != len(at(high).cycles):
+                return True
+    return False
+
+
 @torch.no_grad()
 def diagram_of(
-    space: Callable[[float], PhaseSpace], name: str, low: float, high: float, channel: int | str
+    space: Callable[[float], PhaseSpace],
+    name: str,
+    values: np.ndarray,
+    fits: Mapping[float, ValueFit],
+    channel: int | str,
 ) -> Diagram:
+    """Along the grid `values`. `fits` are those to the known records, by this parameter's value."""
+
+    @cache
     def at(value: float) -> _Section:
         return _Section(value, space(value), channel)
 
-    values = np.linspace(low, high, VALUES)
     sections = [at(value) for value in values]
     place_of_channel(sections[0].space, channel)
     points: list[Bifurcation] = []
@@ -184,11 +241,20 @@ def diagram_of(
         for pair in _narrowed(at, before, after, HALVINGS):
             points += _classified(*pair)
         points += _cycle_folds(at, before, after)
-    points = _merged(sorted(points, key=lambda point: point.value), 0.01 * (high - low))
+    points = _merged(sorted(points, key=lambda point: point.value), values)
     for k, point in enumerate(points):
         if point.kind == "transcritical":  # A pitchfork's branches may only show further off.
-            sides = (at(point.value + side * (high - low) / 50) for side in (-1, 1))
+            reach = 0.8 * _spacing(values, point.value)
+            sides = at(point.value - reach), at(point.value + reach)
             if np.ptp([len(side.equilibria) for side in sides]) == 2:
                 points[k] = replace(point, kind="pitchfork")
     equilibria, cycles = [s.equilibria for s in sections], [s.cycles for s in sections]
-    return Diagram(name, points, values, equilibria, cycles)
+    unsupported = [p for p in points if fits and not _is_supported(p, points, at, fits)]
+    if unsupported:
+        shown = ", ".join(f"{point.kind} at {point.value:.5g}" for point in unsupported)
+        warn(
+            f"Left out of the bifurcations along {name}, since the records do not support them: "
+            f"{shown}. Add records on both sides of such a value."
+        )
+    supported = [point for point in points if point not in unsupported]
+    return Diagram(name, supported, values, equilibria, cycles, unsupported)

@@ -110,10 +110,7 @@ def residuals_of(core: Core, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
         pairs = long.of_length(2)
         firsts = pairs.rows(np.arange(len(pairs)))[0]
         each = np.searchsorted(firsts, long.rows(index)[: len(truth)].ravel())
-        ahead = torch.cat(
-            [core(pairs.gather(part))[1] for part in np.array_split(each, 4) if len(part)]
-        )
-        expected = ahead[:, -features:].reshape(truth.shape)
+        expected = core(pairs.gather(each))[1, :, -features:].reshape(truth.shape)
     else:
         acting = core.inputs_of(batch)
         steps = kalman.filtered(core, kalman.encoded(core, batch.x[0]), truth, seen, acting)

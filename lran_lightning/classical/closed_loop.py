@@ -112,7 +112,7 @@ class Predictor:
         with torch.random.fork_rng(devices=[]):
             core = Core(encoder, operator, decoder, sizes).build()
         core.double().settle().eval()
-        operator.start(z, u)
+        operator.f.cover(operator.arguments(z, u))
         terms = torch.cat([z[:, :0], *operator.f.products(operator.arguments(z, u))], 1)
         design = torch.cat([terms, z, u], 1).numpy()
         step = _regression(design, self.after @ modes)

@@ -16,6 +16,7 @@ from ..errors import LRANError, at_least, builtin, warn
 from ..metrics import pooled_error
 from ..model.calibration import calibrate
 from ..model.core import Core
+from ..model.family import check_against_records, misfits
 from ..model.koopman import KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..networks.composite import DictionaryEncoder
@@ -86,6 +87,9 @@ class Method:
         for name, asked, used in self._asked(model):
             if asked and used < asked:
                 warn(f"{name} was cut from {asked} to {used}, the data's numerical rank.", notes)
+        check_against_records(model, data)
+        for text in misfits(model):
+            warn(text, notes)
         spread = np.asarray(data.train.series.features[:100_000]).std(0)
         spread = spread[spread > 1e-13 * spread.max()]
         if data.preprocessor.basis is None and 1 < len(spread) <= FEW_CHANNELS:

@@ -3,14 +3,47 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..analysis.own_records import ValueFit, value_fits
 from ..data.parameters import in_words, named_values
+from ..data.prepared import PreparedData
 from ..errors import LRANError, builtin
+
+GRID = 41  # Values at which a diagram is drawn.
+FITS = "value_fits"  # The key in a model's settings.
+
+
+def check_against_records(model: Any, data: PreparedData) -> None:
+    """Keep how well a family follows the known records at each value.
+
+    A stochastic family is not checked, since no free run follows its records.
+    """
+    if model.parameter_names and not model.stochastic:
+        model.settings[FITS] = [asdict(fit) for fit in value_fits(model.core, data)]
+
+
+def _fits(model: Any) -> list[ValueFit]:
+    return [ValueFit(**fields) for fields in model.settings.get(FITS, ())]
+
+
+def misfits(model: Any) -> list[str]:
+    """A warning if the family does not follow its own records; otherwise nothing."""
+    missed = [fit for fit in _fits(model) if not fit.follows]
+    if not (missed and model.parameter_names):
+        return []
+    worst = max(missed, key=lambda fit: fit.error)
+    size = f"{worst.error:.0%} of" if worst.error < 10 else "many times"
+    return [
+        f"The family does not follow its own records at {len(missed)} of {len(_fits(model))} "
+        f"parameter values. At {in_words(model.parameter_names, worst.value)}, a free run is off "
+        f"by {size} their spread. Unless chaos or disturbances explain that, fit a narrower "
+        "range, or another kind of dynamics."
+    ]
 
 
 def _names(model: Any) -> list[str]:
@@ -75,8 +108,8 @@ def place_of(member: Any) -> str:
 
 def line(
     model: Any, parameter: int | str, low: Any, high: Any, others: Mapping[str, float]
-) -> tuple[str, tuple[float, float], Callable[[float], Any]]:
-    """One parameter's name, the ends of its range, and the member at each value of it."""
+) -> tuple[str, tuple[np.ndarray, dict[float, ValueFit]], Callable[[float], Any]]:
+    """One parameter's name, its grid and known values, and the member at each value of it."""
     names, parameter = _names(model), builtin(parameter)
     if parameter not in (*names, *range(len(names))):
         raise LRANError(f"parameter is {parameter!r}. Choose one of {', '.join(names)}.")
@@ -87,5 +120,18 @@ def line(
     first, last = (checked(model, held | {name: end}) for end in ends)
     if not ends[0] < ends[1]:
         raise LRANError(f"low is {ends[0]:g} and high {ends[1]:g}. Give the lower one first.")
-    moving = first != last
-    return name, (ends[0], ends[1]), lambda value: member(model, np.where(moving, value, first))
+    place, powers = names.index(name), model.preprocessor.layout.parameter_powers
+    spaced = np.geomspace if powers and powers[place] != 1 else np.linspace
+    fits = {fit.value[place]: fit for fit in sorted(_fits(model), key=lambda fit: -fit.error)}
+    grid, moving = spaced(ends[0], ends[1], GRID), first != last
+    return name, (grid, fits), lambda value: member(model, np.where(moving, value, first))
+
+
+def widened(model: Any, share: float) -> tuple[float, float]:
+    """The first parameter's range, with this share of it added on each side."""
+    layout = model.preprocessor.layout
+    low, high = np.array(layout.parameter_range)[:, 0]
+    if layout.parameter_powers and layout.parameter_powers[0] != 1:
+        factor = (high / low) ** share
+        return low / factor, high * factor
+    return low - share * (high - low), high + share * (high - low)
