@@ -48,9 +48,10 @@ def plot_equilibria(model: KoopmanModel) -> Figure:
             "color": COLOURS[1],
             "markerfacecolor": COLOURS[1] if found.stable else "white",
         }
-        (handles["stable" if found.stable else "unstable"],) = ax.plot(
-            *point, "o", markersize=9, **style
-        )
+        kind, marker = "stable" if found.stable else "unstable", "o"
+        if not found.supported:
+            kind, marker = "far from the data", "x"
+        (handles[kind],) = ax.plot(*point, marker, markersize=9, **style)
         ax.annotate(str(number), point, (7, 7), textcoords="offset points")
     canvas.chart(ax, *(names[k] for k in axes))
     canvas.legend(figure, handles)
@@ -69,9 +70,8 @@ def equilibria_table(model: KoopmanModel, equilibria: list[Equilibrium]) -> str:
             values.append("…")
         rates = found.spectrum.continuous[found.spectrum.distinct[:MOST_LISTED]]
         listed = [_rate(complex(r.real / clock.scale, r.imag / clock.scale)) for r in rates]
-        rows.append(
-            [str(number), ", ".join(values), "yes" if found.stable else "no", ", ".join(listed)]
-        )
+        name = str(number) if found.supported else f"{number} (far from the data: may not exist)"
+        rows.append([name, ", ".join(values), "yes" if found.stable else "no", ", ".join(listed)])
     return page.table(["equilibrium", "state", "stable", f"eigenvalues ({clock.per})"], rows)
 
 

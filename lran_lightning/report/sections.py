@@ -13,6 +13,7 @@ from .forecasts import FieldSection, ForecastSection
 from .linearised import EquilibriaSection, FrequencyResponseSection
 from .modes import EigenfunctionsSection, ModesSection
 from .section import Report, Section, Source, reason
+from .skill import SkillSection
 from .spectra import SpectrumSection
 from .tables import CandidatesSection, EquationsSection, SettingsSection
 from .whole_records import FreeRunSection
@@ -24,6 +25,7 @@ SECTIONS: list[Section] = [
     BifurcationsSection(),
     BackboneSection(),
     ErrorsSection(),
+    SkillSection(),
     BandsSection(),
     SpectrumSection(),
     ModesSection(),
