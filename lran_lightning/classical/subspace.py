@@ -19,6 +19,7 @@ from .methods import finish
 WINDOWS = 4000
 RIDGES = (1e-10, 1e-7, 1e-4, 1e-3, 1e-2, 1e-1)
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+ORDER_EXPONENT = 0.15  # Twice the order must gain a tenth on the training windows.
 TIE = 1.05  # A smaller order wins within this factor on the error.
 
 
@@ -88,7 +89,8 @@ class Identification:
             directions = gain @ right[:, kept] / values[kept] ** 0.5 / scale[:, None]
             self.choices.append(Subspace(origin, directions, x, inputs[0]))
         length = max(2, min(8 * ahead if inputs.size else ahead, windows.longest * 2 // 3))
-        self._trial = self._gather(windows, length, 128)
+        self._trial = self._gather(windows, length, 64)
+        self._best: dict[int, tuple[float, Subspace]] = {}
 
     def _gather(self, windows: Windows, length: int, count: int) -> tuple[np.ndarray, ...]:
         """The first two embedded snapshots, the inputs as they act, and each newest snapshot."""
@@ -118,17 +120,22 @@ class Identification:
         miss = miss - inputs @ _ridge(inputs, miss) if inputs.size else miss  # Any feed-through.
         return float(np.nan_to_num(np.mean(miss**2), nan=np.inf))
 
+    def _scored(self, order: int) -> tuple[float, Subspace]:
+        if order not in self._best:
+            with np.errstate(all="ignore"):
+                errors = [self._error(choice.system(order)) for choice in self.choices]
+            self._best[order] = min(errors) ** 0.5, self.choices[int(np.argmin(errors))]
+        return self._best[order]
+
     def best(self, order: int) -> Subspace:
         """The coordinates whose linear system of this order runs best on training windows."""
-        with np.errstate(all="ignore"):
-            return min(self.choices, key=lambda choice: self._error(choice.system(order)))
+        return self._scored(order)[1]
 
-    def best_order(self) -> int:
-        """The lowest of `ORDERS` that runs about as well as any."""
+    def promising_orders(self) -> list[int]:
+        """Those of `ORDERS` up to the lowest that runs about as well as any, and the next."""
         orders = [order for order in ORDERS if order <= self.choices[0].directions.shape[1]] or [1]
-        with np.errstate(all="ignore"):
-            errors = np.sqrt([self._error(self.best(order).system(order)) for order in orders])
-        return orders[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]
+        costs = [self._scored(order)[0] * order**ORDER_EXPONENT + 1e-9 for order in orders]
+        return orders[: int(np.argmin(costs)) + 2]
 
 
 def stabilised(matrix: np.ndarray) -> np.ndarray:
@@ -176,10 +183,10 @@ def dead_times(series: Series, most: int) -> list[int]:
 
 
 @torch.no_grad()
-def subspace_baseline(data: PreparedData, orders: Sequence[int] = ORDERS) -> KoopmanModel:
+def subspace_baseline(data: PreparedData, order: int | None = None) -> KoopmanModel:
     """The linear system whose free runs validate best; of near ties, the smallest."""
     found = Identification(data.train)
-    orders = sorted({min(order, found.choices[0].directions.shape[1]) for order in orders})
+    orders = [order] if order else found.promising_orders()[-5:]
     cores = [found.best(order).system(order).core(data) for order in orders]
     errors = np.array([free_run_error(core, data) for core in cores])
     core = cores[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]

@@ -2,11 +2,17 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .backend import prefers_numpy
+
 SUBSTEPS = 8
 TAYLOR_ORDER = 7
+WIDE_STEP = (
+    48  # With so many values in a step, a plain loop beats the log2(steps) passes of a scan.
+)
 
 
 class Transition(NamedTuple):
@@ -38,8 +44,14 @@ def propagate(transition: Transition, z: Tensor, steps: int, inputs: Tensor | No
     forcing = inputs @ B + drift
     if N is not None:
         return _scan(z, K + torch.tensordot(inputs, N, 1), forcing[:, :, None])
-    # A prefix scan: after each round, every row has summed twice as much of its past.
     rows, reach = torch.cat([z[None], forcing]), 1
+    if z.numel() >= WIDE_STEP and prefers_numpy(rows):
+        table, matrix = rows.numpy(), K.detach().numpy()
+        with np.errstate(all="ignore"):
+            for now, later in zip(table, table[1:], strict=False):
+                later += now.dot(matrix)
+        return rows
+    # A prefix scan: after each round, every row has summed twice as much of its past.
     while reach <= steps:
         rows = torch.cat([rows[:reach], rows[reach:] + rows[:-reach] @ K])
         K, reach = K @ K, 2 * reach

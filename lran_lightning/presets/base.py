@@ -28,6 +28,7 @@ class Plan:
         steps: The length of a full training. Later rounds of a search take shares of it.
         first_steps: The length of its first round.
         first_span: The longest windows of its first round; by default those of its `windows`.
+        step_cost: The time of a step, in those of a small model. A round takes fewer dear plans.
         validate_every: Steps between validations.
         parent: The plan that it varies.
         grows: Whether it starts from its parent's weights, with its own new terms at zero.
@@ -47,6 +48,7 @@ class Plan:
     steps: int = 150
     first_steps: int = 15
     first_span: int | None = None
+    step_cost: float = 1.0
     validate_every: int = 5
     parent: "Plan | None" = None
     grows: bool = False

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..classical.subspace import ORDERS, Identification, dead_times
+from ..classical.subspace import Identification, dead_times
 from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.records import usual_length
@@ -27,13 +27,16 @@ from .sizing import highest_degree, most_delays
 FREE_STARTS = partial(GaussNewton, free_starts=True)
 SMALL_ORDERS = (1, 2, 3, 4, 6, 8)  # A nonlinear plant can have more states than a linear fit sees.
 INTEGRATOR_ORDER = 2  # A position and its speed.
+# Where not all can be tried, the first ones are.
 FEEDBACKS: tuple[dict[str, Any], ...] = (
-    {"rank": 1, "degree": 3},  # A spring.
-    {"rank": 1, "width": 8},  # Friction, a knee or a valve.
-    {"rank": 2, "degree": 3},
-    {"rank": 2, "width": 8, "curved": True},  # With a sensor that is not linear.
+    {"rank": 2, "degree": 3},  # Springs and dampers.
     {"rank": 3, "width": 12},
+    {"rank": 1, "width": 8},  # Friction, a knee or a valve.
+    {"rank": 2, "width": 8, "curved": True},  # With a sensor that is not linear.
+    {"rank": 1, "degree": 3},
 )
+WIDE_FEEDBACK: dict[str, Any] = {"rank": 4, "width": 16}  # A large structure has more joints.
+LARGE_COST = 10.0
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
 ROWS_PER_WEIGHT, FEWEST_ROWS, MOST_ROWS = 60, 8000, 20_000  # Of a batch.
 
@@ -71,6 +74,17 @@ def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:
     return GrowingWindows(first, last, snapshots=int(rows), tiled=True)
 
 
+def _step_cost(
+    data: PreparedData, windows: GrowingWindows, order: int, rank: int, width: int
+) -> float:
+    """From the multiplications of a step, and the length of the loops over time."""
+    (rows, outputs), inputs = data.train.series.features.shape, data.preprocessor.layout.inputs
+    weights = order * (3 + 2 * inputs + 2 * rank) + width * (2 * rank + 1)
+    each_row = order**2 * weights + min(outputs, order) * (weights + order * outputs) * weights
+    span = min(windows.last or rows, usual_length(data.train.series))
+    return 0.7 + span / 1500 + min(rows, windows.snapshots or FEWEST_ROWS) * each_row / 6e8
+
+
 def _first_span(windows: GrowingWindows) -> int:
     """Short windows are faster, but those of a plant with a long memory would hide a drift."""
     return max(SHORTEST_SPAN, (windows.last or 0) // 2)
@@ -100,7 +114,8 @@ def _linear_plan(
         encoder = ProjectedEncoder(order, highest_degree(order, 1, 3, 40))
         parts |= {"encoder": encoder, "optimizer": FREE_STARTS, "loss": FreeRunLoss(fade=0)}
     label = _label(order, operator, decoder)
-    lengths: dict[str, Any] = {"steps": 40, "first_steps": 6, "validate_every": 6}
+    lengths: dict[str, Any] = {"steps": 30, "first_steps": 5, "validate_every": 5}
+    lengths["step_cost"] = _step_cost(data, windows, order, 0, 0)
     span = _first_span(windows)
     return Plan("modal", label, delays, order, parts, **lengths, first_span=span, is_scaffold=True)
 
@@ -123,18 +138,17 @@ def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
         return
     longest = _history(data, constraints, 24)
     found = Identification(data.with_delays(longest).train)
-    best = constraints.latent_dim or found.best_order()
-    orders = [best]
-    if not constraints.latent_dim:
-        place = ORDERS.index(best)
-        orders = sorted({*SMALL_ORDERS, *ORDERS[max(0, place - 2) : place + 2]})
+    promising = [constraints.latent_dim] if constraints.latent_dim else found.promising_orders()
+    best, orders = promising[-2:][0], promising[-3:]
+    if best <= SMALL_ORDERS[-1] and not constraints.latent_dim:
+        orders = sorted({*SMALL_ORDERS, *orders})
     room = constraints.delays or most_delays(data, constraints)
     lags = [lag if lag > 2 else 0 for lag in dead_times(data.train.series, room - 4)]
     for order in orders:
         delays = _history(data, constraints, order)
         windows = _windows(data, found.best(order).system(order).matrix)
         yield _linear_plan(data, delays, order, windows)
-        if order == INTEGRATOR_ORDER or order == best > 1:
+        if order == max(best, INTEGRATOR_ORDER) <= SMALL_ORDERS[-1] or order == INTEGRATOR_ORDER:
             yield _linear_plan(
                 data, delays, order, _windows(data, np.eye(order)), fixed_discrete=[1.0]
             )
@@ -144,17 +158,19 @@ def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
 
 
 def _nonlinear_plan(
-    parent: Plan, windows: GrowingWindows, curved: bool = False, **options: Any
+    data: PreparedData, parent: Plan, windows: GrowingWindows, curved: bool = False, **options: Any
 ) -> Plan:
     operator = changed(parent.parts["operator"], **options)
     decoder = SnapshotDecoder(width=6) if curved else SnapshotDecoder()
+    cost = _step_cost(data, windows, parent.latent_dim, operator.rank, operator.width or 4)
     return replace(
         parent,
         dynamics="nonlinear",
         label=_label(parent.latent_dim, operator, decoder),
         parts={**parent.parts, "operator": operator, "decoder": decoder, "windows": windows},
-        steps=120,
-        first_steps=12,
+        steps=int(np.clip(240 / cost**0.5, 45, 120)),
+        first_steps=12 if cost < LARGE_COST else 8,
+        step_cost=cost,
         first_span=_first_span(windows),
         validate_every=12,
         parent=parent,
@@ -168,15 +184,16 @@ def variants(
 ) -> Iterator[Plan]:
     if plan.is_scaffold:
         windows = _windows(data, model.core.operator.matrix().numpy())
-        for feedback in FEEDBACKS:
-            yield _nonlinear_plan(plan, windows, **feedback)
+        many = plan.latent_dim > SMALL_ORDERS[-1]
+        for feedback in (WIDE_FEEDBACK, *FEEDBACKS) if many else FEEDBACKS:
+            yield _nonlinear_plan(data, plan, windows, **feedback)
     elif plan.parent is not None and plan.seed == 0:
         # One start often ends in a poor minimum, so a promising form gets more.
         yield replace(plan, seed=1)
         operator, windows = plan.parts["operator"], plan.parts["windows"]
         form = {"rank": operator.rank, "curved": bool(plan.parts["decoder"].width)}
         form |= {"width": operator.width} if operator.width else {"degree": operator.degree}
-        yield replace(_nonlinear_plan(plan.parent, windows, affine=True, **form), seed=2)
+        yield replace(_nonlinear_plan(data, plan.parent, windows, affine=True, **form), seed=2)
 
 
 def plan_without_search(data: PreparedData, constraints: Constraints) -> Plan:

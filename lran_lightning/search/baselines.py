@@ -63,7 +63,7 @@ def refitted(model: KoopmanModel, data: PreparedData) -> KoopmanModel | None:
     known = data.with_delays(model.delays).refitting()
     try:
         if model.method == "subspace":
-            return subspace_baseline(known, [model.latent_dim])
+            return subspace_baseline(known, model.latent_dim)
         if model.method == "dmd":
             return DMD(model.latent_dim)._fit(known)
     except (LRANError, np.linalg.LinAlgError):

@@ -7,6 +7,7 @@ one again. In the first round, promising plans propose variants, so sizes grow o
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 from ..analysis.free_runs import FOLLOWS
@@ -130,7 +131,14 @@ class SuccessiveHalving:
                     parent.plan, parent.model, search.data, search.constraints
                 )
                 new += self._new(plans, parent, trials + new)
+            new = self._affordable(new, [trial.plan.first_steps for trial in new])
         return trials
+
+    def _affordable(self, trials: list[Trial], steps: list[int]) -> list[Trial]:
+        """The first of these trials, as far as so many steps of each fit into the policy's work."""
+        policy = self.search.policy
+        work = accumulate(t.plan.step_cost * n for t, n in zip(trials, steps, strict=True))
+        return trials[: max(policy.fewest_trials, sum(total <= policy.work for total in work))]
 
     def _new(self, plans: Iterable[Plan], parent: Trial | None, known: list[Trial]) -> list[Trial]:
         """Trials of the plans that have none yet, with all their parts."""
@@ -167,7 +175,8 @@ class SuccessiveHalving:
         policy, best = self.search.policy, ranked(trials)[: each.size(len(trials))]
         reach = min(self._threshold, policy.round_reach * best[0].error) if best else 0.0
         going_on = [trial for trial in best if trial.plan.steps and not trial.stalled]
-        return [trial for trial in going_on if policy.exact < trial.error <= reach]
+        hopeful = [trial for trial in going_on if policy.exact < trial.error <= reach]
+        return self._affordable(hopeful, [each.length(trial.plan.steps) for trial in hopeful])
 
     def _job(self, trial: Trial, steps: int, earlier: KoopmanModel | None, **windows: Any) -> Job:
         search, plan = self.search, trial.plan
@@ -191,9 +200,7 @@ class SuccessiveHalving:
         series = self.search.data.train.series
         if trial.error > FOLLOWS and series.inputs is None:  # In chaos, long windows teach nothing.
             windows["last"] = max(4, round(main_period(series)))
-        return self._job(
-            trial, max(1, round(each.steps * trial.plan.steps)), trial.model, **windows
-        )
+        return self._job(trial, each.length(trial.plan.steps), trial.model, **windows)
 
     def _train(self, trials: list[Trial], jobs: list[Job]) -> None:
         results = self.search.runner.train(jobs)

@@ -22,6 +22,9 @@ class Round:
     def size(self, trials: int) -> int:
         return max(self.fewest, ceil(self.kept * trials))
 
+    def length(self, steps: int) -> int:
+        return max(1, round(self.steps * steps))
+
 
 @dataclass(frozen=True)
 class SearchPolicy:
@@ -31,6 +34,10 @@ class SearchPolicy:
     """Each keeps about a third of the one before, and trains about three times as long."""
     refit: Round = Round(0, 1, 0.2, 0.3)
     """The winner starts at its optimum, so the validation data need few steps to act."""
+    work: float = 400.0
+    """Steps of a small model that one set of trials may take together. It is about 20 s of CPU."""
+    fewest_trials: int = 2
+    """So many run whatever they cost, as they need no longer than one on two cores."""
     first_parents: int = 4
     """So many of a preset's first plans get variants. They say little yet about a final size."""
     later_parents: int = 2

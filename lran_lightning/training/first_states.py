@@ -76,17 +76,18 @@ def best_changes(
     g_t = C^T r + A^T g_next. The change is -H^-1 g.
     """
     roots = weights.sqrt()[..., None, None]
-    seen = torch.where(roots > 0, outputs * roots, 0)
-    missed = torch.where(roots > 0, errors[..., None] * roots, 0)
-    information = seen.mT @ torch.cat([seen, missed], 3)
-    # With a last row and column for g, a step backwards is two products.
-    extended = torch.nn.functional.pad(transitions.nan_to_num(0, 0, 0), (0, 1, 0, 1))
-    extended[..., -1, -1] = 1
-    each = information.unbind()
-    backwards = zip(transitions.nan_to_num(0, 0, 0).mT, extended, each, each[1:], strict=False)
-    for transposed, matrix, now, later in reversed(list(backwards)):
-        now.baddbmm_(transposed, later.bmm(matrix))
-    chosen = information[rows].double()
+    seen, missed = outputs * roots, errors[..., None].where(roots > 0, 0) * roots
+    own = torch.cat([seen, missed], 3)
+    information, wanted = seen[-1].mT @ own[-1], set(rows.tolist())
+    found = {len(seen) - 1: information}
+    for t in reversed(range(len(transitions))):
+        carried = transitions[t].mT.bmm(information)
+        information = seen[t].mT.bmm(own[t])
+        information[..., :-1] += carried[..., :-1].bmm(transitions[t])
+        information[..., -1] += carried[..., -1]
+        if t in wanted:
+            found[t] = information
+    chosen = torch.stack([found[t] for t in rows.tolist()]).double()
     return -torch.linalg.solve_ex(chosen[..., :-1] + prior, chosen[..., -1])[0]
 
 

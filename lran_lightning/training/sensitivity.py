@@ -18,6 +18,7 @@ from ..model.core import Call, Core
 from ..networks.jacobians import ByMatrix, Dense, Jacobians
 
 PIECE_VALUES = 2**20  # A piece then stays in the processor's cache.
+LARGE = 300  # Columns.
 TINY = 2  # Of matrices this small, torch's batched product is slower than a sum of columns.
 FEWEST_ROWS = 256  # Fewer would leave the matrix products too thin to be fast.
 
@@ -42,7 +43,7 @@ def _accumulate(transitions: Tensor, states: Tensor) -> None:
 
 def _products(matrices: Tensor, states: Tensor) -> Tensor:
     """matrices @ states, for `(..., outputs, latent)` and `(..., latent, columns)`."""
-    if matrices.shape[-2] > 1 and states.shape[-2] > TINY:
+    if states.shape[-2] > (TINY if matrices.shape[-2] > 1 else 4 * TINY):
         return matrices @ states
     total = matrices[..., :1] * states[..., :1, :]
     for k in range(1, states.shape[-2]):
@@ -181,7 +182,7 @@ class FreeRun:
         moves, everywhere = slice(length - 1), slice(length)
         step = self._step.jacobians(*(_flat(each, moves) for each in (path, acting, intervals)))
         output = self._output.jacobians(*(_flat(each, everywhere) for each in (path, acting)))
-        transitions = step.by_rows[..., :latent].unflatten(0, (-1, count))
+        transitions = step.by_rows[..., :latent].unflatten(0, (length - 1, count))
         return transitions, output.by_rows.to(path).unflatten(0, (-1, count))
 
     @torch.no_grad()
@@ -251,7 +252,9 @@ class FreeRun:
         (length, count, outputs), dynamic = errors.shape, states.shape[3]
         columns, everywhere = len(sums.total), slice(length)
         found = self._output.jacobians(_flat(z, everywhere), _flat(u, everywhere))
-        by_window = sums.total.new_zeros(count, length, outputs, columns + 1)
+        # In a large model this product is most of a step, and the damping hides its rounding.
+        dtype = states.dtype if columns > LARGE else torch.float64
+        by_window = states.new_zeros(count, length, outputs, columns + 1, dtype=dtype)
         rows = by_window.transpose(0, 1)
         by_state = found.by_rows.to(states).unflatten(0, (length, count))
         rows[..., :dynamic] = _products(by_state, states)
@@ -259,11 +262,11 @@ class FreeRun:
         rows[..., -1] = errors
         rows.mul_(roots[..., None, None])
         flat, half = by_window.flatten(0, 2), columns // 2
-        sums.total[:half].addmm_(flat[:, :half].T, flat)
-        sums.total[half:, half:].addmm_(flat[:, half:columns].T, flat[:, half:])
+        sums.total[:half] += flat[:, :half].T @ flat
+        sums.total[half:, half:] += flat[:, half:columns].T @ flat[:, half:]
         if self.free_starts:
             each = by_window.flatten(1, 2)
-            sums.by_window.baddbmm_(each[..., : self._first].mT, each)
+            sums.by_window += each[..., : self._first].mT @ each
 
     def _add_regression(
         self,
