@@ -80,6 +80,11 @@ class Operator(Component):
         """Whether, without inputs, reaching a time costs far less than the steps up to it."""
         return self.is_linear and type(self).forward is Operator.forward
 
+    @property
+    def integration_step(self) -> float:
+        """The spacing, in steps, of the grid on which `forward` integrates and interpolates."""
+        return 1.0
+
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         """z `(batch, d)` one step later, under the scaled inputs u `(batch, inputs)`."""
         return propagate(self.transition(), z, 1, None if u is None else u[None])[1]

@@ -173,6 +173,10 @@ class NormalFormOperator(Operator):
     def leaps(self) -> bool:
         return True
 
+    @property
+    def integration_step(self) -> float:
+        return self.stride
+
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
         return self.forward(z, 1)[1]
 
