@@ -22,6 +22,9 @@ _PRIVATE_HOMES = {
     ],
     "networks.dictionaries": ["KernelSections", "FunctionDictionary", "FunctionKernel"],
     "networks.dense": ["LinearEncoder"],
+    "networks.bases": ["MonomialBasis", "GaussianBasis"],
+    "operators.regression": ["RegressionOperator"],
+    "model.filter_encoder": ["FilterEncoder"],
 }
 PRIVATE = {name: home for home, names in _PRIVATE_HOMES.items() for name in names}
 # Where public classes once stood. A config or a file may still name them there.

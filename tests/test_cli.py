@@ -22,6 +22,8 @@ TINY = {
     "hopf": ("--data.count=1", "--data.snapshots=40", "--model.latent_dim=2", "--data.delays=1"),
     "motor": ("--data.count=8", "--data.snapshots=50", "--model.latent_dim=2"),
     "kuramoto_sivashinsky": ("--data.count=1", "--data.snapshots=60"),
+    "lorenz": ("--data.snapshots=100", "--model.dynamics=linear"),
+    "chaotic_kuramoto_sivashinsky": ("--data.snapshots=100", "--model.dynamics=linear"),
     "cascaded_tanks": ("--data.path=tanks.csv",),
     "file": ("--data.path=waves.npy",),
     "default": ("--data=pendulum", "--data.count=10"),

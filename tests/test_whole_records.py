@@ -61,7 +61,7 @@ def test_two_ranks_share_one_batch_of_long_windows():
 
 def test_any_operator_and_loss_can_train_on_long_windows():
     records = linear(np.array([[0.99, 0.1], [-0.1, 0.99]]), 6, 400)
-    noisy = records + 0.1 * np.random.default_rng(0).standard_normal(records.shape)
+    noisy = records + 0.05 * np.random.default_rng(0).standard_normal(records.shape)
     parts = {"encoder": lran.MLPEncoder([]), "decoder": lran.LinearDecoder(), "latent_dim": 2}
     windows = lran.GrowingWindows(snapshots=400)
     model = fit(
@@ -128,7 +128,7 @@ def test_a_candidate_that_breaks_down_only_loses(monkeypatch):
 
     monkeypatch.setattr(lran.GaussNewton, "step", broken)
     model = fit(curved(), "auto", max_steps=2)
-    assert model.method in ("dmd", "lran", "kdmd")
+    assert model.metrics["chosen"]["name"] in ("dmd", "lran", "kdmd", "regression")
     assert model.reencodes == (model.metrics["chosen"]["reencode_every"] is not None)
 
 

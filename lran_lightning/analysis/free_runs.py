@@ -269,10 +269,3 @@ def judgement(
     if FOLLOWS < error < BLOWN_UP:
         return Judgement(error, float(np.mean([runs.early_loss() for runs in usable])))
     return Judgement(error)
-
-
-def judge(
-    core: Core, data: PreparedData, every: int | None = None, group: ProcessGroup = ONE_PROCESS
-) -> float:
-    """The error of `judgement`, as the ranking takes it."""
-    return judgement(core, data, every, group).standing

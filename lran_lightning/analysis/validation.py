@@ -9,7 +9,7 @@ from ..data.records import continues
 from ..data.windows import Series
 from ..model.core import Core
 from ..process_group import ONE_PROCESS, ProcessGroup
-from .free_runs import free_runs, judge
+from .free_runs import Judgement, free_runs, judgement
 
 RUNS = 8  # A model may run away from only some states.
 STEPS = 4000  # Long enough to show a drift, and short enough to repeat during training.
@@ -68,6 +68,20 @@ def driven_error(
     return error
 
 
+def free_run_judgement(
+    core: Core,
+    data: PreparedData,
+    every: int | None = None,
+    group: ProcessGroup = ONE_PROCESS,
+    whole: bool = False,
+) -> Judgement:
+    """With `whole`, a driven model runs for longer. `every` is the re-encoding interval."""
+    if data.train.series.inputs is None:
+        return judgement(core, data, every, group)
+    steps = WHOLE_STEPS if whole and every is None else STEPS
+    return Judgement(driven_error(core, data, every, steps, group))
+
+
 def free_run_error(
     core: Core,
     data: PreparedData,
@@ -75,8 +89,4 @@ def free_run_error(
     group: ProcessGroup = ONE_PROCESS,
     whole: bool = False,
 ) -> float:
-    """With `whole`, a driven model runs for longer. `every` is the re-encoding interval."""
-    if data.train.series.inputs is None:
-        return judge(core, data, every, group)
-    steps = WHOLE_STEPS if whole and every is None else STEPS
-    return driven_error(core, data, every, steps, group)
+    return free_run_judgement(core, data, every, group, whole).error

@@ -14,6 +14,7 @@ from .windows import Series, Windows
 MOST_ORDER = 16
 MOST_COLUMNS = 320  # Of a delay-embedded snapshot that is searched over delays.
 PAIRS, TRIALS = 3000, 160
+NO_SKILL = 0.5  # Of the variance. Sensor noise never makes an accepted system miss this much.
 MANY = 8  # Records.
 EXACT = 1e-10  # Of the variance: as good as single precision gets.
 
@@ -198,7 +199,7 @@ def linear_system(series: Series, delays: Sequence[int], steps: int) -> LinearSy
             return system
         # Sensor noise leaves the same error at every step. Disturbances add up, and so do
         # the faults of a wrong model, which among many channels could pass unnoticed.
-        system.disturbed = error > 4 * floor and error > 1e-3
+        system.disturbed = error > min(4 * floor, NO_SKILL) and error > 1e-3
         if floor > 0.3 or error > (300 if trial.width <= 8 else 4) * floor:
             return None
         # Within one record even a linear fit's errors are a function of the state.

@@ -37,6 +37,7 @@ class Plan:
         seed: Tells several random starts of one model apart.
         fit: A closed-form fit that stands in for the first round. It must be a function at the top
             level of a module, or a `partial` of one. With `steps=0` the model is never trained.
+        refit: Fits a closed-form model again to other data, with the settings that it has chosen.
         start: `LRANModule`'s option, where the plan needs a certain one.
     """
 
@@ -56,6 +57,7 @@ class Plan:
     patience: int = 2
     seed: int = 0
     fit: Callable[[PreparedData], KoopmanModel] | None = None
+    refit: Callable[[KoopmanModel, PreparedData], KoopmanModel | None] | None = None
     start: str | None = None
 
 
@@ -148,6 +150,14 @@ class Preset:
     ) -> Iterable[Plan]:
         """Further models to try, now that `plan` has given a promising `model`."""
         return ()
+
+    def fallbacks(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
+        """Closed-form plans that are tried last, if no model has followed the records."""
+        return ()
+
+    def needs_fallbacks(self, data: PreparedData, constraints: Constraints) -> bool:
+        """Whether no trained model can follow these records, so that `auto` trains none."""
+        return False
 
     def training_parts(self, model: KoopmanModel | None = None) -> dict[str, Any]:
         """The parts that a plan gets where it names none, and those that fine-tune a `model`."""

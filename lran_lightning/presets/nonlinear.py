@@ -7,7 +7,7 @@ from ..data.prepared import PreparedData
 from ..model.koopman import KoopmanModel
 from ..operators.modal import ModalOperator
 from ..operators.nonlinear import NonlinearOperator
-from . import autonomous, driven
+from . import autonomous, driven, regressions
 from .base import Constraints, Plan, Preset
 
 
@@ -40,6 +40,12 @@ class Nonlinear(Preset):
         if data.train.series.inputs is None:
             return autonomous.variants(plan, data, constraints)
         return driven.variants(plan, model, data, constraints)
+
+    def fallbacks(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
+        return regressions.plans(data, constraints)
+
+    def needs_fallbacks(self, data: PreparedData, constraints: Constraints) -> bool:
+        return regressions.is_chaotic(data, constraints)
 
     def training_parts(self, model: KoopmanModel | None = None) -> dict[str, Any]:
         parts = super().training_parts(model)

@@ -18,6 +18,7 @@ from ..report import verdict
 from ..report.bands import coverage
 from ..report.build import write_report
 from ..report.scores import FEW_WINDOWS, Scores
+from ..report.skill import skill_metrics
 from ..report.summary import summary
 from ..run_folder import BEST, write_json
 from ..search import baselines
@@ -115,6 +116,7 @@ def conclude(
         "stochastic": model.stochastic,
         **verdict.parameters_held_out(data),
         **coverage(best, data),
+        **skill_metrics(best, data),
     }
     metrics["verdict"] = verdict.verdict(metrics)
     metrics["warnings"] = [*module.warnings, *verdict.warnings(metrics, model._central(), data)]

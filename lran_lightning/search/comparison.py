@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.bands import bands_of
+from ..analysis.free_runs import FOLLOWS
 from ..data.records import continues
 from ..errors import LRANError
 from ..model.calibration import calibrate
@@ -19,7 +20,7 @@ from ..presets.registry import rivals_of_lran
 from . import baselines
 from .baselines import Models
 from .halving import Search, SuccessiveHalving, Trial, ranked
-from .selection import Candidate, Errors, choose
+from .selection import Candidate, Errors, choose, is_far_behind
 from .trial import Job, train
 
 
@@ -30,13 +31,33 @@ def best_trial(search: Search, preset: Preset, given: Mapping[str, Any]) -> Tria
     if not ranked(trials):
         reason = trials[0].failure if trials else "The records are too short."
         raise LRANError(f"No model of this kind could be fitted. {reason}")
-    return ranked(trials)[0]
+    finalists = _finalists(ranked(trials))
+    if not any(trial.plan.refit for trial in finalists):
+        return finalists[0]
+    # The fallbacks have run, so no trained model follows the records, and skill may have to decide.
+    models = [trial.model for trial in finalists if trial.model is not None]
+    errors = search.runner.map(
+        [partial(Errors.of, m.core, search.portable(m.delays)) for m in models]
+    )
+    candidates = [Candidate("", "", m, e, 0) for m, e in zip(models, errors, strict=True)]
+    return finalists[candidates.index(choose(candidates)[0])]
+
+
+def _finalists(trials: list[Trial]) -> list[Trial]:
+    """The first of each kind of dynamics."""
+    found: dict[str, Trial] = {}
+    for trial in trials:
+        found.setdefault(trial.plan.dynamics, trial)
+    return list(found.values())
 
 
 def _refitted(job: Job) -> KoopmanModel | None:
     assert job.earlier is not None
     data = job.data.refitting()
-    model = train(replace(job, data=data, error=np.inf)).model
+    if job.plan.refit is not None:
+        model = job.plan.refit(job.earlier, data)
+    else:
+        model = train(replace(job, data=data, error=np.inf)).model
     if model is None:
         return None
     model.settings = job.earlier.settings | model.settings
@@ -65,8 +86,13 @@ class Comparison:
         data = search.portable(search.data.train.delays)
         fitted = search.runner.map(baselines.linear_jobs(data, latent, search.constraints))
         self.add({name: model for models in fitted for name, model in models.items()})
-        for preset in rivals_of_lran():
-            if self._takes_part(preset) and not search.is_enough(self.lowest):
+        presets = [preset for preset in rivals_of_lran() if self._takes_part(preset)]
+        for preset in presets:
+            if self.lowest >= FOLLOWS and preset.needs_fallbacks(search.data, search.constraints):
+                self._enter(preset, trains=False)
+                return
+        for preset in presets:
+            if not search.is_enough(self.lowest):
                 self._enter(preset)
 
     def _takes_part(self, preset: Preset) -> bool:
@@ -75,15 +101,15 @@ class Comparison:
         supported = preset.unsupported(self.search.data) is None
         return supported and takes_operator and given.observables is None
 
-    def _enter(self, preset: Preset) -> None:
+    def _enter(self, preset: Preset, trains: bool = True) -> None:
         search, operator = self.search, self.search.constraints.operator
         given = {} if operator is None else {"operator": operator}
         halving = SuccessiveHalving(search, preset, given, self.lowest)
         try:
-            trials = ranked(halving.run(search.policy.rounds))
+            trials = ranked(halving.run(search.policy.rounds) if trains else halving.fallbacks([]))
         except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
             return
-        finalists = list({trial.plan.dynamics: trial for trial in reversed(trials)}.values())
+        finalists = _finalists(trials)
         models = [trial.model for trial in finalists if trial.model is not None]
         found = self._errors([(model, None) for model in models])
         for trial, model, errors in zip(finalists, models, found, strict=True):
@@ -92,6 +118,8 @@ class Comparison:
             label = f"{method_name(plan.dynamics)} with {plan.label}"
             linear = model.core.operator.is_linear
             complexity = baselines.COMPLEXITY["subspace"] + 1 if linear else preset.complexity
+            if plan.refit:  # A regression has far more weights than a trained model.
+                complexity += 1
             candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
             job = halving.job(trial, search.policy.refit)
             candidate.refit = partial(_refitted, job if plan.steps else replace(job, steps=0))
@@ -132,7 +160,10 @@ class Comparison:
         if self.search.is_enough(self.lowest):
             return True
         choose_reencoding(lran, self.search.data, trials=32)
-        error = min(candidate.errors.free_run for candidate in self._candidates({"lran": lran}))
+        own = self._candidates({"lran": lran})
+        if is_far_behind(own, self.candidates):
+            return True
+        error = min(candidate.errors.free_run for candidate in own)
         return error > self.search.policy.lran_reach * self.lowest
 
     def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:

@@ -110,7 +110,18 @@ class SuccessiveHalving:
         for each in rounds:
             survivors = self._survivors(trials, each)
             self._train(survivors, [self.job(trial, each) for trial in survivors])
-        return trials
+        return trials + self.fallbacks(trials)
+
+    def fallbacks(self, trials: list[Trial]) -> list[Trial]:
+        """Trials of the preset's fallbacks, unless one of these or a rival does well."""
+        search = self.search
+        lowest = min([self.rival, *(trial.error for trial in trials)])
+        # A preset that is alone still has its last round before it.
+        if lowest < (FOLLOWS if self.alone else search.policy.fallback):
+            return []
+        new = self._new(self.preset.fallbacks(search.data, search.constraints), None, [])
+        self._train(new, [self._first_job(trial) for trial in new])
+        return new
 
     @property
     def _threshold(self) -> float:
@@ -217,6 +228,7 @@ class SuccessiveHalving:
             parts = {**trial.plan.parts, **packing.parts_of(model.core)}
             sizes = {"delays": model.delays, "latent_dim": model.latent_dim}
             trial.plan = replace(trial.plan, parts=parts, start="paper", **sizes)  # type: ignore[arg-type]
+            trial.plan = replace(trial.plan, label=model.settings.pop("label", trial.plan.label))
         small_gain = result.error > (1 - policy.least_gain) * trial.error
         trial.stalled = small_gain and trial.error < policy.fine
         model.settings["preset"] = self.preset.name

@@ -49,6 +49,8 @@ class SearchPolicy:
     """Nor more than this factor on a finished model of another kind."""
     hopeless: float = 0.8
     """A model that is no better than this after two sizes is hardly better than the mean."""
+    fallback: float = 0.05
+    """Below this, a regression could win only by learning the records by heart."""
     exact: float = 1e-5
     """Below this, errors are rounding."""
     good_enough: float = 5e-4

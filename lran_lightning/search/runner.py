@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
+from ..analysis.free_runs import FOLLOWS
 from ..model.koopman import method_name
 from ..process_group import ONE_PROCESS, ProcessGroup
 from ..workers import as_finished
@@ -71,7 +72,9 @@ class Runner:
             return
         if result.error < self._lowest:
             self._lowest, plan = result.error, job.plan
-            best = f"best error {result.error:.3g} ({method_name(plan.dynamics)}, {plan.label})"
+            best = f"best: {method_name(plan.dynamics)}, {plan.label}"
+            if result.error < FOLLOWS:  # Otherwise it only ranks the models.
+                best += f", error {result.error:.3g}"
             self._bar.set_postfix_str(best, refresh=False)
         self._bar.update()
 

@@ -44,7 +44,8 @@ class Errors:
     def of(cls, core: Core, data: PreparedData, every: int | None = None) -> "Errors":
         data = data.with_delays(core.sizes.delays)
         short = pooled_error(reencoded(core, every), data.val, 1000)
-        free_run, training = free_run_error(core, data, every, whole=True), data.train.series
+        free_run = free_run_error(core, data, every, whole=True)
+        training = data.train.series
         if any(x is not None for x in (training.inputs, training.parameters, training.times)):
             return cls(free_run, short)
         series = data.known if is_still(data.val.series, training) else data.val.series

@@ -12,6 +12,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from ..analysis.free_runs import Judgement
 from ..component import changed
 from ..data.prepared import PreparedData
 from ..data.symmetry import Symmetry
@@ -76,7 +77,11 @@ class Job:
 
 @dataclass(frozen=True)
 class Result:
-    """The best model of a training and its validation error, or else why there is none."""
+    """The best model of a training and its validation error, or else why there is none.
+
+    Attributes:
+        error: As the search ranks it: see `Judgement.standing`.
+    """
 
     model: KoopmanModel | None = None
     error: float = float("inf")
@@ -88,7 +93,7 @@ class _Keeper(BestModel):
 
     def __init__(self, error: float | None) -> None:
         super().__init__()
-        self.first_error = error
+        self.first_error = None if error is None else Judgement(error)
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._compete(trainer, module, self.first_error)
@@ -118,7 +123,7 @@ def _fitted(job: Job) -> Result:
     assert job.plan.fit is not None
     model = job.plan.fit(job.data)
     data = job.data.with_delays(model.delays)
-    return Result(model, FREE_RUNS.error(model.core, data, ONE_PROCESS))
+    return Result(model, FREE_RUNS.error(model.core, data, ONE_PROCESS).standing)
 
 
 def train(job: Job) -> Result:

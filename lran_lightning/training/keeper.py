@@ -6,6 +6,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from ..analysis.free_runs import Judgement
 from ..model.koopman import KoopmanModel
 from ..run_folder import LAST
 from .datamodule import planned_steps
@@ -60,6 +61,7 @@ class BestModel(BetweenSteps):
 
     Attributes:
         history: Step and error of each validation.
+        lowest: The best model's `Judgement.standing`.
     """
 
     state_key = "Keeper"
@@ -91,18 +93,20 @@ class BestModel(BetweenSteps):
         """The best model so far."""
         return module.to_model(**self.best or {})
 
-    def _compete(self, trainer: Trainer, module: LRANModule, error: float | None = None) -> None:
+    def _compete(
+        self, trainer: Trainer, module: LRANModule, judged: Judgement | None = None
+    ) -> None:
         step = trainer.global_step
         if self.history and self.history[-1][0] == step:
             return
-        if error is None:
-            error = module.validation_error()
+        if judged is None:
+            judged = module.judgement()
             for logger in trainer.loggers:
-                logger.log_metrics({module.monitor: error}, max(0, step - 1))
-        self.history.append((step, error))
-        if self.best is None or error < self.lowest:
+                logger.log_metrics({module.monitor: judged.error}, max(0, step - 1))
+        self.history.append((step, judged.error))
+        if self.best is None or judged.standing < self.lowest:
             weights = {k: v.cpu() for k, v in module.plain_weights().items()}
-            self.best, self.lowest = {"weights": weights, "step": step}, error
+            self.best, self.lowest = {"weights": weights, "step": step}, judged.standing
             if module.folder is not None and trainer.is_global_zero:
                 self.model(module).save(module.folder / "model.ckpt")
 
@@ -118,12 +122,15 @@ class BestModel(BetweenSteps):
         self._since = time.perf_counter()
         if self.best is None:
             self._compete(trainer, module)
+            if module.plan is not None and not module.plan.steps:  # A closed-form fit is finished.
+                trainer.should_stop = True
         elif self.history[-1][0] == trainer.global_step:
             trainer.should_stop |= self.converged(trainer, module)
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._compete(trainer, module, float(trainer.callback_metrics[module.monitor]))
+            logged = Judgement(float(trainer.callback_metrics[module.monitor]))
+            self._compete(trainer, module, module.judged or logged)
             trainer.should_stop |= self.converged(trainer, module)
             self.save_last(trainer, module)
 

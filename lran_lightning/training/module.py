@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..analysis.free_runs import Judgement
 from ..data.prepared import PreparedData
 from ..data.preprocessor import Preprocessor
 from ..data.windows import Batch
@@ -482,6 +483,10 @@ class LRANModule(LightningModule):
 
     def validation_error(self) -> float:
         """The figure named by `monitor`, outside the Trainer's loop. All ranks must ask for it."""
+        return self.judgement().error
+
+    def judgement(self) -> Judgement:
+        """`validation_error`, with what ranks models whose free runs lose their records."""
         return self.objective.error(self.to_core(), self.data, ProcessGroup.of(self.trainer))
 
     def on_validation_model_eval(self) -> None:
@@ -512,9 +517,14 @@ class LRANModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         self._log_errors("val")
+        self.judged: Judgement | None = None
         if self.objective != objectives.SHORT_FORECASTS:
-            error = torch.tensor(self.validation_error(), dtype=torch.float64)
-            self.log(self.monitor, error.to(self.device), sync_dist=True, reduce_fx="max")
+            self.judged = self.judgement()
+            errors = {self.monitor: self.judged.error, "val/early_error": self.judged.early_error}
+            for name, value in errors.items():
+                if value is not None:
+                    error = torch.tensor(value, dtype=torch.float64, device=self.device)
+                    self.log(name, error, sync_dist=True, reduce_fx="max")
 
     def on_test_epoch_end(self) -> None:
         self._log_errors("test")

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..analysis.validation import free_run_error
+from ..analysis.free_runs import Judgement
+from ..analysis.validation import free_run_judgement
 from ..data.prepared import PreparedData
 from ..metrics import VAL_WINDOWS, pooled_error
 from ..model.core import Core
@@ -23,20 +24,20 @@ class Objective:
 
     name: str
     monitor: str
-    error: Callable[[Core, PreparedData, ProcessGroup], float]
+    error: Callable[[Core, PreparedData, ProcessGroup], Judgement]
     filters: bool = False
 
 
-def _pooled(core: Core, data: PreparedData, group: ProcessGroup) -> float:
-    return pooled_error(core, data.val, VAL_WINDOWS, group)
+def _pooled(core: Core, data: PreparedData, group: ProcessGroup) -> Judgement:
+    return Judgement(pooled_error(core, data.val, VAL_WINDOWS, group))
 
 
-def _free_run(core: Core, data: PreparedData, group: ProcessGroup) -> float:
-    return free_run_error(core, data, group=group)
+def _free_run(core: Core, data: PreparedData, group: ProcessGroup) -> Judgement:
+    return free_run_judgement(core, data, group=group)
 
 
-def _one_step(core: Core, data: PreparedData, group: ProcessGroup) -> float:
-    return step_error(core, data.val, group)
+def _one_step(core: Core, data: PreparedData, group: ProcessGroup) -> Judgement:
+    return Judgement(step_error(core, data.val, group))
 
 
 SHORT_FORECASTS = Objective("pooled", "val/pooled_error", _pooled)
