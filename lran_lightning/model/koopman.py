@@ -15,6 +15,7 @@ from ..analysis.bands import Bands
 from ..analysis.bifurcations import Diagram, diagram_of
 from ..analysis.equilibria import Equilibrium, PhaseSpace, check_bounded
 from ..analysis.linear_system import LinearSystem, linear_system_of
+from ..analysis.lyapunov import exponents_along
 from ..analysis.spectrum import Spectrum
 from ..analysis.state_space import StateSpace, state_space_of
 from ..analysis.subspace import InvariantSubspace
@@ -453,7 +454,13 @@ class KoopmanModel(nn.Module):
             for part in (self.held_out, self.evidence, self.covariance_root)
         )
         continuous = self.core.operator.continuous
-        return Spectrum.of(self._matrix(), self.dt, continuous, held_out, evidence, covariance_root)
+        if self.core.operator.matrix_is_linearisation:
+            matrix = self._matrix()
+        else:
+            space = self._phase_space()
+            matrix = space.main_jacobian()
+            evidence = space.evidence(space.main_point()[0], matrix)
+        return Spectrum.of(matrix, self.dt, continuous, held_out, evidence, covariance_root)
 
     def _matrix(self) -> np.ndarray:
         if not self.core.operator.matrix_is_linearisation:
@@ -462,14 +469,36 @@ class KoopmanModel(nn.Module):
 
     def _phase_space(self, inputs: Any = None) -> PhaseSpace:
         inputs = by_name(inputs, self.preprocessor.layout.input_names, "inputs")
-        return PhaseSpace(self._single(), self.preprocessor, self.visited, self._states, inputs)
+        core, evidence = self._single(), self.evidence
+        return PhaseSpace(core, self.preprocessor, self.visited, self._states, inputs, evidence)
 
     def equilibria(self, inputs: Any = None) -> list[Equilibrium]:
         """Each equilibrium in the training data's range, the one nearest most of them first.
 
-        `inputs` are held constant; by default at 0, or at their mean if 0 is far from it.
+        `inputs` are held constant; by default at 0, or at their mean if 0 is far from it. Those
+        that the data never come near are last, and are not `supported`.
         """
         return self._phase_space(inputs).equilibria()
+
+    @torch.no_grad()
+    def lyapunov_exponents(self, history: Any, steps: int, *, inputs: Any = None) -> np.ndarray:
+        """How fast neighbouring runs part, per time unit and largest first: `(latent_dim,)`.
+
+        They are measured along the model's own run of so many `steps` from the `history`, and
+        averaged over a batch of histories. A positive one means chaos.
+        """
+        steps = builtin(steps)
+        at_least(1, steps=steps)
+        if self.reencodes:
+            raise LRANError(
+                "This model re-encodes its forecasts, so its latent step does not show their "
+                'exponents. Fit with dynamics="nonlinear".'
+            )
+        given = self._history(history, inputs, steps)
+        acting = self.core.acting(given.x, given.future, steps)
+        acting = None if acting is None else acting[:-1]
+        path = self.core.advance(self._present(given), steps, acting)
+        return exponents_along(self.core.operator, path[:-1], acting) / (self.dt or 1.0)
 
     def backbone(self, mode: int = 0, channel: int | str = 0) -> Backbone:
         """Frequency and growth rate against amplitude, over the training data's range.
@@ -487,7 +516,12 @@ class KoopmanModel(nn.Module):
 
     def equations(self) -> str:
         """The latent dynamics, to be printed."""
-        return self._single().operator.equations(self.dt)
+        text = self._single().operator.equations(self.dt)
+        if self.evidence is not None and len(unlisted := self.spectrum().unlisted):
+            rates = np.log(unlisted[unlisted.imag >= 0] + 1e-300) / (self.dt or 1.0)
+            listed = ", ".join(f"{rate.real:.4g}{rate.imag:+.4g}i" for rate in rates)
+            text += f"\nThe data do not support the modes with the rates {listed}."
+        return text
 
     def eigenfunctions(self, history: Any, *, inputs: Any = None) -> Any:
         """phi = z w for each unit eigenvector w of K, `(..., latent_dim)`, complex."""
