@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from ..analysis.residuals import prediction_square
+from ..data.checks.feedback import history_needed
 from ..data.prepared import PreparedData
 from ..model.core import Core
 from ..networks.dense import LinearDecoder, LinearEncoder
@@ -22,7 +23,6 @@ from .dmd import LinearFit
 from .dynamics import least_squares
 
 PAIRS = 20_000
-LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64)
 PATIENCE = 4
 AHEAD = 20  # Steps of the future that decide what the state is.
@@ -52,8 +52,10 @@ class Predictor:
         self.before, self.after = pairs.x.numpy() - self.origin
         self.features, self.delays = data.train.series.features.shape[1], data.train.delays
         self.newest = slice((self.delays - 1) * self.features, self.delays * self.features)
-        possible = sorted({min(lags, self.delays) for lags in LAGS})
-        self.used = self._columns(min(possible, key=self._cost))
+        series = data.train.series
+        assert series.inputs is not None
+        lags = history_needed(series.features, series.inputs, series.lengths.tolist(), self.delays)
+        self.used = self._columns(lags)
         self.directions = self._directions()
 
     def _columns(self, lags: int) -> np.ndarray:
@@ -61,16 +63,6 @@ class Predictor:
         end, width = self.newest.stop, len(self.origin)
         inputs = (lags - 1) * self.inputs.shape[1]
         return np.r_[end - lags * self.features : end, width - inputs : width]
-
-    def _cost(self, lags: int) -> float:
-        design = np.c_[self.before[:, self._columns(lags)], self.inputs]
-        if lags > 1 and 4 * design.shape[1] > len(design):
-            return np.inf
-        target = self.after[:, self.newest]
-        weights = _regression(design, target)
-        squares = ((target - design @ weights[:-1] - weights[-1]) ** 2).mean(0)
-        # Akaike's criterion, as a history that is too short would bias the state.
-        return float(len(design) * np.log(squares + EXACT * target.var()).sum() + 2 * weights.size)
 
     def _directions(self) -> np.ndarray:
         """White coordinates of the embedded snapshot, those that foretell most first."""
@@ -137,7 +129,7 @@ class Predictor:
         weights = sizes.latent * (sizes.features + sizes.inputs + terms)
         return _criterion(np.inf if square is None else square, len(known.features), weights)
 
-    def best_order(self, orders: Iterable[int]) -> int:
+    def best_order(self, orders: Iterable[int] = ORDERS) -> int:
         """Of the linear models. The search ends once `PATIENCE` larger ones have gained nothing."""
         costs: dict[int, float] = {}
         for order in sorted({min(order, self.directions.shape[1]) for order in orders}):

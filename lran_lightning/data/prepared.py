@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import LRANError, warn
 from . import defaults
+from .checks.feedback import history_needed
 from .checks.finding import Finding, has_kind
 from .checks.survey import surveyed
 from .cleaning import Cleaned, clean, each_split
@@ -208,6 +209,11 @@ def _prepared(cleaned: Cleaned, settings: DataSettings, first_notes: list[str]) 
     limit = room - span + 1
     room_for_delays, limit = min(room, 3 * limit), min(limit, settings.max_delays or limit)
     layout.delays = settings.delays or min(limit, defaults.delays(train, room_for_delays, limit))
+    if closed_loop and settings.delays is None and train.inputs is not None:
+        longest = min(limit, room_for_delays // 3)
+        layout.delays = history_needed(
+            train.features, train.inputs, train.lengths.tolist(), longest
+        )
     most = min(room, max(3, room * 2 // 3)) - layout.delays + 1
     # Only windows of a single step keep the LRAN from learning a controller.
     single_step = settings.holdout_stride + 1

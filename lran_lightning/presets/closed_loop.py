@@ -1,8 +1,9 @@
 """The plans for a plant under feedback with disturbances. They fit single steps alone."""
 
+from collections.abc import Iterator
 from functools import partial
 
-from ..classical.closed_loop import polynomial_core
+from ..classical.closed_loop import Predictor, polynomial_core
 from ..classical.methods import finish
 from ..data.prepared import PreparedData
 from ..model.koopman import KoopmanModel
@@ -12,10 +13,6 @@ from ..optim.soap import SOAP
 from ..training.growing import GrowingWindows
 from ..training.losses import LRANLoss
 from .base import Constraints, Plan
-from .sizing import most_delays
-
-HISTORY = 20  # Rows, unless the user allows more. The regression uses those that pay.
-ORDERS = (1, 2, 3, 4)
 
 
 def single_step_parts() -> dict[str, object]:
@@ -27,32 +24,24 @@ def _fitted(order: int | None, data: PreparedData) -> KoopmanModel:
     return finish("nonlinear", polynomial_core(data, order), {}, data)
 
 
-def _history(data: PreparedData, constraints: Constraints) -> int:
-    wanted = constraints.max_delays or max(HISTORY, data.train.delays)
-    return constraints.delays or min(most_delays(data, constraints), wanted)
-
-
-def trained_plans(data: PreparedData, constraints: Constraints) -> list[Plan]:
-    """For the user's own parts, for a family, and where there is no search."""
-    delays = _history(data, constraints)
+def network_plan(data: PreparedData, constraints: Constraints) -> Plan:
+    """Of the order of the best linear model. It also takes a family, and the user's own parts."""
+    delays, order = data.train.delays, constraints.latent_dim
+    if order is None:
+        order = Predictor(data).best_order()
     parts = single_step_parts() | {"operator": NonlinearOperator(), "decoder": SnapshotDecoder()}
-    return [
-        Plan("nonlinear", f"{order} states, by single steps", delays, order, parts, first_steps=50)
-        for order in ([constraints.latent_dim] if constraints.latent_dim else ORDERS)
-    ]
+    return Plan("nonlinear", "a network, by single steps", delays, order, parts, first_steps=50)
 
 
-def plans(data: PreparedData, constraints: Constraints) -> list[Plan]:
-    found = trained_plans(data, constraints)
+def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     if data.train.series.parameters is None:
-        regression = Plan(
+        yield Plan(
             "nonlinear",
             "a polynomial, by single steps",
-            _history(data, constraints),
+            data.train.delays,
             constraints.latent_dim or 1,
             single_step_parts(),
             steps=0,
             fit=partial(_fitted, constraints.latent_dim),
         )
-        found.insert(0, regression)
-    return found
+    yield network_plan(data, constraints)

@@ -191,6 +191,28 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     return AMBIGUOUS if evidence > -CLEAR and disturbed > 3 * MATTERS and not white else None
 
 
+def history_needed(
+    states: np.ndarray, inputs: np.ndarray, lengths: Sequence[int], most: int
+) -> int:
+    """The rows of history, up to `most`, that help to foretell the next one.
+
+    Akaike's criterion chooses, as a history that is too short would bias a model.
+    """
+    y, u = leading(states), leading(inputs)
+    most = max(1, min(most, ORDERS[-1], max(lengths) // 4))
+    rows = some_of(rows_with_past(lengths, most), 4 * SAMPLE)
+
+    def cost(lags: int) -> float:
+        design = np.c_[lagged(np.hstack([y, u]), rows, range(1, lags + 1)), np.ones(len(rows))]
+        if lags > 1 and 4 * design.shape[1] > len(rows):
+            return np.inf
+        weights = regression(design, y[rows])
+        squares = ((y[rows] - design @ weights) ** 2).mean(0) + EXACT**2
+        return float(len(rows) * np.log(squares).sum() + 2 * weights.size)
+
+    return min(sorted({min(lags, most) for lags in ORDERS[1:]}), key=cost)
+
+
 def findings_of(states: np.ndarray, inputs: np.ndarray, lengths: Sequence[int]) -> list[Finding]:
     """For `(rows, values)` and `(rows, inputs)` of records that are laid end to end."""
     y, u = leading(states, 4), leading(inputs, 4)
