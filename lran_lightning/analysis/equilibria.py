@@ -27,7 +27,8 @@ MARGIN = 0.15  # Of the data's range in each latent coordinate.
 DISTINCT = 0.02  # Likewise. Closer equilibria count as one.
 NEAR = 0.15  # Likewise. The data support an equilibrium if they come this close.
 ZERO_IN_REACH = 1.5  # Standard deviations. If 0 is further from the inputs' mean, that is held.
-LEAST_SHARE = 0.005  # Of the data's motion about an equilibrium, for a mode of a delay state.
+# Of the data's motion about an equilibrium. In a state of delays, a mode with less may be noise.
+LEAST_SHARE = 0.03
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
-"""Chaotic flows from the literature, each named for its authors or its subject.
+"""Chaotic flows from the literature, resonant decays and oscillators with two wells.
 
 The systems take turns between two halves. Settings are developed on one and reported on the other.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from lran_lightning.datamodules.solvers.ode import integrate
 ROWS = 5000  # In the record to learn from, and in the one to test on.
 SETTLING_ROWS = 1000
 NOISE = 0.05  # Of each channel's standard deviation.
+TRANSIENT_NOISE = 0.02
 VIEWS = ("full", "sensor", "full_noisy", "sensor_noisy")
 
 
@@ -112,7 +114,6 @@ FLOWS = {
     "dadras": Flow(_dadras, (1, -3.5, -0.7), 0.06),
     "newton_leipnik": Flow(_newton_leipnik, (0.349, 0, -0.16), 0.2),
 }
-HALVES = {"developed": list(FLOWS)[0::2], "reported": list(FLOWS)[1::2]}
 
 
 def _simulate(flow: Flow, seed: int) -> dict[str, np.ndarray]:
@@ -136,17 +137,43 @@ def records(name: str, view: str, seed: int = 0) -> tuple[np.ndarray, np.ndarray
     return measured[0], measured[1], clean[1]
 
 
-def two_wells(seed: int = 0, noise: float = 0.02) -> tuple[list[np.ndarray], float]:
-    """x'' = x - x^3 + (0.9 - x^2) x' / 2, by a noisy sensor of x; and its time step.
+def two_wells(seed: int = 0, tilt: float = 0.0, count: int = 12) -> tuple[list[np.ndarray], float]:
+    """x'' = tilt + x - x^3 + (0.9 - x^2) x' / 2, by a noisy sensor of x; and its time step.
 
-    A saddle at 0 and a well at each of -1 and 1 lie inside one limit cycle.
+    Without a tilt, a saddle at 0 and a well at each of -1 and 1 lie inside one limit cycle.
     """
 
     def rate(state: np.ndarray, _: int) -> np.ndarray:
         x, v = state
-        return np.array([v, x - x**3 + 0.5 * (0.9 - x * x) * v])
+        return np.array([v, tilt + x - x**3 + 0.5 * (0.9 - x * x) * v])
 
     rng, dt = np.random.default_rng(seed), 0.1
-    starts = rng.uniform([-1.6, -0.8], [1.6, 0.8], (12, 2))
+    starts = rng.uniform([-1.6, -0.8], [1.6, 0.8], (count, 2))
     x = integrate(rate, starts, dt, 600)[..., :1]
-    return list(x + noise * x.std() * rng.standard_normal(x.shape)), dt
+    return list(x + TRANSIENT_NOISE * x.std() * rng.standard_normal(x.shape)), dt
+
+
+def resonant_decays(
+    seed: int = 0, ratio: int = 2, count: int = 12
+) -> tuple[list[np.ndarray], float]:
+    """Two modes, one `ratio` times as fast as the other, by one noisy sensor; and its time step."""
+
+    def rate(state: np.ndarray, _: int) -> np.ndarray:
+        x, v, y, w = state
+        first = -x - 0.02 * v - 0.05 * ratio * x ** (ratio - 1) * y
+        return np.array([v, first, w, -0.99 * ratio**2 * y - 0.04 * w - 0.05 * x**ratio])
+
+    rng, dt = np.random.default_rng(seed), 0.2
+    starts = rng.uniform([0, 0.5, 0, 0.3], [0, 1.0, 0, 1.5], (count, 4))
+    x = integrate(rate, starts, dt, 1000, 0.05) @ [[0], [1], [0], [0.7]]
+    return list(x + TRANSIENT_NOISE * x.std() * rng.standard_normal(x.shape)), dt
+
+
+TRANSIENTS: dict[str, Callable[[int], tuple[list[np.ndarray], float]]] = {
+    "decay_1_2": partial(resonant_decays, ratio=2, count=16),
+    "decay_1_3": partial(resonant_decays, ratio=3, count=16),
+    "wells": partial(two_wells, count=16),
+    "tilted_wells": partial(two_wells, tilt=0.1, count=16),
+}
+NAMES = [*FLOWS, *TRANSIENTS]
+HALVES = {"developed": NAMES[0::2], "reported": NAMES[1::2]}

@@ -1,6 +1,7 @@
 """The textbook regressions of one step, in plain NumPy, and how long a forecast holds."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -11,7 +12,8 @@ from scipy.spatial.distance import cdist
 
 Forecast = Callable[[np.ndarray, int], np.ndarray]  # From histories and a number of steps.
 Features = Callable[[np.ndarray], np.ndarray]
-HISTORY = 200
+HISTORY = 200  # Rows before each forecast: as many as any model may need.
+MOST_DELAYS, LEADS = 40, 100
 MOST_MONOMIALS = 500
 CENTRES = 1000
 
@@ -45,61 +47,60 @@ def _gaussians(centres: np.ndarray, width: float) -> Features:
     return lambda x: np.exp(-cdist(x, centres, "sqeuclidean") / (2 * width**2))
 
 
-def _regressions(record: np.ndarray) -> Iterator[tuple[str, Forecast]]:
-    mean, spread, channels = record.mean(0), record.std(0), record.shape[1]
-    scaled, rng = (record - mean) / spread, np.random.default_rng(0)
+def _solutions(design: np.ndarray, target: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    if design.shape[1] <= MOST_MONOMIALS:
+        yield "no ridge", np.linalg.lstsq(design, target, rcond=None)[0]
+    gram, products = design.T @ design, design.T @ target
+    for ridge in 1e-12, 1e-8, 1e-4:
+        penalised = gram + ridge * gram.diagonal().mean() * np.eye(len(gram))
+        yield (
+            f"ridge {ridge:g}",
+            scipy.linalg.cho_solve(scipy.linalg.cho_factor(penalised), products),
+        )
 
-    def fits(name: str, delays: int, features: Features) -> Iterator[tuple[str, Forecast]]:
-        design = features(embedded)
-        gram = design.T @ design
-        solutions = {"no ridge": np.linalg.lstsq(design, scaled[delays:])[0]} if exact else {}
-        for ridge in 1e-12, 1e-8, 1e-4:
-            penalised = gram + ridge * gram.diagonal().mean() * np.eye(len(gram))
-            factor = scipy.linalg.cho_factor(penalised)
-            solutions[f"ridge {ridge:g}"] = scipy.linalg.cho_solve(
-                factor, design.T @ scaled[delays:]
-            )
-        for words, weights in solutions.items():
 
-            def forecast(
-                histories: np.ndarray, steps: int, weights: np.ndarray = weights
-            ) -> np.ndarray:
-                x = ((histories[:, -delays:] - mean) / spread).reshape(len(histories), -1)
-                path = []
-                with np.errstate(all="ignore"):
-                    for _ in range(steps):
-                        path.append(features(x) @ weights)
-                        x = np.hstack([x[:, channels:], path[-1]])
-                    return np.stack(path, 1) * spread + mean
+def _regressions(records: list[np.ndarray]) -> Iterator[tuple[str, Forecast]]:
+    rows, rng = np.concatenate(records), np.random.default_rng(0)
+    mean, spread, channels = rows.mean(0), rows.std(0), rows.shape[1]
 
-            yield f"{name}, {delays} delays, {words}", forecast
+    def forecast(
+        features: Features, weights: np.ndarray, delays: int, histories: np.ndarray, steps: int
+    ) -> np.ndarray:
+        x, path = ((histories[:, -delays:] - mean) / spread).reshape(len(histories), -1), []
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                path.append(features(x) @ weights)
+                x = np.hstack([x[:, channels:], path[-1]])
+            return np.stack(path, 1) * spread + mean
 
     for delays in (4, 8, 20, 40) if channels == 1 else (1, 4, 10):
-        windows = sliding_window_view(scaled[:-1], delays, axis=0)
-        embedded = windows.transpose(0, 2, 1).reshape(len(windows), -1)
-        size = embedded.shape[1]
-        exact = True
+        windows = [sliding_window_view((x - mean) / spread, delays + 1, axis=0) for x in records]
+        stacked = np.concatenate(windows).transpose(0, 2, 1)
+        before, after = stacked[:, :-1].reshape(len(stacked), -1), stacked[:, -1]
+        size, kinds = before.shape[1], {}
         for degree in 2, 3, 5, 7:
             if comb(size + degree, degree) <= MOST_MONOMIALS:
-                yield from fits(f"degree {degree}", delays, _monomials(size, degree))
-        exact = False
-        centres = embedded[rng.choice(len(embedded), CENTRES, replace=False)]
+                kinds[f"degree {degree}"] = _monomials(size, degree)
+        centres = before[rng.choice(len(before), CENTRES, replace=False)]
         for width in 0.4, 1.0:
-            yield from fits(f"kernel {width}", delays, _gaussians(centres, width * size**0.5))
+            kinds[f"kernel {width}"] = _gaussians(centres, width * size**0.5)
+        for name, features in kinds.items():
+            for words, weights in _solutions(features(before), after):
+                label = f"{name}, {delays} delays, {words}"
+                yield label, partial(forecast, features, weights, delays)
 
 
-def best_textbook(record: np.ndarray, val_fraction: float = 0.15) -> tuple[str, Forecast]:
-    """The polynomial or kernel regression that holds longest on the end of the record."""
-    cut = round((1 - val_fraction) * len(record))
-    end = record[cut - HISTORY :]
-    rows = np.linspace(HISTORY, len(end) - 100, 16).astype(int)
-    histories, truth = (end[rows[:, None] + np.arange(*r)] for r in ((-HISTORY, 0), (0, 100)))
+def best_textbook(training: list[np.ndarray], validation: np.ndarray) -> tuple[str, Forecast]:
+    """The polynomial or kernel regression whose forecasts of the validation record are best."""
+    rows = np.linspace(MOST_DELAYS, len(validation) - LEADS, 16).astype(int)[:, None]
+    histories = validation[rows + np.arange(-MOST_DELAYS, 0)]
+    truth, spread = validation[rows + np.arange(LEADS)], np.linalg.norm(validation.std(0))
 
     def error(forecast: Forecast) -> float:
-        """Over 100 steps, the mean logarithm of the largest error so far."""
+        """The mean logarithm of the largest error so far."""
         with np.errstate(all="ignore"):
-            errors = np.linalg.norm(forecast(histories, 100) - truth, axis=2)
-        errors = np.nan_to_num(errors / np.linalg.norm(end.std(0)), nan=1.0).clip(1e-16, 1)
+            errors = np.linalg.norm(forecast(histories, LEADS) - truth, axis=2) / spread
+        errors = np.nan_to_num(errors, nan=1.0).clip(1e-16, 1)
         return float(np.log(np.maximum.accumulate(errors, 1)).mean())
 
-    return min(_regressions(record[:cut]), key=lambda found: error(found[1]))
+    return min(_regressions(training), key=lambda found: error(found[1]))
