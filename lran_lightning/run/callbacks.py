@@ -71,30 +71,30 @@ class Training(Callback):
 class StopHopeless(Callback):
     """Ends the LRAN's training early where it cannot win its comparison.
 
-    It judges once, at the first validation after a share of the steps.
+    At each validation, its short forecasts are set against the best model's whole free runs. Once,
+    after a share of the steps, its own free runs are too.
     """
 
     def __init__(self) -> None:
         self.comparison: Comparison | None = None
-        self.judged_at: int | None = None
-        self.hopeless = False
+        self.judged = self.hopeless = False
+        self.planned = 0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if self.judged_at is not None and self.judged_at < self._due(trainer):
-            self.judged_at, self.hopeless = None, False  # The run resumes with more steps.
+        if self.planned != planned_steps(trainer):  # As when a run resumes with more steps.
+            self.judged, self.hopeless, self.planned = False, False, planned_steps(trainer)
         trainer.should_stop |= self.hopeless
 
-    def _due(self, trainer: Trainer) -> float:
-        return POLICY.lran_share * planned_steps(trainer)
-
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if self.comparison is None or self.judged_at is not None or trainer.sanity_checking:
+        share = trainer.global_step / max(self.planned, 1)
+        if self.comparison is None or trainer.sanity_checking or share >= 1:
             return
-        if not self._due(trainer) <= trainer.global_step < planned_steps(trainer):
-            return
-        with torch.inference_mode(False):
-            hopeless = trainer.is_global_zero and self.comparison.is_beyond(module.to_model())
-        self.judged_at = trainer.global_step
+        short_error = float(trainer.callback_metrics[module.monitor]) ** 0.5
+        hopeless = self.comparison.is_out_of_reach(short_error, share)
+        if not (hopeless or self.judged) and share >= POLICY.lran_share:
+            self.judged = True
+            with torch.inference_mode(False):
+                hopeless = trainer.is_global_zero and self.comparison.is_beyond(module.to_model())
         self.hopeless = ProcessGroup.of(trainer).gather(hopeless)[0]
         trainer.should_stop |= self.hopeless
 
@@ -106,7 +106,7 @@ class StopHopeless(Callback):
             )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"judged_at": self.judged_at, "hopeless": self.hopeless}
+        return {name: getattr(self, name) for name in ("judged", "hopeless", "planned")}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)

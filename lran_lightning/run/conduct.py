@@ -78,7 +78,7 @@ def run(
         with in_background(jobs if group.size == 1 else []) as started:
             checkpoint = module.folder / LAST if module.folder and stored is not None else None
             trainer.fit(module, datamodule, ckpt_path=checkpoint, weights_only=True)
-            scores = results.score_model(module, verbose, group)
+            scores = results.score_model(module, verbose, group, hopeless.hopeless)
             for job in [task.result for task in started] or jobs:
                 module.baselines |= job()
 

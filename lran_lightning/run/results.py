@@ -60,13 +60,16 @@ def is_scored(module: LRANModule, verbose: bool) -> bool:
     return bool(module.folder or verbose or len(module.data.test) or module.compares)
 
 
-def score_model(module: LRANModule, verbose: bool, group: ProcessGroup) -> Scores | None:
+def score_model(
+    module: LRANModule, verbose: bool, group: ProcessGroup, dropped: bool = False
+) -> Scores | None:
     """Finish and score the module's own model. All ranks share that, each on its device."""
     model, data, scores = module.outcome.model, module.data, None
     assert model is not None and model.metrics is not None
     training, model.metrics = model.metrics, None
     model.to(group.device)
-    choose_reencoding(model, data, group=group)
+    if not dropped:  # This can take longer than the training of a model that has lost.
+        choose_reencoding(model, data, trials=32 if module.compares else 1000, group=group)
     if model.stochastic:
         model.covariance_root = covariance_root(model, data.train)
     else:

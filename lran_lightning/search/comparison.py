@@ -155,16 +155,22 @@ class Comparison:
         self.models |= models
         self.candidates += self._candidates(models)
 
-    def is_beyond(self, lran: KoopmanModel) -> bool:
-        """Whether an LRAN that is partly trained has no hope of winning."""
+    def is_out_of_reach(self, short_error: float, share: float) -> bool:
+        """Whether an LRAN with this error over its horizon, after this share of its steps, is."""
+        policy = self.search.policy
         if self.search.is_enough(self.lowest):
             return True
+        return short_error > policy.lran_reach / max(share, 1e-3) ** 0.5 * self.lowest
+
+    def is_beyond(self, lran: KoopmanModel) -> bool:
+        """Whether the free runs of an LRAN that is partly trained leave it no hope."""
         choose_reencoding(lran, self.search.data, trials=32)
         own = self._candidates({"lran": lran})
         if is_far_behind(own, self.candidates):
             return True
         error = min(candidate.errors.free_run for candidate in own)
-        return error > self.search.policy.lran_reach * self.lowest
+        policy = self.search.policy
+        return error > policy.lran_reach / policy.lran_share**0.5 * self.lowest
 
     def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner, refitted with the validation data, and the table for `metrics.json`."""

@@ -62,9 +62,10 @@ class SearchPolicy:
     """An error that is already `fine` gets no more rounds once a round gains less than this."""
     tie: float = 1.1
     """Errors within this factor are a tie, which the simpler model wins."""
+    lran_reach: float = 1.5
+    """The rest of its training gains an LRAN at most this, over the root of the share done."""
     lran_share: float = 0.2
-    lran_reach: float = 5.0
-    """After `lran_share` of its steps, an LRAN that is so many times behind cannot catch up."""
+    """Its free runs are dear to measure, so that is done once, after this share of its steps."""
 
     def is_enough(self, error: float, noise: float) -> bool:
         """Whether no model can do much better."""
