@@ -62,7 +62,7 @@ def test_the_prediction_error_is_least_for_the_true_plant():
 
 def test_a_curved_plant_under_feedback_gets_a_polynomial():
     rng, (y, u) = np.random.default_rng(0), np.zeros((2, 1500, 1))
-    wanted = np.repeat(rng.uniform(-1, 1, 60), 25)
+    wanted = np.repeat(rng.uniform(-1.5, 1.5, 60), 25)
     for k in range(1499):
         u[k] = 2 * (wanted[k] - y[k])
         y[k + 1] = 0.9 * y[k] - 0.2 * y[k] ** 3 + 0.1 * u[k] + 0.08 * rng.normal()

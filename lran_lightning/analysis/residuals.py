@@ -21,6 +21,7 @@ MOST_LAGS = 25
 STRETCH, MOST_STRETCHES = 400, 16  # Records are cut into stretches, which run side by side.
 SETTLING = 10  # Rows that a filter needs to forget its start.
 RUN, MOST_RUNS = 40, 256  # Short free runs, so that an unstable plant stays in range.
+PAIRS = 20_000
 NOISE_ORDER = 6
 
 
@@ -123,8 +124,19 @@ def residuals_of(core: Core, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
     return residuals, np.zeros((*rows.shape, 0)) if inputs is None else inputs[rows]
 
 
+def step_square(core: Core, windows: Windows) -> float:
+    """The mean squared error of one step from the encoder's state."""
+    pairs, features = windows.pairs(PAIRS), core.sizes.features
+    with torch.no_grad():
+        errors = core(pairs)[1, :, -features:] - core.target(pairs.x[1], features)
+    return float(errors.square().sum(1).mean())
+
+
 def prediction_square(
-    core: Core, series: Series, every: int | None = None, group: ProcessGroup = ONE_PROCESS
+    core: Core,
+    series: Series,
+    every: int | None = None,
+    group: ProcessGroup = ONE_PROCESS,
 ) -> float | None:
     """The mean squared one-step error of a model together with the best model of its disturbances.
 

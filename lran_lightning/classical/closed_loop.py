@@ -6,13 +6,14 @@ that say most of it. This is predictor-based subspace identification.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import product
 from math import comb
 
 import numpy as np
 import torch
 
-from ..analysis.residuals import prediction_square
+from ..analysis.residuals import prediction_square, step_square
 from ..data.checks.feedback import history_needed
 from ..data.prepared import PreparedData
 from ..model.core import Core
@@ -126,8 +127,13 @@ class Predictor:
         """
         known, sizes = self.data.known, core.sizes
         square = prediction_square(core, known)
+        if square is None:
+            return np.inf
+        if not core.operator.is_linear:
+            # A free run strays from the true state, so its errors hide what a nonlinear term gains.
+            square = (square * step_square(core, replace(self.data.train, series=known))) ** 0.5
         weights = sizes.latent * (sizes.features + sizes.inputs + terms)
-        return _criterion(np.inf if square is None else square, len(known.features), weights)
+        return _criterion(square, len(known.features), weights)
 
     def best_order(self, orders: Iterable[int] = ORDERS) -> int:
         """Of the linear models. The search ends once `PATIENCE` larger ones have gained nothing."""
