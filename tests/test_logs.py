@@ -1,5 +1,7 @@
 """Logs as they are: inputs at their own times, sparse rows, and stamps that jitter."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,9 @@ from support import cli, refusal
 
 import lran_lightning as lran
 from lran_lightning.cli.inspect import summarise
-from lran_lightning.data.arrays import as_splits
+from lran_lightning.data.arrays import as_splits, as_trajectories
 from lran_lightning.data.cleaning import clean
+from lran_lightning.data.jitter import Evening
 from lran_lightning.data.preprocessor import Layout
 from lran_lightning.data.schedule import Schedule, held
 from lran_lightning.data.settings import DataSettings
@@ -145,8 +148,10 @@ def evened(table, inputs):
 @pytest.mark.parametrize("own_rows", [False, True])
 def test_samples_are_interpolated_through_the_kinks_of_the_inputs(times, own_rows):
     u = force(times if own_rows else DT * np.arange(-5, ROWS + 20, 5))
-    record, layout = evened(response(times, u), u)
-    assert layout.jitter == "samples" and layout.dt == pytest.approx(DT, rel=0.02)
+    (log,) = as_trajectories(response(times, u), inputs=u)
+    evening = Evening.of([log], None)
+    assert evening.jitter == "samples" and evening.step == pytest.approx(DT, rel=0.02)
+    (record,) = replace(evening, corrects=False)([log])
     truth = response(record.times, u).to_numpy()
     spline = CubicSpline(times, response(times, u))(record.times)
     assert np.linalg.norm(record.states - truth) < 0.05 * np.linalg.norm(spline - truth)
@@ -182,6 +187,18 @@ def test_a_model_of_interpolated_samples_forecasts_at_any_times():
     found = model.predict(TRUE.to_numpy()[:6], times=[0.05, 0.22, 0.5], inputs=u)
     expected = response(np.array([0.55, 0.72, 1.0]), SLOW)
     np.testing.assert_allclose(found, expected, atol=1e-2)
+
+
+def test_inputs_that_jump_within_a_step_cost_little():
+    u = force(JITTERED[::5])
+    log = response(JITTERED, u)
+    model = lran.DMD().fit(log, inputs=u, delays=2)
+    # With the plain mean of each step, the pole is off by 6e-4 and the forecasts by 6e-3.
+    assert pole_error(model) < 2e-4
+    forecast = model.forecast(log.iloc[:203], 100, inputs=u)
+    at_stamps = model.predict(log.iloc[:203], times=JITTERED[203:303] - JITTERED[202], inputs=u)
+    for found, truth in (forecast, response(forecast.index, u)), (at_stamps, log.iloc[203:303]):
+        assert np.linalg.norm(found - truth) < 1e-3 * np.linalg.norm(truth)
 
 
 def test_without_delays_a_linear_model_stays_exact_in_continuous_time():

@@ -139,6 +139,7 @@ def _forecast_by_time(
     ahead = steps or np.asarray(times) / model.dt
     recent = Recent(history, None, replace(layout, stamp_step=None), model.stochastic, ahead)
     states, *ends = _predicted(model, recent.states, recent.inputs, steps, times, arguments)
+    states, *ends = (values - recent.excess for values in (states, *ends))
     return states, np.asarray(recent.future(steps)) if steps else now + np.asarray(times), *ends
 
 

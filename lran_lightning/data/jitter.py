@@ -14,6 +14,7 @@ import numpy as np
 
 from ..errors import LRANError, check_memory, warn
 from .interpolation import Samples, fit_kinks
+from .midstep import moment_correction, shows_kinks
 from .rates import at_one_rate, is_even
 from .sampling import HOLE, shortest_decimal, split_at_pauses
 from .schedule import Schedule
@@ -144,12 +145,14 @@ class Evening:
         jitter: What jitters: `SAMPLES` or `STAMPS`.
         kinks: See `fit_kinks`.
         error: Of a sample that is taken from its neighbours, relative to its channel's spread.
+        corrects: Whether inputs that jump within a step get their `moment_correction`.
     """
 
     step: float
     jitter: str
     kinks: np.ndarray
     error: float
+    corrects: bool
 
     @classmethod
     def of(cls, records: Sequence[Trajectory], step: float | None) -> "Evening":
@@ -167,7 +170,8 @@ class Evening:
         for jitter, samples in readings.items():
             kinks, errors = fit_kinks(samples)
             error = np.sqrt(np.mean((errors[moving] / spread[moving]) ** 2)) if moving.any() else 0
-            trials.append(cls(step, jitter, kinks, float(error)))
+            corrects = jitter == SAMPLES and shows_kinks(samples[0].schedule, samples[0].times)
+            trials.append(cls(step, jitter, kinks, float(error), corrects))
         return min(trials, key=lambda trial: trial.error)
 
     def __call__(self, records: Sequence[Trajectory]) -> list[Trajectory]:
@@ -194,7 +198,11 @@ class Evening:
             # The record's own rows have inputs, so only a first or last step can lack them.
             inputs = np.where(np.isnan(inputs), samples.schedule.at(grid + step / 2), inputs)
             inputs[-1] = np.where(np.isnan(inputs[-1]), inputs[max(len(grid) - 2, 0)], inputs[-1])
-        states = samples.at(grid, self.kinks, inputs).reshape(-1, *record.states.shape[1:])
+        states = samples.at(grid, self.kinks, inputs)
+        if inputs is not None and samples.schedule is not None and self.corrects:
+            extra, terms = moment_correction(samples.schedule, np.append(grid, grid[-1] + step))
+            inputs, states = inputs + extra, states + terms[:-1] @ self.kinks
+        states = states.reshape(-1, *record.states.shape[1:])
         return Trajectory(states, grid, inputs, parameters=record.parameters)
 
     def tell(self, notes: list[str]) -> None:
@@ -264,8 +272,13 @@ def as_trained(record: Trajectory, layout: "Layout") -> Trajectory:
     return max(Evening.of([record], layout.dt)([record]), key=len, default=record)
 
 
-def even_end(record: Trajectory, step: float, count: int, end: float) -> np.ndarray:
-    """Up to `count` states that are `step` apart, the last of them at `end`."""
+def even_end(
+    record: Trajectory, step: float, count: int, end: float
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Up to `count` states that are `step` apart, the last of them at `end`.
+
+    Also the coefficients of the kinks, if the record shows them all.
+    """
     samples = _samples(record, step)
     # Jitter may shorten a history that has enough rows, so its start reaches back a little.
     count = min(count, int((end - samples.times[0]) / step + 1.75))
@@ -273,5 +286,6 @@ def even_end(record: Trajectory, step: float, count: int, end: float) -> np.ndar
     inputs = None
     if samples.schedule is not None:
         inputs = samples.schedule.means(np.append(grid, grid[-1] + step), 1e-6)
-    states = samples.at(grid, fit_kinks([samples])[0], inputs)
-    return states.reshape(-1, *record.states.shape[1:])
+    kinks = fit_kinks([samples])[0]
+    states = samples.at(grid, kinks, inputs).reshape(-1, *record.states.shape[1:])
+    return states, kinks if shows_kinks(samples.schedule, samples.times) else None

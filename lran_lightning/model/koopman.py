@@ -29,7 +29,7 @@ from ..data.values import as_array
 from ..errors import LRANError, at_least, at_most, builtin, check_memory
 from ..networks.dense import LinearDecoder
 from . import family, inference
-from .between import forecast_at, inputs_on_steps, steps_to
+from .between import forecasts_at, steps_to
 from .core import Core
 from .history import History
 from .packing import FINDINGS, pack, write
@@ -215,6 +215,11 @@ class KoopmanModel(nn.Module):
         elapsed = None if times is None else self._elapsed(times, every)
         if elapsed is not None and not self.core.operator.continuous:
             return self._between_steps(history, inputs, elapsed[1:].numpy())
+        if steps is not None and holds_tables(history):
+            self._check_steps(steps)
+            tables = self._tables(history, inputs, steps)
+            options: dict[str, Any] = {"inputs": tables.inputs, "reencode_every": reencode_every}
+            return tables.corrected(self.predict(tables.states, steps, **options))
         count = steps if elapsed is None else len(elapsed) - 1
         # Arrays can carry no gradient, so they take the cheapest mode.
         with nullcontext() if isinstance(history, Tensor) else torch.inference_mode():
@@ -233,22 +238,18 @@ class KoopmanModel(nn.Module):
 
     def _between_steps(self, history: Any, inputs: Any, elapsed: np.ndarray) -> Any:
         """`predict` at these times, in steps, by interpolating a discrete model's forecast."""
-        given = history
+        given, schedules = history, None
         self._check_steps(steps_to(elapsed))
         if holds_tables(history):
             tables = self._tables(history, inputs, elapsed)
-            history, inputs = tables.states, tables.inputs
+            history, inputs, schedules = tables.states, tables.inputs, tables.schedules
         elif is_labelled(inputs):
             inputs = matched_inputs(*input_table(inputs), self.preprocessor.layout, spare=True)
+        self._history(history, inputs, len(elapsed))  # It refuses what has the wrong shape.
         history = as_array(history, "history")
-        history = history[:, None] if history.ndim == 1 and self.state_shape == (1,) else history
-        single = history.ndim == len(self.state_shape) + 1
-        histories = history[None] if single else history
-        if histories.shape[2:] != self.state_shape:
-            self._history(history, inputs, 0)  # It says what is wrong.
-        if inputs is not None:
-            inputs = inputs_on_steps(inputs, histories.shape[1], elapsed)
-        found = forecast_at(self.predict, histories, inputs, elapsed)
+        single = history.ndim <= len(self.state_shape) + 1
+        histories = history.reshape(1, -1, *self.state_shape) if single else history
+        found = forecasts_at(self.predict, histories, inputs, schedules, elapsed)
         return like(torch.from_numpy(found[0] if single else found), given)
 
     def _interval(self, given: int | Literal["auto"] | None) -> int | None:

@@ -12,9 +12,10 @@ from ..data.filling import between, on_grid
 from ..data.interpolation import NODES
 from ..data.jitter import PAUSE, SAMPLES, STAMPS, even_end, last_tick, restamped
 from ..data.labels import check_time_units, matched, matched_inputs, merely_counts, on_clock
+from ..data.midstep import moment_correction
 from ..data.preprocessor import Layout
 from ..data.rates import has_input_rows, is_even, rows_with_state
-from ..data.sampling import HOLE, is_uniform
+from ..data.sampling import HOLE, JITTER, is_uniform
 from ..data.schedule import Schedule
 from ..data.smoothing import last_snapshots, margin
 from ..data.split import subsampled
@@ -88,6 +89,8 @@ class Recent:
         inputs: A row for each step from the first of these on, if there are any.
         stamps: The table's index up to the present, if it has one.
         step: One step of the model, in the stamps' unit; None where they only count rows.
+        excess: What a forecast with these `inputs` has too much; see `moment_correction`.
+        schedule: The inputs at their own times, in steps since the present, if they have times.
     """
 
     def __init__(
@@ -100,6 +103,9 @@ class Recent:
     ) -> None:
         self._labels, self._layout = record.labels or Labels(), layout
         self._places: np.ndarray | None = None
+        self._kinks: np.ndarray | None = None
+        self.excess: np.ndarray | float = 0.0
+        self.schedule: Schedule | None = None
         record = matched(record, layout, spare=True)
         self.step = _model_step(record, self._labels, layout)
         self._timed = record.times is not None
@@ -109,7 +115,8 @@ class Recent:
         if given is not None:
             history.schedule = history.schedule.followed_by(given) if history.schedule else given
         self._first, last = history.times[[0, -1]]
-        self._take_states(history, whole, isinstance(ahead, int) and ahead > 0)
+        forecasts = isinstance(ahead, int) and ahead > 0
+        self._take_states(history, whole, forecasts)
         self._shift = float(self._times[-1] - last)  # From the last stamp to the model's present.
 
         self.inputs: np.ndarray | None = None
@@ -117,6 +124,21 @@ class Recent:
             self.inputs = self._by_position(inputs, history.times, ahead)
         elif history.schedule is not None:
             self.inputs = self._acting(history.schedule, ahead)
+            times = (history.schedule.times - self._times[-1]) / self._step
+            self.schedule = Schedule(times, history.schedule.values, np.inf)
+            if forecasts and layout.jitter == SAMPLES and self._stride == 1:
+                self._correct_moments(int(ahead))
+
+    def _correct_moments(self, steps: int) -> None:
+        """Treat inputs that jump within a step as in training, if the history shows how."""
+        assert self.inputs is not None and self.schedule is not None
+        if self._kinks is None:
+            return
+        past = len(self.states)
+        extra, terms = moment_correction(self.schedule, np.arange(1.0 - past, steps + 2))
+        changes = (terms[:-1] @ self._kinks).reshape(-1, *self.states.shape[1:])
+        self.inputs = self.inputs + extra[: len(self.inputs)]
+        self.states, self.excess = self.states + changes[:past], changes[past:]
 
     def _history(self, record: Trajectory, whole: bool) -> Trajectory:
         """The rows up to the present, on a clock, with the record's own inputs as a schedule."""
@@ -244,7 +266,8 @@ class Recent:
         broken[:-1] |= np.diff(times[first:]) > longest
         after = np.flatnonzero(broken[: start - first]).max(initial=-1) + 1
         count += margin(stride) if stride > 1 else 0
-        return even_end(context[after:], row, count, present)
+        states, self._kinks = even_end(context[after:], row, count, present)
+        return states
 
     def _edges(self, ahead: int | np.ndarray) -> np.ndarray:
         """The times of `states`, of the forecast, and of one step more for a feed-through."""
@@ -281,7 +304,7 @@ class Recent:
                 f"forecast has {len(edges) - past - 2}. Ask for fewer, or add a row of inputs for "
                 f"{self._stamp(edges[-3])}; those before it hold until then."
             )
-        means = schedule.means(edges)
+        means = schedule.means(edges, 1e-6 if self._layout.jitter == SAMPLES else JITTER)
         return means if covered[-1] else means[:-1]
 
     def _stamp(self, time: float) -> Any:

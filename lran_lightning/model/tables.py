@@ -9,6 +9,7 @@ from ..data.fields import moving_variables, record_dimensions
 from ..data.frames import indexed_by, name_of
 from ..data.labels import by_name, matched
 from ..data.preprocessor import Layout
+from ..data.schedule import Schedule
 from ..data.trajectories import Labels, Trajectory
 from ..data.values import as_array, is_a
 from ..errors import LRANError
@@ -79,6 +80,17 @@ class Tables:
     def _with_time_named(self, inputs: Any) -> Any:
         return indexed_by(inputs, self._layout.time_column)
 
+    @property
+    def schedules(self) -> list[Schedule | None]:
+        """Each record's inputs at their own times; see `Recent`."""
+        return [recent.schedule for recent in self._recent]
+
+    def corrected(self, forecast: np.ndarray) -> np.ndarray:
+        """A forecast from `states` and `inputs`, as the records would have it."""
+        if not self._batched:
+            return np.asarray(forecast - self._recent[0].excess)
+        return np.stack([x - own.excess for x, own in zip(forecast, self._recent, strict=True)])
+
     def upcoming(self, steps: int) -> Any:
         """The first record's index at the present and so many steps on; None without times."""
         return self._recent[0].upcoming(steps)
@@ -104,6 +116,7 @@ class Tables:
 
     def labelled(self, values: np.ndarray, future: bool = True) -> Any:
         """A forecast, or else the history's own rows, as the kind of object that was given."""
+        values = self.corrected(values) if future else values
         given, pieces = self._given, values if self._batched else values[None]
         pairs = [
             (piece, recent.future(len(piece))) if future else recent.past(piece)
