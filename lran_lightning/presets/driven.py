@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..classical.pruning import pruned
 from ..classical.subspace import Identification, dead_times
 from ..component import changed
 from ..data.prepared import PreparedData
@@ -175,6 +176,7 @@ def _nonlinear_plan(
         validate_every=12,
         parent=parent,
         grows=True,
+        fit=None,
         is_scaffold=False,
     )
 
@@ -184,6 +186,10 @@ def variants(
 ) -> Iterator[Plan]:
     if plan.is_scaffold:
         windows = _windows(data, model.core.operator.matrix().numpy())
+        if plan.latent_dim > 2 and plan.fit is None and has_free_starts(model):
+            fit = partial(pruned, model, plan.parts["encoder"])
+            label = f"the supported modes of {plan.label}"
+            yield replace(plan, label=label, fit=fit, first_steps=0, parent=plan)
         many = plan.latent_dim > SMALL_ORDERS[-1]
         for feedback in (WIDE_FEEDBACK, *FEEDBACKS) if many else FEEDBACKS:
             yield _nonlinear_plan(data, plan, windows, **feedback)

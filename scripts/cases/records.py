@@ -25,9 +25,11 @@ TARGETS: dict[str, tuple[float | None, ...]] = {
     "resonance": (2, 2),
     "growing_wake": (2,),
     "swinging": (2, 0.5),
-    "silverbox": (0.22, 0.7),
-    "emps": (3,),
-    "tanks": (0.4,),
+    "silverbox": (0.21, 0.40),
+    "emps": (2.6,),
+    "tanks": (0.30,),
+    "mirror": (0.095, 0.14, 0.19),
+    "pick_and_place": (10,),  # 100 less the FIT.
     "wiener_hammerstein": (None,),
     "bouc_wen": (None,),
     "short_record": (None,),
@@ -46,8 +48,9 @@ def free_run_errors(model: lran.KoopmanModel, case: systems.Case) -> list[float]
         if inputs is None:
             errors.append(100 * distance.mean() / np.linalg.norm(record - case.rest, axis=1).max())
         else:
-            errors.append(case.unit * np.sqrt((distance**2).mean()))
-    return errors
+            rmse = np.sqrt(((forecast - record[first:]) ** 2).mean(0))
+            errors.append(case.unit * rmse.mean())
+    return np.reshape(errors, (case.groups or len(errors), -1)).mean(1).tolist()
 
 
 def backbone_error(model: lran.KoopmanModel) -> float:

@@ -61,13 +61,13 @@ def mirror(folder: Path) -> Case:
         return [record for level in levels for record in level.transpose(2, 0, 1)]
 
     states, inputs = ([records(key, part) for part in ("train", "test")] for key in "yu")
-    return Case(*states, 1 / 6400, *inputs, 100, 1e6)
+    return Case(*states, 1 / 6400, *inputs, 100, 1e6, groups=3)
 
 
 def pick_and_place(folder: Path) -> Case:
     file = loadmat(folder / "pick_and_place.mat")
     u, y = (file[name].reshape(-1, 1)[::10] for name in "uy")
-    return Case([y[:5000]], [y[5000:]], 0.0025, [u[:5000]], [u[5000:]], 40)
+    return Case([y[:5000]], [y[5000:]], 0.0025, [u[:5000]], [u[5000:]], 40, 100 / y[5040:].std())
 
 
 # Of each DaISy file: whether its first column is time, and how many inputs follow.

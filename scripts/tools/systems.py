@@ -13,7 +13,8 @@ from scipy.integrate import solve_ivp
 class Case:
     """Records `(time, channels)`, with inputs laid out alike.
 
-    Errors are multiplied by `unit`, and norms are taken about `rest`.
+    Errors are multiplied by `unit`, and norms are taken about `rest`. With `groups`, the errors of
+    the tests are averaged in so many runs of neighbours.
     """
 
     train: list[np.ndarray]
@@ -24,6 +25,7 @@ class Case:
     history: int | None = None
     unit: float = 1.0
     rest: float = 0.0
+    groups: int | None = None
 
 
 def _solve(rate: Callable[..., Any], start: Any, dt: float, length: int) -> np.ndarray:
