@@ -76,8 +76,8 @@ def best_changes(
     g_t = C^T r + A^T g_next. The change is -H^-1 g.
     """
     roots = weights.sqrt()[..., None, None]
-    seen, missed = outputs * roots, errors[..., None].where(roots > 0, 0) * roots
-    own = torch.cat([seen, missed], 3)
+    own = torch.cat([outputs, errors[..., None]], 3).where(roots > 0, 0) * roots
+    seen = own[..., :-1]
     information, wanted = seen[-1].mT @ own[-1], set(rows.tolist())
     found = {len(seen) - 1: information}
     for t in reversed(range(len(transitions))):

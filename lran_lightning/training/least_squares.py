@@ -20,6 +20,7 @@ from .sensitivity import FreeRun, NormalEquations
 DIVERGED = 1e4  # A window's error counts as at most this times the batch's largest square.
 OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
 PIECES, PIECE = 96, 20  # How many short windows teach the encoder, and their least length.
+ENCODER_SPAN = 80  # The rows by which the encoder's states are judged.
 ROWS_PER_COLUMN, FEWEST_ROWS = 6, 1000  # Of the encoder's regression.
 
 
@@ -168,18 +169,30 @@ class FreeStartsProblem(FreeRunProblem):
         (member,), encoder = self.members, self.core.encoder
         assert isinstance(encoder, ProjectedEncoder)
         batch, path, weights = member.batch, member.path, member.weights * member.usable
-        columns, count = batch.x.shape[2], sum(self.group.gather(int((member.shares > 0).sum())))
-        # Near a window's end, too little is left to judge a state by.
-        last = 3 * (len(path) - 1) // 4
-        each = min(last + 1, -(-max(ROWS_PER_COLUMN * columns, FEWEST_ROWS) // count))
-        rows = torch.linspace(0, last, each, device=path.device).long()
-        jacobians = member.run.by_states(batch, path)
-        changes = first_states.best_changes(*jacobians, member.errors, weights, self.prior, rows)
-        states = path[rows] + changes
+        # Cut into pieces that lie side by side, the windows need a much shorter loop over time.
+        pieces = max(1, len(path) // max(ENCODER_SPAN, self.core.sizes.delays))
+        length = len(path) // pieces
+
+        def cut(rows: Tensor) -> Tensor:
+            return (
+                rows[: pieces * length].unflatten(0, (pieces, length)).transpose(0, 1).flatten(1, 2)
+            )
+
+        transitions, outputs = member.run.by_states(batch, path)
+        transitions = cut(torch.cat([transitions, transitions[-1:]]))[:-1]
+        columns, windows = batch.x.shape[2], sum(self.group.gather(int((member.shares > 0).sum())))
+        last = (length - 1) // 2  # Later, too little is left to judge a state by.
+        each = -(-max(ROWS_PER_COLUMN * columns, FEWEST_ROWS) // (pieces * windows))
+        rows = torch.linspace(0, last, min(each, last + 1), device=path.device).long()
+        weights = cut(weights)
+        changes = first_states.best_changes(
+            transitions, cut(outputs), cut(member.errors), weights, self.prior, rows
+        )
+        states = cut(path)[rows] + changes
         kept = (weights[rows] > 0) & states.isfinite().all(2)
+        times, places = kept.nonzero().T
+        x = batch.x[rows[times] + places // path.shape[1] * length, places % path.shape[1]]
         ridge = self.cost() * columns / self.rows
-        times, windows = kept.nonzero().T
-        x = batch.x[rows[times], windows]
         first_states.fit_encoder(encoder, x, states[kept], ridge, self.group)
 
 
