@@ -38,6 +38,7 @@ FEEDBACKS: tuple[dict[str, Any], ...] = (
 )
 WIDE_FEEDBACK: dict[str, Any] = {"rank": 4, "width": 16}  # A large structure has more joints.
 LARGE_COST = 10.0
+SHORT = 3000  # Rows. So few are soon overfitted, and quick to validate.
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
 ROWS_PER_WEIGHT, FEWEST_ROWS, MOST_ROWS = 60, 8000, 20_000  # Of a batch.
 
@@ -173,7 +174,7 @@ def _nonlinear_plan(
         first_steps=12 if cost < LARGE_COST else 8,
         step_cost=cost,
         first_span=_first_span(windows),
-        validate_every=12,
+        validate_every=4 if len(data.train.series.features) < SHORT else 12,
         parent=parent,
         grows=True,
         fit=None,

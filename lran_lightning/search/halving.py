@@ -216,10 +216,10 @@ class SuccessiveHalving:
     def _train(self, trials: list[Trial], jobs: list[Job]) -> None:
         results = self.search.runner.train(jobs)
         for trial, job, result in zip(trials, jobs, results, strict=True):
-            self._record(trial, result)
+            self._record(trial, result, job.steps)
             trial.steps += job.steps
 
-    def _record(self, trial: Trial, result: Result) -> None:
+    def _record(self, trial: Trial, result: Result, steps: int) -> None:
         policy, model = self.search.policy, result.model
         if model is None:
             trial.failure, trial.stalled = result.failure, True
@@ -230,7 +230,8 @@ class SuccessiveHalving:
             trial.plan = replace(trial.plan, parts=parts, start="paper", **sizes)  # type: ignore[arg-type]
             trial.plan = replace(trial.plan, label=model.settings.pop("label", trial.plan.label))
         small_gain = result.error > (1 - policy.least_gain) * trial.error
-        trial.stalled = small_gain and trial.error < policy.fine
+        no_gain = result.error >= trial.error and steps >= policy.fair_steps
+        trial.stalled = no_gain or (small_gain and trial.error < policy.fine)
         model.settings["preset"] = self.preset.name
         trial.model, trial.error = model, result.error
         trial.cost = (result.error + policy.exact) * self.preset.size_penalty(trial.plan, model)

@@ -60,6 +60,8 @@ class SearchPolicy:
     fine: float = 0.005
     least_gain: float = 0.05
     """An error that is already `fine` gets no more rounds once a round gains less than this."""
+    fair_steps: int = 20
+    """Any error gets no more rounds once so many steps have not lowered it."""
     tie: float = 1.1
     """Errors within this factor are a tie, which the simpler model wins."""
     lran_reach: float = 1.5

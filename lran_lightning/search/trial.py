@@ -24,6 +24,7 @@ from ..training.keeper import BestModel
 from ..training.module import LRANModule
 from ..training.objectives import FREE_RUNS
 
+OVERFITTING, OVERFITTING_VALIDATIONS = 1.1, 4  # Times the best error, so many times in a row.
 SILENT: dict[str, Any] = {
     "accelerator": "cpu",
     "precision": "64-true",
@@ -89,7 +90,7 @@ class Result:
 
 
 class _Keeper(BestModel):
-    """Spares the first validation where its result is known."""
+    """Spares the first validation where its result is known, and ends a training that overfits."""
 
     def __init__(self, error: float | None) -> None:
         super().__init__()
@@ -97,6 +98,12 @@ class _Keeper(BestModel):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._compete(trainer, module, self.first_error)
+
+    def converged(self, trainer: Trainer, module: LRANModule) -> bool:
+        latest = self.history[-OVERFITTING_VALIDATIONS:]
+        past_half = 2 * trainer.global_step >= trainer.max_steps  # The windows have grown by then.
+        worse = all(error > OVERFITTING * self.lowest for _, error in latest)
+        return past_half and worse and len(self.history) > OVERFITTING_VALIDATIONS
 
 
 def _trained(job: Job) -> Result:

@@ -27,7 +27,7 @@ MOST_RATIO = 1.1  # To the best linear model's error.
 
 
 def error(model: lran.KoopmanModel, case: Case) -> float:
-    """The free run's RMSE on the test record over its spread, in the mean square of the channels."""
+    """The RMSE of a free run over the test record, with each channel over its spread."""
     assert case.test_inputs is not None and case.history is not None
     (truth,), (inputs,), first = case.tests, case.test_inputs, case.history
     missed = model.predict(truth[:first], len(truth) - first, inputs=inputs) - truth[first:]
