@@ -9,7 +9,10 @@ from test_contract import KINDS, fit_kind, forecast
 
 from lran_lightning.run.callbacks import TRAINER_DEFAULTS
 
-pytestmark = pytest.mark.usefixtures("workdir", "no_figures", "short_search")
+pytestmark = [
+    pytest.mark.usefixtures("workdir", "no_figures", "short_search"),
+    pytest.mark.filterwarnings("ignore:.*non-meta parameter"),  # The stand-in calls itself meta.
+]
 MODAL = {"operator": None, "delays": 2}  # The driven preset's own plans, with free first states.
 
 

@@ -15,7 +15,7 @@ SPAN, WINDOWS = 400, 24  # Of the free runs that show what each mode adds.
 
 
 def _supported(core: Core, data: PreparedData) -> list[int]:
-    """The states to keep. Each block of K adds its own part to the output, so one run judges all."""
+    """The states to keep. Each block of K adds its own part, so one free run judges all."""
     operator, latent = core.operator, core.sizes.latent
     batch = data.train.of_length(min(SPAN, data.train.longest)).sample(WINDOWS)
     path = core.path(core.encode(batch.x[0]), batch).flatten(0, 1)
