@@ -13,7 +13,7 @@ from ..errors import LRANError, warn
 from . import defaults
 from .checks.feedback import history_needed
 from .checks.finding import Finding, has_kind
-from .checks.survey import surveyed
+from .checks.survey import Survey, surveyed
 from .cleaning import Cleaned, clean, each_split
 from .features import completed, fit_pod, fit_scaling, series_of
 from .preprocessor import Layout, Preprocessor
@@ -189,7 +189,9 @@ def _prepared(cleaned: Cleaned, settings: DataSettings, first_notes: list[str]) 
     train = series_of(splits.train, preprocessor, irregular)
     room = min(max(part) for part in lengths if part)
     span = (settings.horizon or 2) + (settings.delays or 1) - 1
-    survey = surveyed(splits.train, train.features, layout.input_names, layout.parameter_names)
+    survey = Survey()
+    if settings._checked:
+        survey = surveyed(splits.train, train.features, layout.input_names, layout.parameter_names)
     if any(power != 1 for power in survey.powers):
         layout.parameter_powers = survey.powers
         train = series_of(splits.train, preprocessor, irregular)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import LRANError, warn
 from .checks.excitation import Relation
-from .checks.survey import surveyed
+from .checks.survey import Survey, surveyed
 from .cleaning import clean, each_split
 from .features import series_of
 from .prepared import PreparedData, checksum_of, held_back, lengths_of, windowed
@@ -91,7 +91,9 @@ def prepare_like(
         fitted.layout = updated
     train = series_of(splits.train, fitted, irregular)
     # The model knows from its earlier data what these do not excite.
-    survey = surveyed(splits.train, train.features, known.input_names)
+    survey = Survey()
+    if settings._checked:
+        survey = surveyed(splits.train, train.features, known.input_names)
     for finding in survey.findings:
         if finding.kind != "excitation":
             findings.append(finding)

@@ -46,6 +46,8 @@ class DataSettings:
 
     _keeps_gaps = False
     """Whether missing samples stay in their records. A stochastic module sets it."""
+    _checked = True
+    """Whether the data are checked. A run that began before there were checks resumes without."""
     _evens = "never"
     """Which uneven records are put on an even step: "never", "jittered" or "always"."""
 

@@ -19,6 +19,8 @@ def repaired(
     splits: Splits, settings: DataSettings, names: Sequence[str] | None
 ) -> tuple[Splits, list[Finding]]:
     """The records of all splits without their spikes and lead-ins."""
+    if not settings._checked:
+        return splits, []
     parts = parts_of(splits)
     findings: list[Finding] = []
     records = [record for part in parts for record in part]
