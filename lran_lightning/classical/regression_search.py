@@ -39,6 +39,7 @@ ENERGIES = (0.6, 0.9, 0.99, 0.999, 0.99999)  # The shares that those modes may h
 WHOLE_FIELD = 0.999  # Modes that hold this share are taken as the whole state, and get no lags.
 MOST_STATES = 64
 LAGS = (1, 2, 4, 6, 10, 16, 24, 40, 64)
+LONG_HISTORY = 40  # One or two periods of a usual record.
 SIZES = (10, 20, 35, 70, 130, 250, 500, 1000, 2000)
 FIRST_SIZE, MEDIUM_SIZE = 250, 500  # The other settings are tried at these sizes.
 PAIRS_PER_FUNCTION = 2
@@ -261,11 +262,20 @@ class RegressionSearch:
         setting = best.setting
         if setting.size < FIRST_SIZE:
             return best
-        larger = [size for size in self.sizes if size > MEDIUM_SIZE]
+        larger = [size for size in self.sizes if size > max(MEDIUM_SIZE, setting.size)]
         enlarged = self._along(best, "size", [setting.size, *larger])
         if enlarged is best:
             return best
         return self._along(enlarged, "rank", [rank for rank in self.lags if rank >= setting.rank])
+
+    def _with_long_history(self, best: Regressed) -> Regressed:
+        """One sensor's long history can show its worth only with a large basis."""
+        if best.setting.rank > 1 or self.sizes[-1] <= MEDIUM_SIZE:
+            return best
+        lags = max(k for k in self.lags[1] if k <= LONG_HISTORY or k == self.lags[1][0])
+        size = next(size for size in self.sizes if size > MEDIUM_SIZE)
+        trial = self._fit(Setting(KERNEL.name, 1, lags, size, KERNEL.first_shape), None)
+        return trial if trial.skill.beats(best.skill, TIE) else best
 
     def _stabilised(self, best: Regressed) -> Regressed:
         """A larger ridge draws a run back to the data, where the smallest lets it escape."""
@@ -292,7 +302,7 @@ class RegressionSearch:
         best, other = (self._resized(self._small(family)) for family in FAMILIES.values())
         if other.skill.beats(best.skill):
             best, other = other, best
-        best = self._enlarged(best)
+        best = self._enlarged(self._with_long_history(best))
         if other.skill.beats(best.skill, -WITHIN_REACH):
             other = self._enlarged(other)
         return self._stabilised(other if other.skill.beats(best.skill) else best)
