@@ -174,18 +174,6 @@ def doubts(windows: Windows, notes: list[str]) -> None:
         notes.append("One irregular sensor has no history to tell its state: try stochastic=True.")
     if series.times is not None or not len(windows):
         return
-    if series.inputs is not None:
-        pairs = replace(windows, delays=1).pairs(4000)
-        assert pairs.inputs is not None
-        design, u = np.c_[pairs.x[0].numpy(), np.ones(pairs.x.shape[1])], pairs.inputs[0].numpy()
-        free = (u - design @ np.linalg.lstsq(design, u, rcond=None)[0]).var(0)
-        if len(u) > 3 * design.shape[1] and (free < 2e-3 * u.var(0) - 1e-20).any():
-            warn(
-                "An input follows from the state, as under feedback without excitation. Its effect "
-                "cannot be told from the system's own dynamics, so the eigenvalues and their "
-                "stability may be wrong. Add an independent signal to the input.",
-                notes,
-            )
     longest = int(series.lengths.max())
     if longest > 400:
         lag = _first_lag(series, 1.0, longest // 4)  # A quarter of a period.
