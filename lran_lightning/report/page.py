@@ -26,7 +26,7 @@ table { border-collapse: collapse; margin: 1rem auto; font-size: .92rem; overflo
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #e5e5e5 }
 td { white-space: nowrap }
 th { border-bottom-color: #888; vertical-align: bottom }
-th:first-child, td:first-child { text-align: left }
+th:first-child, td:first-child { text-align: left; white-space: normal }
 summary { cursor: pointer; color: #0072B2; margin: .5rem 0 }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .82rem }
 """

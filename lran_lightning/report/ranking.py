@@ -86,6 +86,14 @@ def judged_from_start(metrics: dict[str, Any]) -> bool:
     return metrics["held_out_is_still"] and "from_start" in metrics["models"]["lran"]
 
 
+def has_valid_time(metrics: dict[str, Any]) -> bool:
+    """Whether it was measured from many starts how long the answer's forecasts hold.
+
+    That then takes the place of `trusted_steps`, so that a report gives one such time.
+    """
+    return metrics.get("skill", {}).get("lost", False)
+
+
 def answer(metrics: dict[str, Any]) -> Row:
     """The winner of the run's comparison or, without one, its own model."""
     chosen = metrics.get("chosen", {"name": "lran"})
@@ -149,7 +157,8 @@ def comparison(metrics: dict[str, Any]) -> Table:
         columns |= whole
     else:
         columns |= whole | short if by_free_runs(metrics) else short | whole
-        columns["holds for"] = [_holds_for(row, clock) for row in rows]
+        if not has_valid_time(metrics):
+            columns["holds for"] = [_holds_for(row, clock) for row in rows]
     for name, test in metrics["extra_tests"].items():
         last = min(place, len(test["error_steps"]) - 2)
         heading = f"{name}, {clock.span(test['error_steps'][last + 1])} ahead"

@@ -63,9 +63,10 @@ def comparison(metrics: dict[str, Any]) -> str:
         "record and gets no measurements after them. Persistence is the forecast that "
         "nothing changes."
     )
-    if not metrics["held_out_is_still"]:
+    header, rows = ranking.comparison(metrics)
+    if "holds for" in header:
         text += " A forecast holds while its error is below about a third of the signal."
-    html = page.table(*ranking.comparison(metrics)) + page.paragraph(text, "aside")
+    html = page.table(header, rows) + page.paragraph(text, "aside")
     if len(metrics["channels"]) > NAMED_CHANNELS:
         html += page.long_table(*ranking.channel_errors(metrics))
     return html
@@ -75,19 +76,28 @@ def candidates(metrics: dict[str, Any]) -> str:
     """The comparison on validation data, if the run made one."""
     if "candidates" not in metrics:
         return ""
-    rows = []
-    for row in sorted(metrics["candidates"], key=_validation_error):
+    by_skill = not metrics["chosen"].get("by_whole_records", True)
+    with_times = by_skill and metrics["chosen"].get("valid_steps") is not None
+    ordered, rows = sorted(metrics["candidates"], key=_validation_error), []
+    if with_times:
+        ordered.sort(key=lambda row: -(row["valid_steps"] or 0))
+    for row in ordered:
         mark = " *" if row["label"] == metrics["chosen"]["label"] else ""
         rows.append([row["label"] + mark, str(row["delays"]), percent(row["free_run_error"])])
+        if with_times:
+            rows[-1].append(Clock.of(metrics).span(row["valid_steps"] or 0))
+    header = ["model", "delays", "free-run error"]
+    if with_times:
+        header.append("holds for")
     text = (
         f"The {metrics['chosen']['label']} was chosen on validation data. In a near tie, the "
         "simpler model wins."
     )
-    if not metrics["chosen"].get("by_whole_records", True):
-        text += " No model follows a whole record here, so short forecasts decided."
+    if by_skill:
+        text += " No model follows a whole record closely, so shorter forecasts decided."
     if metrics["chosen"].get("refitted"):
         text += " The winner was then fitted again, with the validation data too."
-    table = page.table(["model", "delays", "error on validation data"], rows)
+    table = page.table(header, rows)
     return page.paragraph(text) + page.folded(f"All {len(rows)} candidates", table)
 
 

@@ -78,6 +78,10 @@ def _rmse(metrics: dict[str, Any]) -> str:
     return f" (RMSE {', '.join(sizes)})"
 
 
+def _is_chaotic(metrics: dict[str, Any]) -> bool:
+    return "valid_lyapunov_times" in metrics.get("skill", {})
+
+
 def _error(metrics: dict[str, Any], own: Row) -> str:
     error, data = error_of(ranking.lead_accuracy(metrics)), _tested_on(metrics)
     if error >= DIVERGED:
@@ -93,10 +97,10 @@ def _error(metrics: dict[str, Any], own: Row) -> str:
     later, whole = own.errors_by_step(metrics)[place], error_of(own.whole)
     if whole >= DIVERGED:
         return f"{text} A free run diverges."
-    if steps == first:
-        return f"{text} In a free run, {percent(whole)}."
-    ahead = clock.span(steps)
-    return f"{text} After {ahead} it is {percent(later)}, and in a free run {percent(whole)}."
+    further = [] if steps == first else [f"{percent(later)} after {clock.span(steps)}"]
+    if not _is_chaotic(metrics):  # There, even the true equations would lose the record.
+        further.append(f"{percent(whole)} in a free run")
+    return f"{text} It is {', and '.join(further)}." if further else text
 
 
 def _later(scores: dict[str, Any]) -> str:
@@ -124,15 +128,20 @@ def _skilful_steps(metrics: dict[str, Any], own: Row) -> int | None:
 def _trust(metrics: dict[str, Any], own: Row) -> str:
     clock, split = Clock.of(metrics), metrics["split"]
     trusted, tested = own.scores["trusted_steps"], own.scores["tested_steps"]
+    if ranking.has_valid_time(metrics):
+        trusted = metrics["skill"]["valid_steps"]
     if metrics["held_out_is_still"]:
         return f"not tested, because the {split} data hardly move."
-    if own.follows and trusted == tested:
+    if own.follows and trusted >= tested:
         return f"it holds for all {clock.steps(tested)} tested, within the range of the data."
     if own.follows:
         rough = f"after {clock.span(trusted)}" if trusted else "from the start"
+        return f"it follows all {clock.steps(tested)} tested, but only roughly {rough}."
+    if _is_chaotic(metrics) and trusted:
+        lyapunov_times = number(metrics["skill"]["valid_lyapunov_times"], 2)
         return (
-            f"it follows all {clock.steps(tested)} tested, but its error reaches a third of the "
-            f"signal {rough}."
+            f"short forecasts only, up to {clock.steps(trusted)}. The model is chaotic, and that "
+            f"is {lyapunov_times} Lyapunov times. {_later(own.scores)}"
         )
     skilful = _skilful_steps(metrics, own)
     if skilful == 0:
