@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from ..analysis.bifurcations import Diagram
 from ..data.prepared import PreparedData
 from ..data.records import by_value, first_rows, main_period
+from ..model import family
 from ..model.koopman import KoopmanModel
 from . import canvas, page
 from .backbones import channel_name, channel_values, liveliest_channel
@@ -46,9 +47,7 @@ def pack_steady(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
 
 def widened(model: KoopmanModel, channel: int) -> Diagram:
     """Along the first parameter, a little past the data: an onset often lies just outside."""
-    low, high = np.array(model.preprocessor.layout.parameter_range)[:, 0]
-    margin = BEYOND * (high - low)
-    return model.bifurcations(low - margin, high + margin, channel=channel)
+    return model.bifurcations(*family.widened(model, BEYOND), channel=channel)
 
 
 @legible
@@ -96,6 +95,8 @@ def draw_diagram(model: KoopmanModel, diagram: Diagram, steady: np.ndarray, chan
         handles["training range"] = ax.axvspan(*known, color="#f3e9d2", zorder=0)
         for point in diagram.points:
             handles["bifurcation"] = canvas.mark(ax, point.value)
+        if not np.allclose(np.diff(diagram.values, 2), 0, atol=1e-9 * np.ptp(diagram.values)):
+            ax.set_xscale("symlog", linthresh=np.abs(diagram.values).min())
         canvas.chart(ax, parameter, label)
         ax.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
     # A level that hardly moves must not be magnified until its rounding fills the panel.
@@ -122,7 +123,12 @@ def points_table(model: KoopmanModel, diagram: Diagram) -> str:
     ]
     header = ["bifurcation", diagram.name, f"frequency ({clock.cycles})", clock.label("period")]
     header.append("within the training range")
-    return page.table(header, rows) if rows else page.paragraph("There is no bifurcation here.")
+    html = page.table(header, rows) if rows else page.paragraph("There is no bifurcation here.")
+    if diagram.unsupported:
+        values = ", ".join(f"{point.value:.5g}" for point in diagram.unsupported)
+        text = f"The model also changes at {values}, but the records do not support that."
+        html += page.paragraph(text, "note")
+    return html
 
 
 def plot_bifurcations(

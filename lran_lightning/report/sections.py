@@ -12,6 +12,7 @@ from .curves import ErrorsSection, HankelSection, TrainingSection
 from .forecasts import FieldSection, ForecastSection
 from .linearised import EquilibriaSection, FrequencyResponseSection
 from .modes import EigenfunctionsSection, ModesSection
+from .residuals import ResidualsSection
 from .section import Report, Section, Source, reason
 from .skill import SkillSection
 from .spectra import SpectrumSection
@@ -27,6 +28,7 @@ SECTIONS: list[Section] = [
     ErrorsSection(),
     SkillSection(),
     BandsSection(),
+    ResidualsSection(),
     SpectrumSection(),
     ModesSection(),
     EigenfunctionsSection(),
