@@ -70,7 +70,7 @@ class FreeRuns:
     def trusted_steps(self) -> int:
         """For how many rows the squared error stays below a tenth of the mean squared signal."""
         squares, alive = self._squares(self.forecast - self.truth), self.weights > 0
-        allowed = TRUSTED_ERROR * self._means(self._squares(self.truth)) * alive
+        allowed = np.where(alive, TRUSTED_ERROR * self._means(self._squares(self.truth)), 0)
         excess = np.cumsum((squares - allowed).sum(1).clip(max=1e6 * allowed.sum(1)))
         # Over the last fifth of each lead time, so that no single snapshot decides.
         earlier = np.r_[0, excess][np.searchsorted(self.leads, 0.8 * self.leads, side="right")]
@@ -81,23 +81,21 @@ class FreeRuns:
         """From 0 to 1: how much of the signal is lost, with each octave of lead time alike."""
         squares = self._squares(self.forecast - self.truth).sum(1)
         octaves = np.diff(np.log(np.r_[0.5, self.leads]))
-        usual = self._means(self._squares(self.truth)) * (self.weights > 0)
+        usual = np.where(self.weights > 0, self._means(self._squares(self.truth)), 0)
         lost = np.minimum(squares / usual.sum(1).clip(1e-30), 1) ** 0.5
         return float(lost @ octaves / octaves.sum())
 
     def statistics(self) -> tuple[float, float]:
         """The forecast's spread and its change in one step, over the truth's, in the later half."""
         alive = self.weights > 0
-        late = alive & (self.leads[:, None] > (self.leads[:, None] * alive).max(0) / 2)
+        last = np.where(alive, self.leads[:, None], 0).max(0)
+        late = alive & (self.leads[:, None] > last / 2)
         moved = late[1:] & alive[:-1] & (np.diff(self.leads) == 1)[:, None]
+        both = self.forecast, self.truth
         with np.errstate(all="ignore"):
-            spread, pace = (
-                np.array([x[late].var(0).sum() for x in (self.forecast, self.truth)]),
-                np.array(
-                    [(np.diff(x, axis=0)[moved] ** 2).sum() for x in (self.forecast, self.truth)]
-                ),
-            )
-            return float((spread[0] / spread[1]) ** 0.5), float((pace[0] / pace[1]) ** 0.5)
+            spreads = [x[late].var(0).sum() for x in both]
+            paces = [(np.diff(x, axis=0)[moved] ** 2).sum() for x in both]
+            return float((spreads[0] / spreads[1]) ** 0.5), float((paces[0] / paces[1]) ** 0.5)
 
 
 def _leads(longest: int, samples: int) -> np.ndarray:

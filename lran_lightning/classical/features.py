@@ -123,7 +123,7 @@ class Regression:
     def system(self, rank: int, ridge: float = 0.0) -> FeatureSystem:
         """K = (G + ridge I)^-1 A on the leading `rank` features."""
         rows = np.r_[:rank, self.rank : len(self.gram)]
-        dynamics = self._solve(rows, slice(rank), ridge * (rows < rank))
+        dynamics = self._solve(rows, slice(rank), np.where(rows < rank, ridge, 0.0))
         return FeatureSystem(
             FeatureMap(self.features.dictionary, self.features.weights[:, :rank].copy()),
             dynamics[:rank],

@@ -42,7 +42,8 @@ def calibrate(model: KoopmanModel, data: PreparedData) -> KoopmanModel:
         design = np.hstack([design, *(design * column[:, None] for column in mix.T)])
     norms = np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     readout = np.linalg.lstsq(design / norms, x, rcond=1e-7)[0]
-    model.readout = torch.from_numpy(readout / norms[:, None] * design.any(0, keepdims=True).T)
+    readout[~design.any(0)] = 0
+    model.readout = torch.from_numpy(readout / norms[:, None])
     extremes = np.r_[z.argmin(0), z.argmax(0), np.argsort((z**2).sum(1))[[0, -1]]]
     model.visited = torch.from_numpy(z[np.r_[extremes[:64], : len(z) : 1 + len(z) // VISITED]])
     if (inputs := data.train.series.inputs) is not None:
