@@ -10,6 +10,7 @@ from ..data.windows import Series
 from ..model.core import Core
 from ..process_group import ONE_PROCESS, ProcessGroup
 from .free_runs import Judgement, free_runs, judgement
+from .residuals import prediction_square
 
 RUNS = 8  # A model may run away from only some states.
 STEPS = 4000  # Long enough to show a drift, and short enough to repeat during training.
@@ -57,12 +58,15 @@ def driven_error(
     parts = [data.val.series]
     if continues(data.val.series) or data.val.series.parameters is not None:
         parts.append(data.known)
-    found = [_mean_square(core, part, every, steps, group) for part in parts]
+    if data.closed_loop:  # Free runs would reward a model of the controller.
+        found = [prediction_square(core, part, every, group) for part in parts]
+    else:
+        found = [_mean_square(core, part, every, steps, group) for part in parts]
     squares = [square for square in found if square is not None] or [np.inf]
     features = data.train.series.features
     variance = np.asarray(features[:: 1 + features.size // 2**22], np.float64).var(0).sum()
     error = float((np.mean(squares) / (variance or 1.0)) ** 0.5)
-    bounded = core.operator.is_linear or not np.isfinite(error)
+    bounded = core.operator.is_linear or data.closed_loop or not np.isfinite(error)
     if not bounded and _runs_away(core, parts[-1], variance, group):
         return RUNAWAY_PENALTY * error
     return error

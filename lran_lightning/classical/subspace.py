@@ -12,6 +12,7 @@ from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.windows import Series, Windows
 from ..model.koopman import KoopmanModel
+from .closed_loop import linear_fit
 from .dmd import LinearFit
 from .dynamics import least_squares
 from .methods import finish
@@ -185,6 +186,10 @@ def dead_times(series: Series, most: int) -> list[int]:
 @torch.no_grad()
 def subspace_baseline(data: PreparedData, order: int | None = None) -> KoopmanModel:
     """The linear system whose free runs validate best; of near ties, the smallest."""
+    if data.closed_loop:
+        core = linear_fit(data, [order] if order else None).core(data)
+        settings = {"order": core.sizes.latent, "delays": data.train.delays}
+        return finish("subspace", core, settings, data)
     found = Identification(data.train)
     orders = [order] if order else found.promising_orders()[-5:]
     cores = [found.best(order).system(order).core(data) for order in orders]

@@ -7,7 +7,7 @@ from ..data.prepared import PreparedData
 from ..model.koopman import KoopmanModel
 from ..operators.modal import ModalOperator
 from ..operators.nonlinear import NonlinearOperator
-from . import autonomous, driven, regressions
+from . import autonomous, closed_loop, driven, regressions
 from .base import Constraints, Plan, Preset
 
 
@@ -27,11 +27,15 @@ class Nonlinear(Preset):
     def plans(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
         if data.train.series.inputs is None:
             return autonomous.plans(data, constraints)
+        if data.closed_loop:
+            return closed_loop.plans(data, constraints)
         return driven.plans(data, constraints)
 
     def first_plan(self, data: PreparedData, constraints: Constraints) -> Plan | None:
         if data.train.series.inputs is None:
             return super().first_plan(data, constraints)
+        if data.closed_loop:
+            return closed_loop.network_plan(data, constraints)
         return driven.plan_without_search(data, constraints)
 
     def variants(
@@ -39,6 +43,8 @@ class Nonlinear(Preset):
     ) -> Iterable[Plan]:
         if data.train.series.inputs is None:
             return autonomous.variants(plan, data, constraints)
+        if data.closed_loop:
+            return ()
         return driven.variants(plan, model, data, constraints)
 
     def fallbacks(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:

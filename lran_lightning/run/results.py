@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ..analysis.bands import bands_of
 from ..analysis.uncertainty import covariance_root
 from ..metrics import score
-from ..model import packing, storage
+from ..model import family, packing, storage
 from ..model.koopman import KoopmanModel
 from ..model.reencoding import choose_reencoding
 from ..process_group import ProcessGroup
@@ -24,6 +24,7 @@ from ..run_folder import BEST, write_json
 from ..search import baselines
 from ..search.comparison import Comparison
 from ..search.halving import Search
+from ..search.policy import CLOSED_LOOP_POLICY, POLICY
 from ..search.runner import Runner
 from ..training.datamodule import TrajectoryDataModule
 from ..training.keeper import BestModel
@@ -37,7 +38,8 @@ def search_for(
     seed = runner.group.gather(torch.initial_seed())[0]
     most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
     constraints, symmetries = module.constraints(datamodule), datamodule.used_symmetries()
-    return Search(module.data, constraints, runner, seed, most_steps, symmetries)
+    policy = CLOSED_LOOP_POLICY if module.data.closed_loop else POLICY
+    return Search(module.data, constraints, runner, seed, most_steps, symmetries, policy)
 
 
 def keep_best(trainer: Trainer, module: LRANModule) -> None:
@@ -80,6 +82,7 @@ def score_model(
         on_training = score(model.core, data.train, FEW_WINDOWS, group)["pooled_error"]
         scores.metrics |= training | {"train_pooled_error": float(on_training)}
     model.cpu()
+    family.check_against_records(model, data)
     if module.folder is not None and group.rank == 0:
         model.save(module.folder / "model.ckpt")
     return scores
@@ -100,6 +103,7 @@ def conclude(
     if comparison is not None:
         comparison.add(models)
         best, table = comparison.decide()
+        family.check_against_records(best, data)
         models, metrics = models | comparison.models, scores.metrics | table
         scores.metrics, module.outcome.model = metrics, best
         if module.folder is not None:
@@ -115,7 +119,7 @@ def conclude(
         },
         "reencode_every": model.reencode_every,
         "notes": data.notes,
-        "findings": [finding.text for finding in data.findings],
+        "findings": [finding.text for finding in data.findings] + family.misfits(best),
         "stochastic": model.stochastic,
         **verdict.parameters_held_out(data),
         **coverage(best, data),

@@ -76,3 +76,5 @@ class SearchPolicy:
 
 
 POLICY = SearchPolicy()
+# Disturbances are most of a one-step error, so a few per cent of it are much.
+CLOSED_LOOP_POLICY = SearchPolicy(tie=1.02)
