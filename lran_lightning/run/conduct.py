@@ -26,6 +26,7 @@ from . import results
 from .callbacks import StopHopeless, listed, requeue_signal, trainer_for
 from .folder import RunFolder
 from .ranks import set_up, start_ranks
+from .resume import prepare_as_before
 from .signals import interruptible
 
 
@@ -48,10 +49,14 @@ def run(
 
         # Prepare.
         stored = None if folder is None else folder.look(group)
+        if folder is not None and stored is not None:
+            prepare_as_before(folder.folder, datamodule)
         held.enter_context(set_up(datamodule, trainer, group))
         needs_search = _prepare(module, datamodule, trainer, stored)
-        if verbose and group.rank == 0 and module.data.notes:
-            print("\n".join(module.data.notes), flush=True)
+        warned = [finding.text for finding in module.data.findings]
+        notes = [note for note in module.data.notes if note not in warned]
+        if verbose and group.rank == 0 and notes:
+            print("\n".join(notes), flush=True)
         if folder is not None:
             held.enter_context(folder.opened(trainer, module, datamodule, group))
 

@@ -14,6 +14,7 @@ from ..data.settings import Scaling
 from ..data.symmetry import Symmetry
 from ..errors import Interrupted, LRANError, at_least, builtin
 from ..model.dependence import Dependence
+from ..model.family import misfits
 from ..model.koopman import KoopmanModel
 from ..networks.dense import Decoder, Encoder
 from ..networks.dictionaries import Dictionary, as_dictionary
@@ -47,6 +48,8 @@ def fit(
     scaling: Scaling = "grouped",
     pod_rank: int | None = None,
     subsample: int | None = 1,
+    remove_spikes: bool = True,
+    remove_lead_in: bool = True,
     symmetries: Sequence[Symmetry] = (),
     encoder: Encoder | None = None,
     decoder: Decoder | None = None,
@@ -107,6 +110,8 @@ def fit(
         scaling=scaling,
         pod_rank=pod_rank,
         subsample=subsample,
+        remove_spikes=remove_spikes,
+        remove_lead_in=remove_lead_in,
         val_fraction=val_fraction,
         test_fraction=0.0,
         batch_size=batch_size,
@@ -154,4 +159,6 @@ def fit(
     for warning in () if verbose else module.warnings:
         warnings.warn(warning, stacklevel=2)
     assert module.outcome.model is not None
+    for warning in misfits(module.outcome.model):
+        warnings.warn(warning, stacklevel=2)
     return module.outcome.model

@@ -61,6 +61,7 @@ def run_settings(
         "data": {
             **{name: data.chosen.get(name, own[name]) for name in shared},
             "dt": layout.dt,
+            "checked": datamodule._checked,
             "symmetries": describe(datamodule.used_symmetries()),
             "checksum": f"{data.checksum:08x}",
         },
@@ -83,6 +84,12 @@ def check_resumable(folder: Path) -> None:
         check_free(folder)
     elif (folder / "metrics.json").exists():
         raise LRANError(f"{folder} holds a finished run without last.ckpt. Choose another --out.")
+
+
+def prepare_as_before(folder: Path, datamodule: TrajectoryDataModule) -> None:
+    """A run from before the checks of the data goes on with its data as they were."""
+    stored = storage.read(folder / LAST).get(SETTINGS_KEY, {})
+    datamodule._checked = stored.get("data.checked") == "True"
 
 
 def check_same_run(folder: Path, settings: dict[str, str]) -> None:
