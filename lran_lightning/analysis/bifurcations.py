@@ -199,10 +199,13 @@ def _is_supported(
     """
     values, oscillating = np.array(sorted(fits)), point.kind == "hopf"
     gap = int(np.searchsorted(values, point.value))
-    if gap in (0, len(values)):  # An extrapolation, for which the nearest records must be clear.
-        nearest = float(values[min(gap, len(values) - 1)])
-        surely, perhaps = at(nearest).unstable(fits[nearest].rate_error, oscillating)
-        return fits[nearest].error < LOST and surely == perhaps
+
+    def is_clear(value: float) -> bool:
+        surely, perhaps = at(value).unstable(fits[value].rate_error, oscillating)
+        return fits[value].error < LOST and surely == perhaps
+
+    if gap in (0, len(values)):  # An extrapolation rests on the two nearest values.
+        return any(map(is_clear, (values[-2:] if gap else values[:2]).tolist()))
     gaps = np.searchsorted(values, [other.value for other in points])
     below = values[gaps[gaps < gap].max(initial=0) : gap]
     above = values[gap : gaps[gaps > gap].min(initial=len(values))]

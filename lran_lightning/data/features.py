@@ -85,7 +85,7 @@ def fit_pod(
     modes, energy = pod(
         lambda: (preprocessor.scaled(v).numpy() for v in _values(train, preprocessor)), width, most
     )
-    # Between parameter values, no model is right to the finest modes, and each costs much there.
+    # A family cannot interpolate the finest modes, and each mode adds many weights to it.
     rank = rank or modes_for(
         energy, 1 - (2e-4 if preprocessor.layout.parameter_names else 1e-6) * moving
     )

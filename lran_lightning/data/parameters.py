@@ -1,4 +1,4 @@
-"""The constants that tell one run of a family from another."""
+"""The constants that tell one record of a family from another."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any

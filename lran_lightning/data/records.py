@@ -135,7 +135,7 @@ def main_period(series: Series) -> float:
 def awake(series: Series) -> Series:
     """A family's records without the time in which they have hardly left an unstable rest.
 
-    A forecast from there needs that rest to more digits than any interpolation has.
+    A forecast from there would need the point of rest more exactly than a family can know it.
     """
     if series.parameters is None or series.inputs is not None:
         return series
@@ -144,6 +144,8 @@ def awake(series: Series) -> Series:
         own = np.asarray(series.features[row : row + length, :16])
         away = np.linalg.norm(own - own[:period].mean(0), axis=1)
         quiet, largest = away[:period].max(), away.max()
-        rows = int((away > max(0.01 * largest, 2 * quiet)).argmax()) * (quiet < 0.02 * largest)
+        rows = 0
+        if quiet < 0.02 * largest:
+            rows = int((away > max(0.01 * largest, 2 * quiet)).argmax())
         records.append([(series, row + min(rows, 2 * length // 3), row + length)])
     return _assembled(records, series.origins or [])

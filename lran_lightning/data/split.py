@@ -45,7 +45,9 @@ def _by_time(pool: list[Trajectory], shares: list[float], span: int) -> Parts:
         length, key = len(trajectory), next(KEYS)
         val, test = (max(span, round(share * length)) if share else 0 for share in shares)
         train = length - val - test
-        if train < max(span, val, test) if sum(shares) <= 0.5 else train < span:
+        # The training piece must be the longest, unless most of the data are to be held back.
+        least = max(span, val, test) if sum(shares) <= 0.5 else span
+        if train < least:
             parts[0].append(trajectory)
             continue
         for part, start, size in zip(
@@ -68,10 +70,13 @@ def _by_value(splits: Splits, name: str, share: float, span: int) -> tuple[Split
     # Test and validation values are not neighbours, which would leave a wide gap.
     places = (np.arange(number) + (0.7 if name == "test" else 0.3)) * len(inner) / number
     chosen = list(map(tuple, inner[places.astype(int)].tolist()))
-    held, kept = ([t for t in splits.train if (t.parameters in chosen) == x] for x in (True, False))
+    held = [record for record in splits.train if record.parameters in chosen]
+    kept = [record for record in splits.train if record.parameters not in chosen]
     shown = "; ".join(", ".join(f"{value:g}" for value in each) for each in chosen[:6])
+    if number > 6:
+        shown += "; ..."
     use = "testing" if name == "test" else "validation"
-    note = f"Parameter values held out for {use}: {shown}{'; ...' * (number > 6)}."
+    note = f"Parameter values held out for {use}: {shown}."
     parts: dict[str, Any] = {"train": kept, name: held}
     return replace(splits, **parts), note
 

@@ -180,7 +180,8 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     if is_pid or any(_follows_sinusoids(closed[k], k) for k in signals.inputs.tolist()):
         return FEEDBACK
     direct = signals.open_loop(feedthrough=True)
-    evidence = min(_cost(direct), _cost(signals.open_loop(feedthrough=False))) - _cost(closed)
+    delayed = signals.open_loop(feedthrough=False)
+    evidence = min(_cost(direct), _cost(delayed)) - _cost(closed)
     disturbed = (_responses(direct)[:, :outputs, :outputs] ** 2).sum((0, 2)).max()
     if not disturbed > IRREDUCIBLE:
         return None
@@ -188,7 +189,9 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
         return FEEDBACK
     # No controller makes a white input, so that was an experimenter's.
     white = np.abs((u[rows] * u[rows - 1]).mean(0)).max() < 0.2
-    return AMBIGUOUS if evidence > -CLEAR and disturbed > 3 * MATTERS and not white else None
+    at_once = _cost(delayed) - _cost(direct) > CLEAR
+    undecided = evidence > -CLEAR and disturbed > 3 * MATTERS
+    return AMBIGUOUS if at_once and undecided and not white else None
 
 
 def history_needed(
