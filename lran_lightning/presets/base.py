@@ -166,7 +166,7 @@ class Preset:
             parts |= {"encoder": ProjectedEncoder(), "decoder": SnapshotDecoder()}
         return parts
 
-    def size_penalty(self, plan: Plan, model: KoopmanModel) -> float:
+    def size_penalty(self, plan: Plan, model: KoopmanModel, data: PreparedData) -> float:
         """The factor on a model's error by which a smaller one wins a near tie."""
         weights = sum(weight.numel() for weight in model.parameters())
         # A longer history costs the user data at each forecast, but it cannot overfit much.

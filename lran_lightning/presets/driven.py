@@ -49,10 +49,11 @@ def has_free_starts(model: KoopmanModel) -> bool:
     return modal and type(model.core.encoder) is ProjectedEncoder and not model.parameter_names
 
 
-def size_penalty(model: KoopmanModel) -> float:
-    """The encoder is left out: its errors fade, so it cannot fit a record's noise."""
+def size_penalty(model: KoopmanModel, data: PreparedData) -> float:
+    """Akaike's final prediction error. The encoder's errors fade, so its weights do not count."""
     parts = model.core.operator, model.core.decoder
-    return sum(weight.numel() for part in parts for weight in part.parameters()) ** 0.05
+    weights = sum(weight.numel() for part in parts for weight in part.parameters())
+    return 1 + weights / data.known.features.size
 
 
 def _history(data: PreparedData, constraints: Constraints, order: int, lag: int = 0) -> int:
@@ -177,6 +178,7 @@ def _nonlinear_plan(
         validate_every=4 if len(data.train.series.features) < SHORT else 12,
         parent=parent,
         grows=True,
+        patience=1,
         fit=None,
         is_scaffold=False,
     )

@@ -59,7 +59,7 @@ class Nonlinear(Preset):
             parts["optimizer"] = driven.FREE_STARTS
         return parts
 
-    def size_penalty(self, plan: Plan, model: KoopmanModel) -> float:
+    def size_penalty(self, plan: Plan, model: KoopmanModel, data: PreparedData) -> float:
         if model.core.sizes.inputs:
-            return driven.size_penalty(model)
-        return super().size_penalty(plan, model)
+            return driven.size_penalty(model, data)
+        return super().size_penalty(plan, model, data)

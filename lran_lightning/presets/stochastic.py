@@ -123,6 +123,6 @@ class Stochastic(Preset):
         if larger and not constraints.latent_dim:
             yield replace(self._of_size(plan.dynamics, larger[0], data, constraints), parent=plan)
 
-    def size_penalty(self, plan: Plan, model: KoopmanModel) -> float:
+    def size_penalty(self, plan: Plan, model: KoopmanModel, data: PreparedData) -> float:
         nonlinear_terms = 0 if plan.dynamics == "linear" else 1
         return PER_STATE ** (plan.latent_dim + nonlinear_terms)

@@ -172,12 +172,22 @@ class Comparison:
         policy = self.search.policy
         return error > policy.lran_reach / policy.lran_share**0.5 * self.lowest
 
+    def _driven_winner(self) -> Candidate:
+        """The simplest among the nearly best. Inputs keep a free run on course, so it decides."""
+        policy = self.search.policy
+        bar = policy.driven_tie(self.search.data.known.features.size) * self.lowest + policy.exact
+        tied = [c for c in self.candidates if c.allowed and c.errors.free_run <= bar]
+        return min(tied, key=lambda candidate: candidate.complexity)
+
     def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner, refitted with the validation data, and the table for `metrics.json`."""
         search, data = self.search, self.search.data
         has_validation = data.val is not data.train
         seen = continues(data.val.series) or not has_validation
-        winner, whole = choose(self.candidates, search.noise if seen else None, search.policy)
+        if data.train.series.inputs is None:
+            winner, whole = choose(self.candidates, search.noise if seen else None, search.policy)
+        else:
+            winner, whole = self._driven_winner(), True
         # Before the refit, after which the validation data would flatter it.
         bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
         refitted = None

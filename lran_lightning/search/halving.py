@@ -177,13 +177,17 @@ class SuccessiveHalving:
         if by_free_runs and self.search.is_enough(best[0].error) and not must_grow:
             return []
         if latest[0].parent is None:
+            near.sort(key=lambda trial: trial.cost * trial.plan.latent_dim**policy.parent_exponent)
             return near[: policy.first_parents]
         gaining = [t for t in near if t.generations_without_gain < t.plan.patience]
         hopeful = [t for t in gaining if t.error < self._threshold]
         return hopeful[: policy.later_parents]
 
     def _survivors(self, trials: list[Trial], each: Round) -> list[Trial]:
-        policy, best = self.search.policy, ranked(trials)[: each.size(len(trials))]
+        policy = self.search.policy
+        # A scaffold is nearly final after its first round, so more of them would only crowd.
+        spare = [trial for trial in ranked(trials) if trial.plan.is_scaffold][policy.scaffolds :]
+        best = [trial for trial in ranked(trials) if trial not in spare][: each.size(len(trials))]
         reach = min(self._threshold, policy.round_reach * best[0].error) if best else 0.0
         going_on = [trial for trial in best if trial.plan.steps and not trial.stalled]
         hopeful = [trial for trial in going_on if policy.exact < trial.error <= reach]
@@ -230,8 +234,9 @@ class SuccessiveHalving:
             trial.plan = replace(trial.plan, parts=parts, start="paper", **sizes)  # type: ignore[arg-type]
             trial.plan = replace(trial.plan, label=model.settings.pop("label", trial.plan.label))
         small_gain = result.error > (1 - policy.least_gain) * trial.error
-        no_gain = result.error >= trial.error and steps >= policy.fair_steps
+        no_gain = result.error > (1 - policy.no_gain) * trial.error and steps >= policy.fair_steps
         trial.stalled = no_gain or (small_gain and trial.error < policy.fine)
         model.settings["preset"] = self.preset.name
         trial.model, trial.error = model, result.error
-        trial.cost = (result.error + policy.exact) * self.preset.size_penalty(trial.plan, model)
+        penalty = self.preset.size_penalty(trial.plan, model, self.search.data)
+        trial.cost = (result.error + policy.exact) * penalty

@@ -40,7 +40,11 @@ class SearchPolicy:
     """So many run whatever they cost, as they need no longer than one on two cores."""
     first_parents: int = 4
     """So many of a preset's first plans get variants. They say little yet about a final size."""
+    parent_exponent: float = 0.1
+    """Of the size, in that choice. A first plan uses spare states to mimic what it lacks."""
     later_parents: int = 2
+    scaffolds: int = 2
+    """So many of the plans that others grow from go on to later rounds themselves."""
     parent_reach: float = 1.5
     """A plan that is this many times worse than the leader gets no variants."""
     round_reach: float = 4.0
@@ -61,13 +65,23 @@ class SearchPolicy:
     least_gain: float = 0.05
     """An error that is already `fine` gets no more rounds once a round gains less than this."""
     fair_steps: int = 20
-    """Any error gets no more rounds once so many steps have not lowered it."""
+    no_gain: float = 0.001
+    """Any error gets no more rounds once `fair_steps` have lowered it by less than this share."""
     tie: float = 1.1
     """Errors within this factor are a tie, which the simpler model wins."""
+    tie_values: float = 50.0
+    """With inputs, a tie is narrower: what so many needless weights would gain by fitting noise.
+
+    Noise can be most of the error there, and a few per cent of it then hide a far better model.
+    """
     lran_reach: float = 1.5
     """The rest of its training gains an LRAN at most this, over the root of the share done."""
     lran_share: float = 0.2
     """Its free runs are dear to measure, so that is done once, after this share of its steps."""
+
+    def driven_tie(self, values: int) -> float:
+        """For data with so many measured values."""
+        return min(self.tie, 1 + self.tie_values / values)
 
     def is_enough(self, error: float, noise: float) -> bool:
         """Whether no model can do much better."""
