@@ -101,7 +101,8 @@ def conclude(
     assert model is not None
     models, best = {"lran": model, **module.baselines}, model
     if comparison is not None:
-        comparison.add(models)
+        comparison.add_lran(model, module)
+        comparison.add(module.baselines)
         best, table = comparison.decide()
         family.check_against_records(best, data)
         models, metrics = models | comparison.models, scores.metrics | table

@@ -59,7 +59,10 @@ def kernel_baseline(data: PreparedData, latent: int) -> Models:
 
 
 def refitted(model: KoopmanModel, data: PreparedData) -> KoopmanModel | None:
-    """A classical model of the same size, fitted to the training and validation data."""
+    """A classical model of the same size, fitted to the training and validation data.
+
+    KDMD is left as it is, since it takes a fixed number of pairs however many there are.
+    """
     known = data.with_delays(model.delays).refitting()
     try:
         if model.method == "subspace":

@@ -12,16 +12,21 @@ from ..analysis.bands import bands_of
 from ..analysis.free_runs import FOLLOWS
 from ..data.records import continues
 from ..errors import LRANError
+from ..model import packing
 from ..model.calibration import calibrate
 from ..model.koopman import KoopmanModel, method_name
 from ..model.reencoding import choose_reencoding
-from ..presets.base import Preset
+from ..presets.base import Plan, Preset
 from ..presets.registry import rivals_of_lran
+from ..training.module import LRANModule
+from ..training.optimizers import plain_optimizer
 from . import baselines
 from .baselines import Models
 from .halving import Search, SuccessiveHalving, Trial, ranked
 from .selection import Candidate, Errors, choose, is_far_behind
 from .trial import Job, train
+
+REFIT_PARTS = "loss", "windows"
 
 
 def best_trial(search: Search, preset: Preset, given: Mapping[str, Any]) -> Trial:
@@ -57,7 +62,7 @@ def _refitted(job: Job) -> KoopmanModel | None:
     if job.plan.refit is not None:
         model = job.plan.refit(job.earlier, data)
     else:
-        model = train(replace(job, data=data, error=np.inf)).model
+        model = train(replace(job, data=data)).model
     if model is None:
         return None
     model.settings = job.earlier.settings | model.settings
@@ -121,7 +126,8 @@ class Comparison:
             if plan.refit:  # A regression has far more weights than a trained model.
                 complexity += 1
             candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
-            job = halving.job(trial, search.policy.refit)
+            # Its own error would beat that of any refit, which has more data to fit.
+            job = replace(halving.job(trial, search.policy.refit), error=np.inf)
             candidate.refit = partial(_refitted, job if plan.steps else replace(job, steps=0))
             self.candidates.append(candidate)
 
@@ -154,6 +160,22 @@ class Comparison:
     def add(self, models: Models) -> None:
         self.models |= models
         self.candidates += self._candidates(models)
+
+    def add_lran(self, model: KoopmanModel, module: LRANModule) -> None:
+        """The module's trained model. Its refit goes on with the module's loss, more gently."""
+        self.add({"lran": model})
+        search, optimizer = self.search, plain_optimizer(module.make_optimizer)
+        rate = search.policy.lran_refit_rate * optimizer.keywords["lr"]
+        parts = packing.parts_of(model.core) | {name: module.parts[name] for name in REFIT_PARTS}
+        parts["optimizer"] = partial(optimizer, lr=rate)
+        steps = min(search.policy.lran_refit_steps, search.most_steps)
+        sizes = model.delays, model.latent_dim
+        plan = Plan("lran", "", *sizes, parts, validate_every=steps, start="paper")
+        data = search.portable(model.delays)
+        job = Job(plan, data, steps, search.seed, model, symmetries=search.symmetries)
+        for candidate in self.candidates:
+            if candidate.name == "lran":
+                candidate.refit = partial(_refitted, job)
 
     def is_out_of_reach(self, short_error: float, share: float) -> bool:
         """Whether an LRAN with this error over its horizon, after this share of its steps, is."""

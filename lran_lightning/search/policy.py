@@ -78,6 +78,9 @@ class SearchPolicy:
     """The rest of its training gains an LRAN at most this, over the root of the share done."""
     lran_share: float = 0.2
     """Its free runs are dear to measure, so that is done once, after this share of its steps."""
+    lran_refit_steps: int = 200
+    lran_refit_rate: float = 0.1
+    """Of its learning rate. The full rate would undo what its decay has gained."""
 
     def driven_tie(self, values: int) -> float:
         """For data with so many measured values."""

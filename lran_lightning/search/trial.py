@@ -108,7 +108,9 @@ class _Keeper(BestModel):
 
 def _trained(job: Job) -> Result:
     plan, keeper = job.plan, _Keeper(job.error)
-    parts = {**plan.parts, "windows": changed(plan.parts["windows"], **job.windows)}
+    parts = dict(plan.parts)
+    if job.windows:
+        parts["windows"] = changed(parts["windows"], **job.windows)
     module = LRANModule(stochastic=parts.get("noise") is not None)
     module.follow_plan(replace(plan, parts=parts), job.earlier)
     trainer = Trainer(
