@@ -75,7 +75,7 @@ def test_a_model_that_follows_its_record_is_trusted_and_ranked_first():
 
 def test_a_model_that_loses_its_record_or_has_no_skill_is_not_trusted():
     _, drifting = scored(waves(0, (2,)).real, waves(1, (2,), rate=0.32).real)
-    assert "short forecasts only" in verdict(drifting)[2] and "1 step ahead" in verdict(drifting)[1]
+    assert "short forecasts only" in verdict(drifting)[2] and "after 1 step" in verdict(drifting)[1]
     _, noise = scored(*np.random.default_rng(0).normal(size=(2, 400, 2)))
     assert "do not rely on it" in verdict(noise)[2]
 

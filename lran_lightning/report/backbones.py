@@ -14,7 +14,7 @@ from ..data.prepared import PreparedData
 from ..data.records import record_of
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas, page, states
+from . import canvas, page, ranking, states
 from .canvas import COLOURS, GUIDE, plain
 from .fonts import legible
 from .section import Report, Section, Source
@@ -164,7 +164,9 @@ class BackboneSection(Section):
     )
 
     def collect(self, source: Source) -> dict[str, Any]:
-        return pack_backbone(source.model, source.data) if source.family is None else {}
+        if source.family is not None or ranking.is_chaotic(source.metrics):
+            return {}
+        return pack_backbone(source.model, source.data)
 
     def draw(self, report: Report) -> str:
         if "backbone.points" not in report.stored:

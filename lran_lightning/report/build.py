@@ -44,7 +44,8 @@ def write_report(
 ) -> None:
     """Write the report and what a rebuild needs. `board` is a SummaryWriter, or None."""
     notes: list[str] = []
-    source = Source.of(models.get("best", models["lran"]), data)
+    metrics = run_files.read_metrics(folder)
+    source = Source.of(models.get("best", models["lran"]), data, metrics)
     stored, draw_state = sections.collect(source, notes), None
     if source.family is not None:
         stored["parameters"] = source.value
@@ -55,7 +56,7 @@ def write_report(
     if board is not None:
         board.flush()  # The training curves are read from its file.
     saved = {name: model for name, model in models.items() if name in ("lran", "kdmd", "best")}
-    report = Report(folder, run_files.read_metrics(folder), saved, stored, draw_state, notes)
+    report = Report(folder, metrics, saved, stored, draw_state, notes)
     _write(report)
     # TensorBoard has the training curves already.
     pictures = {f"report/{n}": png for n, png in report.pictures.items() if n != "training"}

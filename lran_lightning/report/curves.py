@@ -26,7 +26,7 @@ METHOD_COLOURS = {"lran": COLOURS[0], "kdmd": COLOURS[1], "dmd": COLOURS[2], "pe
 METHOD_COLOURS |= {"normal_form": COLOURS[3], "nonlinear": COLOURS[4], "subspace": COLOURS[5]}
 MARKERS = {"lran": "o", "kdmd": "s", "dmd": "^", "persistence": "."}
 ERROR_RANGE = 1e-16, 1e2  # Rounding errors and blow-ups would flatten the curves that matter.
-PERCENT_RANGE = 1e-6, 300  # Likewise.
+PERCENT_RANGE = 1e-13, 300  # Likewise.
 EXACT = 1e-4  # A full-rank method rebuilds the present exactly, which a log axis cannot show.
 MOST_HANKEL = 60
 

@@ -11,7 +11,7 @@ from ..analysis.spectrum import Spectrum
 from ..data.preprocessor import Layout
 from ..errors import LRANError
 from ..model.koopman import KoopmanModel
-from . import canvas, states
+from . import canvas, ranking, states
 from .canvas import COLOUR_BAR, COLOURS, plain
 from .eigenvalues import by_importance, shares
 from .fonts import legible
@@ -219,5 +219,7 @@ class ModesSection(Section):
 
     def draw(self, report: Report) -> str:
         if report.layout.values <= 2 or report.best.readout is None:
+            return ""
+        if ranking.is_chaotic(report.metrics):  # The data never stay near an equilibrium.
             return ""
         return report.figure_of_states("modes", partial(plot_modes, report.best), self.CAPTION)

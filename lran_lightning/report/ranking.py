@@ -94,6 +94,10 @@ def has_valid_time(metrics: dict[str, Any]) -> bool:
     return metrics.get("skill", {}).get("lost", False)
 
 
+def is_chaotic(metrics: dict[str, Any]) -> bool:
+    return "valid_lyapunov_times" in metrics.get("skill", {})
+
+
 def answer(metrics: dict[str, Any]) -> Row:
     """The winner of the run's comparison or, without one, its own model."""
     chosen = metrics.get("chosen", {"name": "lran"})

@@ -35,6 +35,7 @@ class Source:
         data: The data. Of a family, their held-out records are those at that value.
         family: The whole family, or None for a model without parameters.
         all_data: The data at all parameter values.
+        metrics: As in `metrics.json`.
         value: That parameter value, in the user's units; None without parameters.
     """
 
@@ -42,15 +43,16 @@ class Source:
     data: PreparedData
     family: KoopmanModel | None
     all_data: PreparedData
+    metrics: dict[str, Any]
     value: Any = None
 
     @classmethod
-    def of(cls, best: KoopmanModel, data: PreparedData) -> "Source":
+    def of(cls, best: KoopmanModel, data: PreparedData, metrics: dict[str, Any]) -> "Source":
         if not best.parameter_names:
-            return cls(best, data, None, data)
+            return cls(best, data, None, data, metrics)
         scaled = by_value(data.held_out.series)[0][-1]
         value = best.preprocessor.layout.unscale_parameters(scaled)
-        return cls(member(best, value), data.held_out_at(scaled), best, data, value)
+        return cls(member(best, value), data.held_out_at(scaled), best, data, metrics, value)
 
 
 @dataclass

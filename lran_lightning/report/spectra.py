@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis.spectrum import Spectrum
-from ..model.koopman import KoopmanModel, method_name
+from ..model.koopman import KoopmanModel
 from . import canvas, eigenvalues, page
 from .canvas import GUIDE, plain
 from .fonts import legible
@@ -110,7 +110,7 @@ class SpectrumSection(Section):
         caption = "A mode inside the unit circle decays, and one outside grows."
         if best.stochastic:
             caption += " The bars are 90% intervals, and ± in the table is one standard error."
-        models = report.named_models if report.own_model_won else {method_name(best.method): best}
+        models = report.named_models if report.own_model_won else best
         html += report.figure("spectrum", partial(plot_spectrum, models), caption)
         for name, model in report.named_models.items():
             if model is not best and "spectrum" in report.pictures:

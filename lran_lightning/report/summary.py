@@ -30,7 +30,8 @@ def summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -
     """The verdict comes last, where a terminal shows it without scrolling."""
     member = model._central()
     modes = eigenvalues.table(member, member.spectrum())
-    lines = _table(f"Modes{place_of(member)}, the most important first", modes, MOST_MODES)
+    where = "" if member.core.operator.is_linear else " near the main equilibrium"
+    lines = _table(f"Modes{where}{place_of(member)}, the most important first", modes, MOST_MODES)
     comparison = ranking.comparison(metrics)
     lines += _table(ranking.comparison_title(metrics), comparison, len(comparison[1]))
     if len(metrics["channels"]) > NAMED_CHANNELS:

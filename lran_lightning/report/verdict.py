@@ -78,27 +78,23 @@ def _rmse(metrics: dict[str, Any]) -> str:
     return f" (RMSE {', '.join(sizes)})"
 
 
-def _is_chaotic(metrics: dict[str, Any]) -> bool:
-    return "valid_lyapunov_times" in metrics.get("skill", {})
-
-
 def _error(metrics: dict[str, Any], own: Row) -> str:
     error, data = error_of(ranking.lead_accuracy(metrics)), _tested_on(metrics)
     if error >= DIVERGED:
         return f"its forecasts of {data} diverge."
-    size = f"{percent(error)} of the signal's spread{_rmse(metrics)}"
+    size, rmse = f"{percent(error)} of the signal's spread", _rmse(metrics)
     if ranking.judged_from_start(metrics):
-        return f"{size} in a free run over whole records, training data included."
+        return f"{size}{rmse} in a free run over whole records, training data included."
     if own.follows or metrics["held_out_is_still"]:
-        return f"{size} in a free run over {data}."
+        return f"{size}{rmse} in a free run over {data}."
     clock, first = Clock.of(metrics), metrics["error_steps"][1]
+    text = f"{size}{rmse} after {clock.steps(first)}, on {data}."
     place, steps = ranking.compared_step(metrics)
-    text = f"{size} {clock.span(first)} ahead, on {data}."
-    later, whole = own.errors_by_step(metrics)[place], error_of(own.whole)
+    later, whole = percent(own.errors_by_step(metrics)[place]), error_of(own.whole)
     if whole >= DIVERGED:
         return f"{text} A free run diverges."
-    further = [] if steps == first else [f"{percent(later)} after {clock.span(steps)}"]
-    if not _is_chaotic(metrics):  # There, even the true equations would lose the record.
+    further = [] if later == percent(error) else [f"{later} after {clock.span(steps)}"]
+    if not ranking.is_chaotic(metrics):  # There, even the true equations would lose the record.
         further.append(f"{percent(whole)} in a free run")
     return f"{text} It is {', and '.join(further)}." if further else text
 
@@ -137,11 +133,11 @@ def _trust(metrics: dict[str, Any], own: Row) -> str:
     if own.follows:
         rough = f"after {clock.span(trusted)}" if trusted else "from the start"
         return f"it follows all {clock.steps(tested)} tested, but only roughly {rough}."
-    if _is_chaotic(metrics) and trusted:
+    if ranking.is_chaotic(metrics) and trusted:
         lyapunov_times = number(metrics["skill"]["valid_lyapunov_times"], 2)
         return (
-            f"short forecasts only, up to {clock.steps(trusted)}. The model is chaotic, and that "
-            f"is {lyapunov_times} Lyapunov times. {_later(own.scores)}"
+            f"short forecasts only, as the model is chaotic: up to {clock.steps(trusted)}, "
+            f"or {lyapunov_times} Lyapunov times. {_later(own.scores)}"
         )
     skilful = _skilful_steps(metrics, own)
     if skilful == 0:

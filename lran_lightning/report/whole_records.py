@@ -12,8 +12,8 @@ from ..data.prepared import PreparedData
 from ..data.preprocessor import Layout
 from ..data.records import continues, is_still, record_of
 from ..data.windows import Series
-from ..model.koopman import KoopmanModel, method_name
-from . import canvas, states
+from ..model.koopman import KoopmanModel
+from . import canvas, ranking, states
 from .canvas import COLOURS, plain
 from .fonts import legible
 from .forecasts import example_shows_all, limits
@@ -60,14 +60,17 @@ def _run(model: KoopmanModel, series: Series, held: int) -> dict[str, Any]:
     return content
 
 
-def pack_runs(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:
-    """A run over held-out data unless they are at rest, and one over the record that they end."""
+def pack_runs(model: KoopmanModel, data: PreparedData, from_start: bool) -> dict[str, Any]:
+    """A free run over the held-out data, unless they are at rest.
+
+    If they are the end of a record, it is also run from its start, if that is asked for or if
+    there would be no free run otherwise.
+    """
     held, runs = data.with_delays(model.delays).held_out.series, {}
     tail = continues(held)
     if not (tail and is_still(held, data.train.series)):
         runs["free_run"] = _run(model, held, 0)
-    # With inputs, the held-out end is as hard as any other part. A decay's end is not.
-    if tail and (held.inputs is None or not runs):
+    if tail and (from_start or not runs):
         runs["whole_run"] = _run(model, data.entire, int(data.held_out.series.lengths.max()))
     return {f"{name}.{key}": value for name, run in runs.items() for key, value in run.items()}
 
@@ -82,7 +85,7 @@ def input_names(layout: Layout) -> list[str]:
 
 
 @legible
-def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> Figure:
+def plot_run(stored: dict[str, Any], name: str, layout: Layout) -> Figure:
     """The inputs, then each channel's truth and forecast, then its error."""
     run = {
         key.removeprefix(f"{name}."): value
@@ -110,7 +113,7 @@ def plot_run(stored: dict[str, Any], name: str, label: str, layout: Layout) -> F
     for measured, predicted, text in zip(truth.T, forecast.T, run["names"], strict=True):
         ax = next(rows)
         (handles["record"],) = ax.plot(times, measured, color="0.72", linewidth=2.6)
-        (handles[label],) = ax.plot(times, predicted, color=COLOURS[0], **thin)
+        (handles["forecast"],) = ax.plot(times, predicted, color=COLOURS[0], **thin)
         ax.set(ylabel=text, ylim=limits(measured, [predicted]))
         if with_errors:
             ax, error = next(rows), predicted - measured
@@ -137,16 +140,19 @@ class FreeRunSection(Section):
     }
 
     def collect(self, source: Source) -> dict[str, Any]:
-        return pack_runs(source.model, source.data)
+        # The end of a decay is easier than its start. That of a driven or chaotic record is not.
+        metrics = source.metrics
+        is_lost = ranking.has_valid_time(metrics) and not ranking.answer(metrics).follows
+        return pack_runs(source.model, source.data, not (metrics.get("inputs") or is_lost))
 
     def draw(self, report: Report) -> str:
         if example_shows_all(report):
             return ""
-        label, html = method_name(report.best.method), ""
+        html = ""
         for name, caption in self.CAPTIONS.items():
             if "POD" in "".join(report.stored.get(f"{name}.names", ())):
                 caption += " A POD coefficient is the strength of one fixed pattern in the field."
             if f"{name}.times" in report.stored:
-                plot = partial(plot_run, report.stored, name, label, report.layout)
+                plot = partial(plot_run, report.stored, name, report.layout)
                 html += report.figure(name, plot, caption)
         return html
