@@ -46,6 +46,12 @@ def _nonlinear(**options):
     return lran.NonlinearOperator(width=3, **options)
 
 
+def _normal_form(stride, **options):
+    operator = lran.NormalFormOperator(**options)
+    operator.stride = stride
+    return operator
+
+
 OPTIONS = {
     "dense": lambda: random_model(lran.DenseOperator()),
     "no inputs": lambda: random_model(lran.DenseOperator(fixed_discrete=[1]), inputs=0),
@@ -70,8 +76,10 @@ OPTIONS = {
     "modes with a polynomial": lambda: random_model(
         lran.ModalOperator(degree=3, affine=True, feedthrough=True, fixed_discrete=[1])
     ),
-    "normal form": lambda: random_model(lran.NormalFormOperator(even=True), inputs=0, latent=3),
-    "resonant": lambda: random_model(lran.NormalFormOperator(resonances=[1, 2]), inputs=0),
+    "normal form": lambda: random_model(_normal_form(2.6, even=True), inputs=0, latent=3),
+    "re-encoded normal form": lambda: random_model(_normal_form(2.6), inputs=0, every=4),
+    "noisy normal form": lambda: random_model(_normal_form(1.7), inputs=0, stochastic=True),
+    "resonant": lambda: random_model(_normal_form(0.7, resonances=[1, 2]), inputs=0),
     "own": lambda: random_model(OwnOperator()),
     "stochastic": lambda: random_model(lran.DenseOperator(), inputs=0, stochastic=True),
     "stochastic driven": lambda: random_model(_nonlinear(dead_time=[1, 0]), stochastic=True),

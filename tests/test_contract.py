@@ -194,7 +194,7 @@ def test_the_stepping_graphs_agree_with_predict(name):
     )
 
 
-@pytest.mark.parametrize("name", ["stochastic", "stochastic nonlinear"])
+@pytest.mark.parametrize("name", ["stochastic", "stochastic nonlinear", "noisy normal form"])
 def test_a_stepper_carries_the_filter_that_predict_runs(name):
     model = OPTIONS[name]()
     stepper, (states, inputs) = lran.Stepper(model), record(model, 14)

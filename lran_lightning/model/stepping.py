@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping
 from contextlib import nullcontext
+from math import ceil
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ class State(NamedTuple):
         z: The latent state, in a free run since the last measurement.
         past: `(batch, rows, inputs)`: the scaled inputs that a dead time or re-encoding needs.
         age: `(batch, 1)`: steps since z was encoded, if the model re-encodes.
+        node: `(batch, latent + 1)`: z at the last node of the operator's own integration, and the
+            steps since then. `predict` integrates on that grid, so the stepper has to as well.
         belief: The filter's, if the model is stochastic. Without measurements its mean departs
             from z, since the mean of a nonlinear step is not the step of the mean.
     """
@@ -33,10 +36,11 @@ class State(NamedTuple):
     z: Tensor
     past: Tensor | None
     age: Tensor | None
+    node: Tensor | None
     belief: kalman.Belief | None
 
     def flat(self) -> Tensor:
-        parts = self.z, self.past, self.age, *(self.belief or ())
+        parts = self.z, self.past, self.age, self.node, *(self.belief or ())
         return torch.cat([part.flatten(1) for part in parts if part is not None], 1)
 
 
@@ -57,10 +61,14 @@ class Recursion(nn.Module):
         self.past_rows = max(self.core.operator.lags, default=0)
         if self.every and sizes.inputs:
             self.past_rows = sizes.delays - 1
-        self.free_size = sizes.latent + self.past_rows * sizes.inputs
+        self.grid = self.core.operator.integration_step
+        # Of z, past, age and node in the flat state.
+        self.widths = [sizes.latent, self.past_rows * sizes.inputs, 0, 0]
         if self.every:
-            self.free_size += 1
-        self.size = self.free_size
+            self.widths[2] = 1
+        if self.grid != 1:
+            self.widths[3] = sizes.latent + 1
+        self.size = self.free_size = sum(self.widths)
         if model.stochastic:
             self.size += sizes.latent + sizes.latent**2
             process, sensors = kalman.covariances(self.core, self.core.operator.fixed)
@@ -70,16 +78,17 @@ class Recursion(nn.Module):
     def unflattened(self, flat: Tensor) -> State:
         """The inverse of `State.flat`. The first `free_size` values are a state without filter."""
         latent, inputs = self.core.sizes.latent, self.core.sizes.inputs
-        past = age = belief = None
-        if self.past_rows:
-            past = flat[:, latent : latent + self.past_rows * inputs]
+        parts, first = [], latent
+        for width in self.widths[1:]:
+            parts.append(flat[:, first : first + width] if width else None)
+            first += width
+        (past, age, node), belief = parts, None
+        if past is not None:
             past = past.unflatten(1, (self.past_rows, inputs))
-        if self.every:
-            age = flat[:, self.free_size - 1 : self.free_size]
         if flat.shape[1] > self.free_size:
             mean, root = flat[:, self.free_size :].split([latent, latent**2], 1)
             belief = kalman.Belief(mean, root.unflatten(1, (latent, latent)))
-        return State(flat[:, :latent], past, age, belief)
+        return State(flat[:, :latent], past, age, node, belief)
 
     def start(self, x: Tensor, u: Tensor | None, belief: kalman.Belief | None) -> State:
         """The state one sample after the embedded snapshot x, whose own input is u."""
@@ -91,7 +100,7 @@ class Recursion(nn.Module):
             past = past.unflatten(1, (self.past_rows, sizes.inputs))
         if self.every:
             age = torch.zeros_like(z[:, :1])
-        return self._advanced(State(z, past, age, belief), u)
+        return self._advanced(State(z, past, age, self._node_at(z), belief), u)
 
     def decoded(self, state: State, u: Tensor | None) -> Tensor:
         return self.core.decode(self.core.seen(state.z, self._acting(state, u)))
@@ -123,8 +132,8 @@ class Recursion(nn.Module):
         x, seen = torch.where(finite, measured, 0), finite.to(measured.dtype)
         acting = self._acting(state, u)
         belief, _ = kalman.corrected(self.core, state.belief, acting, x, seen, self.sensors)
-        z = torch.where(seen.sum(1, keepdim=True) > 0, belief.mean, state.z)
-        return state._replace(z=z, belief=belief)
+        restarted = self._restarted(state, belief.mean, seen.sum(1, keepdim=True) > 0)
+        return restarted._replace(belief=belief)
 
     def _reencoded(self, state: State, decoded: Tensor) -> State:
         assert state.age is not None and self.every
@@ -132,18 +141,40 @@ class Recursion(nn.Module):
         if state.past is not None:
             x = torch.cat([x, state.past.flatten(1)], 1)
         due = state.age > self.every - 0.5
-        z = torch.where(due, self.core.encode(x), state.z)
-        return state._replace(z=z, age=torch.where(due, 0, state.age))
+        restarted = self._restarted(state, self.core.encode(x), due)
+        return restarted._replace(age=torch.where(due, 0, state.age))
+
+    def _node_at(self, z: Tensor) -> Tensor | None:
+        return None if self.grid == 1 else torch.cat([z, torch.zeros_like(z[:, :1])], 1)
+
+    def _restarted(self, state: State, z: Tensor, where: Tensor) -> State:
+        """Begin a new free run from z, in the rows of the batch that are marked."""
+        node = self._node_at(z)
+        if node is not None and state.node is not None:
+            node = torch.where(where, node, state.node)
+        return state._replace(z=torch.where(where, z, state.z), node=node)
+
+    def _integrated(self, node: Tensor) -> tuple[Tensor, Tensor]:
+        """z one step later, and its node."""
+        since = node[:, -1] + 1
+        passed = (since / self.grid).floor() * self.grid
+        times = torch.stack([since, passed])
+        z, at_node = self.core.advance(node[:, :-1], ceil(self.grid + 1), None, times).unbind()
+        return z, torch.cat([at_node, (since - passed)[:, None]], 1)
 
     def _advanced(self, state: State, u: Tensor | None) -> State:
-        (z, past, age, belief), acting = state, self._acting(state, u)
+        (z, past, age, node, belief), acting = state, self._acting(state, u)
         if past is not None and u is not None:
             past = torch.cat([past, u[:, None]], 1)[:, 1:]
         if age is not None:
             age = age + 1
         if belief is not None:
             belief, _ = kalman.advanced(self.core, belief, acting, self.process)
-        return State(self.core.operator.step(z, acting), past, age, belief)
+        if node is None:
+            z = self.core.operator.step(z, acting)
+        else:
+            z, node = self._integrated(node)
+        return State(z, past, age, node, belief)
 
 
 class Stepper:
