@@ -8,6 +8,8 @@ import lran_lightning as lran
 from lran_lightning.data.preprocessor import Layout, Preprocessor
 from lran_lightning.model.core import Core
 from lran_lightning.model.noise import Noise
+from lran_lightning.networks.bases import GaussianBasis, MonomialBasis
+from lran_lightning.operators.regression import RegressionOperator
 
 
 class OwnOperator(lran.Operator):
@@ -52,6 +54,13 @@ def _normal_form(stride, **options):
     return operator
 
 
+def _regression(kind, functions):
+    """On the last two values of two coordinates."""
+    ones = torch.ones(2, dtype=torch.float64)
+    basis = kind(ones.repeat(2) / 4, torch.eye(4, 2).double() + 0.2, -ones, ones, functions)
+    return random_model(RegressionOperator(basis, 2), inputs=0)
+
+
 OPTIONS = {
     "dense": lambda: random_model(lran.DenseOperator()),
     "no inputs": lambda: random_model(lran.DenseOperator(fixed_discrete=[1]), inputs=0),
@@ -80,6 +89,8 @@ OPTIONS = {
     "re-encoded normal form": lambda: random_model(_normal_form(2.6), inputs=0, every=4),
     "noisy normal form": lambda: random_model(_normal_form(1.7), inputs=0, stochastic=True),
     "resonant": lambda: random_model(_normal_form(0.7, resonances=[1, 2]), inputs=0),
+    "monomials": lambda: _regression(MonomialBasis, [[], [0], [1], [0, 0], [0, 1], [1, 1]]),
+    "gaussians": lambda: _regression(GaussianBasis, torch.eye(3, 2).double()),
     "own": lambda: random_model(OwnOperator()),
     "stochastic": lambda: random_model(lran.DenseOperator(), inputs=0, stochastic=True),
     "stochastic driven": lambda: random_model(_nonlinear(dead_time=[1, 0]), stochastic=True),

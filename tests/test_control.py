@@ -290,6 +290,22 @@ def test_it_says_when_it_cannot_reach_the_reference_but_not_on_the_way_there(pol
     assert warns((needed - 0.5, needed + 0.5), (None, 1))
 
 
+def test_a_reference_on_another_branch_of_steady_states_is_within_reach():
+    class Curved(lran.Operator):
+        def step(self, z, u):
+            return 0.9 * z + 0.1 * (u**2 + 0.5 * u)
+
+    model = lran.DMD(1).fit(linear(np.eye(1) / 2, inputs=U / 4, gain=np.eye(1)), inputs=U / 4)
+    sign = model.encode([[1.0]])[0]
+    model.core.operator = Curved()
+    for reference, unreachable in (
+        (1.2, False),
+        (1.7, True),
+    ):  # u = -1 gives 0.5, and u = 1 gives 1.5.
+        mpc = lran.MPC(model, 5, input_bounds=(-1, 1), rate_bounds=(-0.01, 0.01))
+        assert ("cannot reach" in said(mpc, [[0.0]], [sign * reference], [-1])) == unreachable
+
+
 DRIVEN = [name for name in OPTIONS if OPTIONS[name]().core.sizes.inputs]
 
 

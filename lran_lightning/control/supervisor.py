@@ -40,7 +40,7 @@ class Supervisor:
 
     def reset(self) -> None:
         self._calls = 0
-        self._searched: tuple[int, np.ndarray] | None = None  # The call, and its target.
+        self._searched: tuple[float, np.ndarray] | None = None  # Until which call; the target.
 
     def warnings(self, moves: np.ndarray, path: np.ndarray, goal: Goal) -> list[str]:
         found = [
@@ -87,6 +87,24 @@ class Supervisor:
         errors = (features - target) @ self._rows @ self._to_features @ self._rows
         return self._weighed & (np.abs(errors) > MISS * self._spans)
 
+    def _missed_at_rest(self, moves: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The values that the nearest steady state misses; none if no search finds one."""
+        plant, planner = self._plant, self._planner
+        starts = [moves]
+        if not plant.is_linear:  # Its steady states may lie on several branches.
+            low, high = plant.input_range[:, plant.steered].clip(*planner.constraints.inputs)
+            starts += [np.broadcast_to(u, moves.shape) for u in (low, (low + high) / 2, high)]
+        misses = []
+        for start in starts:
+            rest = steady.nearest_steady_state(plant, planner.Q, planner.constraints, target, start)
+            if rest is not None:
+                misses.append(
+                    self._missed(rest, target) if np.isfinite(rest).all() else self._weighed
+                )
+                if not misses[-1].any():
+                    break
+        return min(misses, key=np.count_nonzero, default=np.zeros_like(self._weighed))
+
     def _out_of_reach(self, moves: np.ndarray, path: np.ndarray, goal: Goal) -> str | None:
         plant, planner, target = self._plant, self._planner, goal.target[-1]
         if not self._missed(path[-1], target).any():
@@ -96,16 +114,14 @@ class Supervisor:
         at_bounds = np.isclose(moves, planner.constraints.inputs[:, None])
         if not (constant or at_bounds.all(1).any()):
             return None
-        # The search costs as much as a step, so it is not repeated at once for the same target.
         if self._searched is not None:
             call, earlier = self._searched
-            if self._calls < call + plant.horizon and not self._missed(earlier, target).any():
+            if self._calls < call and not self._missed(earlier, target).any():
                 return None
-        self._searched = self._calls, target
-        nearest = steady.nearest_steady_state(plant, planner.Q, planner.constraints, target, moves)
-        if nearest is None:
-            return None
-        missed = self._missed(nearest, target) if np.isfinite(nearest).all() else self._weighed
+        missed = self._missed_at_rest(moves, target)
+        # A search costs as much as several steps. It is repeated only if it found no fault, since
+        # a disturbance may change that, and not before the next horizon.
+        self._searched = np.inf if missed.any() else self._calls + plant.horizon, target
         if not missed.any():
             return None
         return (
