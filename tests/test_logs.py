@@ -189,16 +189,17 @@ def test_a_model_of_interpolated_samples_forecasts_at_any_times():
     np.testing.assert_allclose(found, expected, atol=1e-2)
 
 
-def test_inputs_that_jump_within_a_step_cost_little():
-    u = force(JITTERED[::5])
+@pytest.mark.parametrize(("slower", "bound"), [(5, 1e-3), (1, 4e-3)])
+def test_inputs_that_jump_within_a_step_cost_little(slower, bound):
+    u = force(JITTERED[::slower])
     log = response(JITTERED, u)
     model = lran.DMD().fit(log, inputs=u, delays=2)
-    # With the plain mean of each step, the pole is off by 6e-4 and the forecasts by 6e-3.
-    assert pole_error(model) < 2e-4
+    # The plain mean of each step leaves errors about ten times as large.
+    assert pole_error(model) < bound / 5
     forecast = model.forecast(log.iloc[:203], 100, inputs=u)
     at_stamps = model.predict(log.iloc[:203], times=JITTERED[203:303] - JITTERED[202], inputs=u)
     for found, truth in (forecast, response(forecast.index, u)), (at_stamps, log.iloc[203:303]):
-        assert np.linalg.norm(found - truth) < 1e-3 * np.linalg.norm(truth)
+        assert np.linalg.norm(found - truth) < bound * np.linalg.norm(truth)
 
 
 def test_without_delays_a_linear_model_stays_exact_in_continuous_time():

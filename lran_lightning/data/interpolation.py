@@ -60,9 +60,9 @@ class Samples:
         nodes = self.times[rows]
         inputs = self._acting(targets) if inputs is None else inputs
         terms = [np.nan_to_num(inputs - (weights[..., None] * self._acting(nodes)).sum(1))]
-        # Only the jumps among a target's nodes count: an earlier one's kink is a cubic there.
+        # A jump before a target's nodes does not count, since its kink is a cubic there.
         when, jumps = self.schedule.jumps()
-        first, last = np.searchsorted(when, [nodes[:, 0], nodes[:, -1]])
+        first, last = np.searchsorted(when, [nodes[:, 0], np.maximum(nodes[:, -1], targets)])
         counts = last - first
         target = np.repeat(np.arange(len(targets)), counts)
         jump = np.arange(counts.sum()) - np.repeat(counts.cumsum() - last, counts)

@@ -93,6 +93,10 @@ class Recent:
         schedule: The inputs at their own times, in steps since the present, if they have times.
     """
 
+    states: np.ndarray
+    _times: np.ndarray  # Of the `states`, on the history's clock.
+    _stride: int  # Rows in a step.
+
     def __init__(
         self,
         record: Trajectory,
