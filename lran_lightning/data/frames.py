@@ -65,7 +65,7 @@ def stamped(labels: Labels, stamps: Any, unit: str | None = None) -> np.ndarray 
     values = as_array(stamps.to_series(), "The index")
     if stamps.dtype.kind in "iu" and not names_time(stamps.name):  # Probably row numbers.
         steps = np.diff(values.astype(np.int64))
-        if len(steps) and np.ptp(steps) or (steps <= 0).any():
+        if (steps != steps[:1]).any() or (steps <= 0).any():
             labels.rows = values.astype(np.int64)
             return None
         if (steps == 1).all():

@@ -272,7 +272,7 @@ def matched(record: Trajectory, wanted: "Layout | Labels", spare: bool = False) 
         if set(found) & set(names):
             axes = places(found, names, "dimensions", spare=False)
             values = list(own.coordinates.values())
-            for axis in range(bool(named), len(axes)):
+            for axis in range(1 if named else 0, len(axes)):
                 name = names[axis]
                 picks[axis] = _points(name, values[axes[axis]], wanted.coordinates[name])
     if own.channel_names and wanted.channel_names and not (own.lone and shape == (1,)):

@@ -191,7 +191,8 @@ class Recent:
             return None
         numbered = own.stamps.dtype.kind in "iu" and self.stamps.dtype.kind in "iu"
         # An index that pandas made up says nothing, unless it has the history's row numbers.
-        if merely_counts(own.stamps) and (self._timed or self.stamps[-1] not in own.stamps):
+        used = self.stamps[-self._layout.delays :]
+        if merely_counts(own.stamps) and (self._timed or not used.isin(own.stamps).any()):
             return None
         if self._timed and own.indexed:
             check_time_units(self._labels, own)

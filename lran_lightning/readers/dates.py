@@ -119,10 +119,12 @@ def _clock_seconds(cells: Sequence[str], lines: np.ndarray) -> np.ndarray:
         match = CLOCK.fullmatch(cell)
         if not match:
             raise LRANError(f"Cannot read {cell!r} in line {line} as a time. Correct it.")
-        parts = [float(part) for part in re.findall(r"[\d.]+", cell)][bool(match[1]) :]
+        parts = [float(part) for part in re.findall(r"[\d.]+", cell)]
+        if match[1]:  # Days come first.
+            parts = parts[1:]
         if len(parts) == 2:  # 01:30.5 is minutes and seconds, 01:30 hours and minutes.
             parts = [0, *parts] if "." in cell else [*parts, 0]
         if cell[-1] in "mM":
-            parts[0] = parts[0] % 12 + 12 * (cell[-2] in "pP")
+            parts[0] = parts[0] % 12 + (12 if cell[-2] in "pP" else 0)
         seconds.append(86400 * int(match[1] or 0) + 3600 * parts[0] + 60 * parts[1] + parts[2])
     return np.array(seconds)

@@ -1,10 +1,11 @@
 """A nonlinear plant from logs with jittered stamps and slower inputs, against an even log."""
 
+import sys
 from argparse import Namespace
 
 import numpy as np
 import pandas as pd
-from tools.recorded import note, note_error
+from tools.recorded import note_error
 from tools.runs import chosen
 
 import lran_lightning as lran
@@ -13,6 +14,7 @@ DT, ROWS, TEST_ROWS = 0.1, 2000, 1000
 SLOWER = 5  # Samples for each value of the input.
 JITTER = 0.25  # In steps, to either side.
 NOISE = 0.01  # Of the sensor, relative to the signal's spread.
+TARGET = 1.5  # Times the error of even samples.
 PARTS = "jitter", "sparse", "late"
 
 
@@ -71,8 +73,12 @@ def free_run_error(kind: str, seed: int) -> float:
 def run(options: Namespace) -> None:
     even = free_run_error("even", options.seed)
     note_error("logs/even/error", even, options.seed)
+    missed = []
     for kind in chosen(options, PARTS):
         error = free_run_error(kind, options.seed)
         note_error(f"logs/{kind}/error", error, options.seed)
-        note(f"logs/{kind}/ratio", error / even, options.seed)
         print(f"{kind}: {error:.3g}, against {even:.3g} from even samples")
+        if error > TARGET * even:
+            missed.append(kind)
+    if missed:
+        sys.exit(f"More than {TARGET} times the error of even samples: {', '.join(missed)}")

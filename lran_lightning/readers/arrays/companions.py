@@ -21,6 +21,7 @@ from .stored import Variable, Variables, blank_out
 from .streaming import State
 
 _MOST_LABELS = 2**16  # Units and coordinates are saved with the model, as text.
+_FEW_POINTS = 12  # A vector no longer than this may fit an axis by chance.
 _GRID = re.compile(r"([xyzr])\1?(_?(grid|coords?))?|lat(itude)?|lon(gitude)?|space|depth", re.I)
 
 
@@ -177,7 +178,9 @@ def coordinates_of(
         elif sizes.count(size) > 1:  # Nothing tells x from y.
             fits = []
         else:
-            fits = [name for name in fits if _GRID.fullmatch(leaf(name))] or fits * (size > 12)
+            named = [name for name in fits if _GRID.fullmatch(leaf(name))]
+            if named or size <= _FEW_POINTS:
+                fits = named
         name = leaf(fits[0]) if len(fits) == 1 else dim
         name = name if name and name not in grid else f"axis_{len(grid)}"
         grid[name] = grids[fits[0]].tolist() if len(fits) == 1 else None

@@ -94,8 +94,10 @@ class Unpacked:
                 limit = np.ravel(attrs.get(key, ()))
                 # Limits of another type are in unpacked units, against the convention.
                 if limit.size and limit.dtype.kind == raw.dtype.kind:
-                    missing |= (key != "valid_max") & (raw < limit[0])
-                    missing |= (key != "valid_min") & (raw > limit[-1])
+                    if key != "valid_max":
+                        missing |= raw < limit[0]
+                    if key != "valid_min":
+                        missing |= raw > limit[-1]
         scale = np.ravel(attrs.get("scale_factor", 1))[0]
         offset = np.ravel(attrs.get("add_offset", 0))[0]
         values = raw.astype(self.dtype) * self.dtype.type(scale) + self.dtype.type(offset)
