@@ -10,6 +10,7 @@ from lightning.pytorch import Trainer
 from support import curved, quick_fit, same_eigenvalues
 
 import lran_lightning as lran
+from lran_lightning.classical.pruning import pruned
 from lran_lightning.data.windows import Batch
 from lran_lightning.model.core import Core
 from lran_lightning.search.trial import SILENT, quiet_lightning
@@ -165,3 +166,23 @@ def test_mixed_precision_leaves_gauss_newton_as_it_is():
         for precision in ("32-true", "bf16-mixed")
     )
     np.testing.assert_allclose(mixed, single, atol=1e-5)
+
+
+def test_pruning_drops_a_mode_that_adds_nothing_and_keeps_the_forecast():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal((600, 1))
+    y = 2 + scipy.signal.lfilter([0.5, 1], [1, -1.2, 0.8], u, axis=0)
+    y += 0.01 * rng.standard_normal(y.shape)
+    data = ArrayDataModule(data=lran.Trajectory(y, inputs=u), delays=8, horizon=4)
+    encoder, operator = lran.ProjectedEncoder(), lran.ModalOperator(0, feedthrough=True)
+    parts = {"optimizer": partial(lran.GaussNewton, free_starts=True), "loss": lran.FreeRunLoss(0)}
+    parts["schedule"] = lran.CosineSchedule(warmup=0)
+    parts["windows"] = lran.GrowingWindows(50, 50, tiled=True)
+    module = lran.LRANModule(4, encoder, lran.SnapshotDecoder(), operator, **parts)
+    with quiet_lightning():
+        Trainer(**SILENT, max_steps=4, enable_checkpointing=False).fit(module, data)
+    smaller = pruned(module.to_model(), encoder, module.data)
+    same_eigenvalues(smaller.spectrum().discrete, np.roots([1, -1.2, 0.8]), 0.005)
+    assert (smaller.predict(y[:8], 592, inputs=u) - y[8:]).std() < 0.012
+    with pytest.raises(lran.LRANError, match="every mode"):
+        pruned(smaller, encoder, module.data)
