@@ -1,5 +1,6 @@
 """The measures that a run leads with: the error over the signal's spread, and each RMSE."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..readers.names import split_unit
 from .states import FEW_CHANNELS, parts
 
 SHORT_WINDOWS = 256  # Enough for the two digits that are shown.
+MANY_RECORDS = 8
 MOST_VALUES = 2**22
 TINY = 1e-15  # Stands for the spread of data that do not move at all.
 HUGE = 1e100  # Stands for a forecast that overflowed. Its square is still finite.
@@ -59,6 +61,7 @@ class _Size:
         self.rows, self.weights = differences[counted], weights[counted] / weights.sum()
         self.outside, self.preprocessor = float(self.weights @ outside[counted]), preprocessor
 
+    @cached_property
     def overall(self) -> float:
         """In the model's scaled coordinates."""
         return float(np.sqrt(self.weights @ (self.rows**2).sum(1) + self.outside))
@@ -74,6 +77,7 @@ class _Size:
             squares = ((modes @ covariance) * modes).sum(1).clip(min=0) + self.outside / len(modes)
         return squares if scale is None else squares * scale.cpu().numpy() ** 2
 
+    @cached_property
     def by_channel(self) -> list[float]:
         """For each of the `channels`, in its own unit. A complex value counts by its modulus."""
         layout, keep = self.preprocessor.layout, self.preprocessor.keep
@@ -84,8 +88,8 @@ class _Size:
         return np.sqrt(np.bincount(owners, self._squares(), count) / points).tolist()
 
 
-def _errors(forecast: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(forecast - truth, nan=HUGE).clip(-HUGE, HUGE)
+def _bounded(errors: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(errors, nan=HUGE).clip(-HUGE, HUGE)
 
 
 def _deviations(truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -94,9 +98,9 @@ def _deviations(truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _accuracy(error: _Size, spread: _Size) -> dict[str, Any]:
     return {
-        "nrmse": error.overall() / max(spread.overall(), TINY),
-        "rmse": error.by_channel(),
-        "spread": spread.by_channel(),
+        "nrmse": error.overall / max(spread.overall, TINY),
+        "rmse": error.by_channel,
+        "spread": spread.by_channel,
     }
 
 
@@ -105,46 +109,58 @@ def of_free_runs(runs: FreeRuns, preprocessor: Preprocessor) -> dict[str, Any]:
     arrays = runs.forecast, runs.truth, runs.weights, runs.outside
     forecast, truth, weights, outside = (array[:, runs.first] for array in arrays)
     return _accuracy(
-        _Size(_errors(forecast, truth), weights, outside, preprocessor),
+        _Size(_bounded(forecast - truth), weights, outside, preprocessor),
         _Size(_deviations(truth, weights), weights, outside, preprocessor),
     )
 
 
-@torch.no_grad()
-def of_short_forecasts(
-    forecaster: Forecaster, windows: Windows, preprocessor: Preprocessor, device: torch.device
-) -> dict[str, Any]:
-    """The accuracy one step ahead, and the error at each later step of these windows."""
-    features, end = preprocessor.features, windows.delays * preprocessor.features
-    count = int(np.clip(MOST_VALUES // (windows.horizon * features), 2, SHORT_WINDOWS))
-    pieces = []
-    for index in windows.pieces(count):
-        batch = windows.gather(index).to(device)
-        forecast, truth = forecaster(batch)[..., :end][..., -features:], batch.x[..., :end]
-        weights = torch.ones_like(truth[..., 0])
-        outside = torch.zeros_like(weights) if batch.outside is None else batch.outside
-        if batch.observed is not None:
-            weights = batch.observed.amax(2).clamp(min=1e-9)
-        arrays = forecast, truth[..., -features:], weights, outside
-        pieces.append([array[1:].double().cpu().numpy() for array in arrays])
-    joined = [np.concatenate(same, 1) for same in zip(*pieces, strict=True)]
-    forecasts, truths, row_weights, dropped = joined
-    errors = _errors(forecasts, truths)
-    spread = _Size(_deviations(truths, row_weights), row_weights, dropped, preprocessor)
-    by_step = np.sqrt(np.average((errors**2).sum(2) + dropped, 1, row_weights))
-    first = _Size(errors[:1], row_weights[:1], dropped[:1], preprocessor)
-    return {
-        "one_step": _accuracy(first, spread),
-        "nrmse_by_step": (by_step / max(spread.overall(), TINY)).tolist(),
-    }
+class ShortForecasts:
+    """A test of forecasts from many starts, which every model takes on the same data."""
 
+    def __init__(self, windows: Windows, preprocessor: Preprocessor) -> None:
+        series, self.preprocessor = windows.series, preprocessor
+        self.horizon = windows.horizon
+        if len(series.lengths) < MANY_RECORDS:
+            # Longer windows could only start in the first part of a record.
+            self.horizon = min(self.horizon, max(windows.stride + 1, windows.longest // 4))
+        rows = slice(None, None, 1 + series.features.size // MOST_VALUES)
+        truth = np.asarray(series.features[rows], dtype=float)[:, None]
+        weights = np.ones(truth.shape[:2])
+        outside = 0 * weights if series.outside is None else series.outside[rows, None]
+        self.spread = _Size(_deviations(truth, weights), weights, outside, preprocessor)
 
-def of_the_mean(windows: Windows, training: Windows, preprocessor: Preprocessor) -> list[float]:
-    """The error at each step of a forecast that is always the mean of the training data."""
-    features = training.series.features
-    mean = torch.from_numpy(np.mean(features[:: 1 + features.size // MOST_VALUES], 0, dtype=float))
+    @torch.no_grad()
+    def of(self, forecaster: Forecaster, windows: Windows, device: torch.device) -> dict[str, Any]:
+        """The accuracy one step ahead, and the error at each step. `windows` has its delays."""
+        windows, features = windows.of_length(self.horizon), self.preprocessor.features
+        count = int(np.clip(MOST_VALUES // (windows.horizon * features), 2, SHORT_WINDOWS))
+        end, pieces = windows.delays * features, []
+        for index in windows.pieces(count):
+            batch = windows.gather(index).to(device)
+            # Of the stacked snapshots, only the newest counts.
+            forecast = forecaster(batch)[..., :end][..., -features:]
+            difference = forecast - batch.x[..., end - features : end]
+            weights = torch.ones_like(difference[..., 0])
+            outside = torch.zeros_like(weights) if batch.outside is None else batch.outside
+            if batch.observed is not None:
+                weights = batch.observed.amax(2).clamp(min=1e-9)
+            pieces.append([x[1:].double().cpu().numpy() for x in (difference, weights, outside)])
+        errors, counts, dropped = (np.concatenate(same, 1) for same in zip(*pieces, strict=True))
+        errors = _bounded(errors)
+        by_step = np.sqrt(np.average((errors**2).sum(2) + dropped, 1, counts))
+        first = _Size(errors[:1], counts[:1], dropped[:1], self.preprocessor)
+        return {
+            "one_step": _accuracy(first, self.spread),
+            "nrmse_by_step": (by_step / max(self.spread.overall, TINY)).tolist(),
+        }
 
-    def forecaster(batch: Batch) -> torch.Tensor:
-        return mean.expand(*batch.x.shape[:2], -1)
+    def of_the_mean(self, windows: Windows, training: Windows) -> list[float]:
+        """The error at each step of a forecast that is always the mean of the training data."""
+        features = training.series.features
+        rows = features[:: 1 + features.size // MOST_VALUES]
+        mean = torch.from_numpy(np.mean(rows, 0, dtype=float))
 
-    return of_short_forecasts(forecaster, windows, preprocessor, mean.device)["nrmse_by_step"]
+        def forecaster(batch: Batch) -> torch.Tensor:
+            return mean.expand(*batch.x.shape[:2], -1)
+
+        return self.of(forecaster, windows, mean.device)["nrmse_by_step"]

@@ -69,7 +69,7 @@ def liveliest_channel(model: KoopmanModel, data: PreparedData) -> int:
 def channel_name(model: KoopmanModel, channel: int) -> str:
     layout = model.preprocessor.layout
     names = states.channel_names(layout) if len(layout.state_shape) == 1 else None
-    return names[channel] if names else f"point {channel}"
+    return names[channel] if names else states.point_name(layout, channel)
 
 
 def pack_backbone(model: KoopmanModel, data: PreparedData) -> dict[str, Any]:

@@ -104,7 +104,8 @@ def plot_accuracy(metrics: dict[str, Any]) -> Figure:
     """The models of the report's table: error over the signal's spread, against time ahead."""
     clock, own = Clock.of(metrics), ranking.answer(metrics)
     rows = [row for row, _ in ranking.ranked(metrics)]
-    times = np.array(metrics["error_steps"][1:]) * (clock.step or 1)
+    steps = metrics["error_steps"][1 : 1 + len(metrics["nrmse_of_mean"])]
+    times = np.array(steps) * (clock.step or 1)
     figure, (ax,) = canvas.panels(1, 1, 0.36, legend_rows=ceil((len(rows) + 1) / 4))
     handles, spanned, colours = {}, [np.array([100.0])], cycle(COLOURS[1:])
     for row in rows:

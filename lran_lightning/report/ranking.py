@@ -164,10 +164,14 @@ def comparison(metrics: dict[str, Any]) -> Table:
         if not has_valid_time(metrics):
             columns["holds for"] = [_holds_for(row, clock) for row in rows]
     for name, test in metrics["extra_tests"].items():
-        last = min(place, len(test["error_steps"]) - 2)
+        last = min(place, len(own.errors_by_step(test)) - 1)
         heading = f"{name}, {clock.span(test['error_steps'][last + 1])} ahead"
         columns[heading] = [percent(row.errors_by_step(test)[last]) for row in rows]
-    return list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)]
+    table = [list(cells) for cells in zip(*columns.values(), strict=True)]
+    if not by_free_runs(metrics):  # Errors near 100% need this to be read.
+        of_mean = {"model": "(the mean)", ahead: percent(metrics["nrmse_of_mean"][place])}
+        table.append([of_mean.get(heading, "-") for heading in columns])
+    return list(columns), table
 
 
 def _states(row: Row, metrics: dict[str, Any]) -> str:

@@ -81,11 +81,14 @@ class Scores:
             "inputs": data.preprocessor.layout.inputs,
             "horizon": held_out.horizon,
             **self._table(partial(_held_out, held_out.horizon), TEST_WINDOWS),
-            "nrmse_of_mean": accuracy.of_the_mean(held_out, data.train, data.preprocessor),
             "extra_tests": {name: self._table(pick, TEST_WINDOWS) for name, pick in extra.items()},
             "held_out_is_still": is_still(held_out.series, data.train.series),
         }
-        self._tests = len(self._tables)  # A table of longer forecasts may follow these.
+        # One for each test so far. A table of longer forecasts may follow those.
+        self._short = [
+            accuracy.ShortForecasts(pick(data), data.preprocessor) for _, pick, _ in self._tables
+        ]
+        self.metrics["nrmse_of_mean"] = self._short[0].of_the_mean(held_out, data.train)
         longer = min(BEYOND * held_out.horizon, held_out.longest * 3 // 4)
         if longer > held_out.horizon:
             self.metrics["beyond_horizon"] = self._table(
@@ -112,7 +115,7 @@ class Scores:
             for found, (_, pick, most) in zip(entries, self._tables, strict=True):
                 errors = score(core or persistence, pick(data), most, group)
                 found[key] = {kind: value.tolist() for kind, value in errors.items()}
-            own = [found[key] for found in entries[: self._tests]]
+            own = [found[key] for found in entries[: len(self._short)]]
             self._add_accuracy(own, core, None, data, group)
             if model and key == name and model.reencode_every:
                 own = [scores.setdefault("reencoded", {}) for scores in own]
@@ -129,10 +132,8 @@ class Scores:
     ) -> None:
         """Short forecasts in each test's entry, and whole records in the first."""
         forecaster = persistence if core is None else reencoded(core, every)
-        for scores, (_, pick, _) in zip(entries, self._tables, strict=False):
-            scores |= accuracy.of_short_forecasts(
-                forecaster, pick(data), data.preprocessor, group.device
-            )
+        for scores, test, (_, pick, _) in zip(entries, self._short, self._tables, strict=False):
+            scores |= test.of(forecaster, pick(data), group.device)
         entries[0] |= whole_records(core, data, every, group)
 
     def _enter(self, entries: list[dict]) -> None:

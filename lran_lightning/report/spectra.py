@@ -106,6 +106,7 @@ class SpectrumSection(Section):
         best, terms = report.best, self.TERMS
         if not best.core.operator.is_linear:
             terms += " The model is nonlinear, so these hold near its main equilibrium."
+        terms += " Modes overlap, so their shares can add up to more than 100%."
         html = _table(best) + page.paragraph(terms, "aside")
         caption = "A mode inside the unit circle decays, and one outside grows."
         if best.stochastic:

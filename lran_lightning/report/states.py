@@ -112,6 +112,18 @@ def channel_names(
     ]
 
 
+def point_name(layout: Layout, place: int) -> str:
+    """Of one value of a flattened field: its coordinates, where the data have them."""
+    indices = np.unravel_index(place, layout.state_shape)
+    words = []
+    for axis, index in enumerate(indices):
+        along = _axis(layout, axis, "")
+        if along.points is None:
+            return f"point {place}"
+        words.append(f"{along.label} = {along.points[index]:.4g}")
+    return ", ".join(words)
+
+
 def views(layout: Layout) -> list[View]:
     """The first few stacked fields, each cut through its middle if it has over two axes."""
     shape, names = layout.state_shape, layout.channel_names

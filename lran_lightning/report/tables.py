@@ -64,6 +64,8 @@ def comparison(metrics: dict[str, Any]) -> str:
         "nothing changes."
     )
     header, rows = ranking.comparison(metrics)
+    if not ranking.by_free_runs(metrics):
+        text += " The mean is that of the training data, used as a forecast."
     if "holds for" in header:
         text += " A forecast holds while its error is below about a third of the signal."
     html = page.table(header, rows) + page.paragraph(text, "aside")

@@ -112,11 +112,11 @@ def _later(scores: dict[str, Any]) -> str:
     return "Later it no longer looks like the record."
 
 
-def _skilful_steps(metrics: dict[str, Any], own: Row) -> int | None:
-    """For how many steps short forecasts beat the mean; None if they do to their end."""
+def _skilful_steps(metrics: dict[str, Any], own: Row, share: float = NO_SKILL) -> int | None:
+    """For how many steps the error is below this share of the mean's; None if it stays so."""
     errors = zip(own.errors_by_step(metrics), metrics["nrmse_of_mean"], strict=True)
     for last, (error, of_mean) in zip(metrics["error_steps"], errors, strict=False):
-        if error > NO_SKILL * of_mean:
+        if error > share * of_mean:
             return last
     return None
 
@@ -139,16 +139,18 @@ def _trust(metrics: dict[str, Any], own: Row) -> str:
             f"short forecasts only, as the model is chaotic: up to {clock.steps(trusted)}, "
             f"or {lyapunov_times} Lyapunov times. {_later(own.scores)}"
         )
-    skilful = _skilful_steps(metrics, own)
-    if skilful == 0:
+    if _skilful_steps(metrics, own) == 0:
         return "do not rely on it. It forecasts no better than the mean of the data."
     if metrics.get("stochastic"):
         return "noise moves this system, so go by the model's bands and not by one forecast."
     if 0 < trusted < tested:
         return f"short forecasts only, up to {clock.steps(trusted)}. {_later(own.scores)}"
+    skilful = _skilful_steps(metrics, own, ranking.CLEAR_SKILL)
     if skilful is None:
         return f"rough forecasts only. {_later(own.scores)}"
-    return f"rough forecasts only. After {clock.steps(skilful)} they are no better than the mean."
+    if skilful == 0:
+        return "rough forecasts only. They are little better than the mean of the data."
+    return f"rough forecasts only. They clearly beat the data's mean for {clock.steps(skilful)}."
 
 
 def _next(metrics: dict[str, Any], own: Row) -> str:
