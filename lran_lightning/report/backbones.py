@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.backbone import cycles
 from ..data.arrays import as_trajectories
+from ..data.labels import matched
 from ..data.prepared import PreparedData
 from ..data.records import record_of
 from ..errors import LRANError
@@ -139,6 +140,7 @@ def plot_backbone(
     """
     frequency = float(np.median(model.backbone(mode, channel).frequencies))
     records = [] if trajectories is None else as_trajectories(trajectories)
+    records = [matched(record, model.preprocessor.layout, spare=True) for record in records]
     signals = [np.asarray(t.states[:]).reshape(len(t), -1)[:, channel].real for t in records]
     return draw_backbone(model, read_off(signals, frequency, model.dt or 1.0), mode, channel)
 

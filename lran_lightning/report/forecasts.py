@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from ..data.arrays import as_trajectories, is_labelled
+from ..data.jitter import as_trained
 from ..data.labels import matched
 from ..data.preprocessor import Layout
 from ..errors import LRANError
@@ -217,6 +218,7 @@ def plot_forecast(
     given = as_trajectories([trajectories] if lone else trajectories, inputs=inputs)
     given = [matched(record, layout, spare=True) for record in given[:MOST_ORBITS]]
     given = given[: MOST_ORBITS if layout.values == 2 else 1]
+    given = [as_trained(record, layout) for record in given]
     least = max(model.delays for model in named.values()) + 1
     if not given or any(len(t) < least or t.states.shape[1:] != shape for t in given):
         raise LRANError(
