@@ -205,3 +205,24 @@ def test_a_kind_from_outside_wins_auto_and_is_reported_saved_and_exported(
     session = pytest.importorskip("onnxruntime").InferenceSession("model.onnx")
     (found,) = session.run(None, {"history": records[:1, :1].astype(np.float32)})
     np.testing.assert_allclose(found[0], expected, atol=1e-4)
+
+
+def small_plant(rows=300):
+    u = np.random.default_rng(0).standard_normal((rows, 1))
+    return np.tanh(np.convolve(u[:, 0], 0.5 * 0.7 ** np.arange(30))[:rows, None]), u
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--model.encoder=MLPEncoder", "--model.encoder.widths=[4]", "--model.decoder.degree=2"],
+        ["--trainer.accumulate_grad_batches=2", "--trainer.precision=32-true"],
+    ],
+)
+def test_a_driven_preset_trains_with_the_users_options(options, short_search):
+    y, u = small_plant()
+    np.savetxt("plant.csv", np.c_[u, y], delimiter=",", header="u,y", comments="")
+    usual = "--data.inputs=u", "--dynamics=nonlinear", "--trainer.callbacks=[]", "--out=run"
+    cli("train", "plant.csv", *usual, "--trainer.max_steps=8", "--data.delays=4", *options)
+    (_, first), *_, (_, last) = metrics("run")["validation"]
+    assert lran.load("run").method == "nonlinear" and last < first

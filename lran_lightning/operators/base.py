@@ -133,10 +133,6 @@ class Operator(Component):
         """Those of `step` in closed form, by the weights too. None leaves them to autograd."""
         return self.linear_jacobians(z, u) if self.is_linear else None
 
-    def leap_jacobians(self, z: Tensor, elapsed: Tensor, reach: int) -> Jacobians | None:
-        """Likewise, for z after the times `elapsed` `(batch,)`, which are below `reach`."""
-        return None
-
     def block_jacobians(self, z: Tensor) -> ByWeights | None:
         """Those of z K by the learned block's parameters, if they have a closed form."""
         return None

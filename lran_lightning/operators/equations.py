@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from torch import Tensor
 
@@ -36,7 +35,3 @@ def products(results: Sequence[str], terms: Sequence[str], matrix: Tensor) -> li
 
 def numbered(letter: str, count: int) -> list[str]:
     return [f"{letter}{k + 1}" for k in range(count)]
-
-
-def equations_of(operator: Any, dt: float | None) -> str:
-    return operator.equations(dt)

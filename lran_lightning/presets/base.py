@@ -63,13 +63,18 @@ class Plan:
 
 @dataclass(frozen=True)
 class Constraints:
-    """What the user has fixed; None where the choice is open."""
+    """What the user has fixed; None where the choice is open.
+
+    Attributes:
+        networks: Whether the plans must work with an encoder or a decoder of the user's.
+    """
 
     delays: int | None = None
     max_delays: int | None = None
     latent_dim: int | None = None
     operator: Any = None
     observables: Any = None
+    networks: bool = False
 
     def allow_sizes(self, model: KoopmanModel) -> bool:
         """Whether this model is no larger, and needs no longer a history, than was asked."""

@@ -124,19 +124,20 @@ def _linear_plan(
 
 
 def _own_plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
-    """The user's operator, in each small size."""
+    """For the user's own parts: each small size, which starts from subspace identification."""
     lag = int(np.max(getattr(constraints.operator, "dead_time", 0)))
     for order in [constraints.latent_dim] if constraints.latent_dim else SMALL_ORDERS[1:]:
         delays = _history(data, constraints, order, lag)
         matrix = Identification(data.with_delays(delays).train).best(order).system(order).matrix
         parts = {"decoder": SnapshotDecoder(width=8), "windows": _windows(data, matrix)}
+        parts["operator"] = NonlinearOperator(feedthrough=True)
         if getattr(constraints.operator, "width", 1) == 0:
             parts["decoder"] = SnapshotDecoder(highest_degree(order, 1, 3, 40))
         yield Plan("nonlinear", f"{order} states", delays, order, parts, first_span=SHORTEST_SPAN)
 
 
 def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
-    if constraints.operator is not None:
+    if constraints.operator is not None or constraints.networks:
         yield from _own_plans(data, constraints)
         return
     longest = _history(data, constraints, 24)
@@ -206,6 +207,4 @@ def variants(
 
 
 def plan_without_search(data: PreparedData, constraints: Constraints) -> Plan:
-    """A small network, which starts from subspace identification."""
-    plan = next(_own_plans(data, constraints))
-    return replace(plan, parts={**plan.parts, "operator": NonlinearOperator(feedthrough=True)})
+    return next(_own_plans(data, constraints))

@@ -3,15 +3,18 @@
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch import seed_everything
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from ..errors import LRANError
+from ..presets.base import Plan
+from ..report.scores import Scores
 from ..run_folder import LAST
 from ..search import baselines
 from ..search.baselines import Models
@@ -39,102 +42,125 @@ def run(
     executor: Executor | None = None,
 ) -> None:
     """Make a run with these Trainer options. Its answer is `module.outcome.model`."""
-    hopeless = StopHopeless()
-    trainer = trainer_for(options, folder, verbose, *([hopeless] if module.compares else []))
     with interruptible(module, requeue_signal(options)), ExitStack() as held:
+        steps = _Run(options, module, datamodule, folder, verbose, executor, held)
+        steps.prepare()
+        steps.search()
+        steps.train()
+        steps.write()
+
+
+class _Run:
+    """The steps of `run`, and what each leaves for the next. All ranks take all of them."""
+
+    def __init__(
+        self,
+        options: dict[str, Any],
+        module: LRANModule,
+        datamodule: TrajectoryDataModule,
+        folder: RunFolder | None,
+        verbose: bool,
+        executor: Executor | None,
+        held: ExitStack,
+    ) -> None:
+        """`held` keeps the worker processes and the folder until the run ends."""
+        self.module, self.datamodule, self.folder, self.held = module, datamodule, folder, held
+        own = [c for c in listed(options.get("callbacks")) if isinstance(c, results.Results)]
+        self.verbose, self.sums_up = verbose, own[0].verbose if own else verbose
+        self.stopper = StopHopeless()
+        extra = [self.stopper] if module.compares else []
+        self.trainer = trainer_for(options, folder, verbose, *extra)
         if module.compares or module.is_open:
             # Now, since a process cannot be forked once it has used CUDA.
-            executor = held.enter_context(spare_cores(executor, trainer.num_devices))
-        group = start_ranks(trainer)
+            executor = held.enter_context(spare_cores(executor, self.trainer.num_devices))
+        self.executor, self.group = executor, start_ranks(self.trainer)
+        self.checkpoint: Path | None = None
+        self.comparison: Comparison | None = None
+        self.scores: Scores | None = None
 
-        # Prepare.
-        stored = None if folder is None else folder.look(group)
+    def prepare(self) -> None:
+        """Read the data, build the model if its plan is known, and take the folder."""
+        module, datamodule, folder = self.module, self.datamodule, self.folder
+        stored = None if folder is None else folder.look(self.group)
         if folder is not None and stored is not None:
+            self.checkpoint = folder.folder / LAST
             prepare_as_before(folder.folder, datamodule)
-        held.enter_context(set_up(datamodule, trainer, group))
-        needs_search = _prepare(module, datamodule, trainer, stored)
+        self.held.enter_context(set_up(datamodule, self.trainer, self.group))
+        if module.is_open and (plan := self._known_plan(stored)) is not None:
+            module.follow_plan(plan)
+        if not module.is_open:
+            self._build()
         warned = [finding.text for finding in module.data.findings]
         notes = [note for note in module.data.notes if note not in warned]
-        if verbose and group.rank == 0 and notes:
+        if self.verbose and self.group.rank == 0 and notes:
             print("\n".join(notes), flush=True)
         if folder is not None:
-            held.enter_context(folder.opened(trainer, module, datamodule, group))
+            self.held.enter_context(folder.opened(self.trainer, module, datamodule, self.group))
 
-        # Search.
-        finished = FinishedTrials(module.folder)
-        runner = Runner(executor, group, finished, verbose)
-        held.callback(runner.close)
-        search = results.search_for(trainer, module, datamodule, runner)
-        if needs_search:
-            trial = best_trial(search, module.preset, module.given_parts)
-            module.follow_plan(trial.plan, trial.model)
-            _build(module, datamodule, trainer)
-            if folder is not None:
-                folder.record(trainer, module, datamodule, group)
-        comparison = Comparison(search) if module.compares else None
-        if comparison is not None:
-            comparison.run(module.core.sizes.latent)
-        runner.close()
-
-        # Train the module, while spare cores fit the baselines that are still missing.
-        search.runner, hopeless.comparison = Runner(), comparison
-        scored = results.is_scored(module, verbose)
-        jobs = _baseline_jobs(trainer, module, datamodule) if scored and group.rank == 0 else []
-        with in_background(jobs if group.size == 1 else []) as started:
-            checkpoint = module.folder / LAST if module.folder and stored is not None else None
-            trainer.fit(module, datamodule, ckpt_path=checkpoint, weights_only=True)
-            scores = results.score_model(module, verbose, group, hopeless.hopeless)
-            for job in [task.result for task in started] or jobs:
-                module.baselines |= job()
-
-        # Write.
-        if scores is not None and group.rank == 0:
-            search.runner = Runner(executor)
-            own = [c for c in listed(options.get("callbacks")) if isinstance(c, results.Results)]
-            says = own[0].verbose if own else verbose
-            results.conclude(trainer, module, datamodule, scores, comparison, says)
-        if comparison is not None:
-            results.share_winner(module, group)
-        finished.clear()
-
-
-def _prepare(
-    module: LRANModule,
-    datamodule: TrajectoryDataModule,
-    trainer: Trainer,
-    stored: dict[str, Any] | None,
-) -> bool:
-    """Read the data and build the model, unless a search must first find its plan."""
-    if module.is_open:
-        data, constraints = module.first_data(datamodule), module.constraints(datamodule)
+    def _known_plan(self, stored: dict[str, Any] | None) -> Plan | None:
+        """That of the checkpoint, or the only one that the user's options leave."""
+        module = self.module
+        data, constraints = module.first_data(self.datamodule), module.constraints(self.datamodule)
         if reason := module.preset.unsupported(data):
             raise LRANError(reason)
         if stored:
-            module.follow_plan(checkpoints.stored_plan(stored, module.given, constraints))
-        elif (plan := module.preset.only_plan(data, constraints)) is not None:
-            module.follow_plan(plan)
-        else:
-            return True
-    _build(module, datamodule, trainer)
-    return False
+            return checkpoints.stored_plan(stored, module.given, constraints)
+        return module.preset.only_plan(data, constraints)
 
+    def _build(self) -> None:
+        """Bad settings and bad batches show here, before anything is trained."""
+        self.module.build(self.datamodule, training_dtype(self.trainer))
+        assert self.module.sampling is not None
+        self.datamodule.training_batches(self.trainer, self.module.sampling).check()
 
-def _build(module: LRANModule, datamodule: TrajectoryDataModule, trainer: Trainer) -> None:
-    """Bad settings and bad batches show here, before anything is trained."""
-    module.build(datamodule, training_dtype(trainer))
-    assert module.sampling is not None
-    datamodule.training_batches(trainer, module.sampling).check()
+    def search(self) -> None:
+        """Find the best plan of the module's preset, or with `auto` the rivals of its LRAN."""
+        module = self.module
+        runner = Runner(self.executor, self.group, FinishedTrials(module.folder), self.verbose)
+        search = results.search_for(self.trainer, module, self.datamodule, runner)
+        with closing(runner):
+            if module.is_open:
+                trial = best_trial(search, module.preset, module.given_parts)
+                module.follow_plan(trial.plan, trial.model)
+                self._build()
+                if self.folder is not None:
+                    self.folder.record(self.trainer, module, self.datamodule, self.group)
+            elif module.compares:
+                self.comparison = self.stopper.comparison = Comparison(search)
+                self.comparison.run(module.core.sizes.latent)
+        search.runner = Runner()  # From here on, the first rank compares alone.
 
+    def train(self) -> None:
+        """Train and score the module, while spare cores fit the baselines that are missing."""
+        module, group = self.module, self.group
+        wanted = group.rank == 0 and results.is_scored(module, self.verbose)
+        jobs = self._baseline_jobs() if wanted else []
+        with in_background(jobs if group.size == 1 else []) as started:
+            self.trainer.fit(module, self.datamodule, ckpt_path=self.checkpoint, weights_only=True)
+            self.scores = results.score_model(module, self.verbose, group, self.stopper.hopeless)
+            for job in [task.result for task in started] or jobs:
+                module.baselines |= job()
 
-def _baseline_jobs(
-    trainer: Any, module: LRANModule, datamodule: TrajectoryDataModule
-) -> list[Callable[[], Models]]:
-    data, latent = module.data, module.core.sizes.latent
-    if not module.compares:
-        return baselines.linear_jobs(data, latent, module.constraints(datamodule))
-    if any(getattr(callback, "baseline", None) == "kdmd" for callback in trainer.callbacks):
-        return []
-    return [partial(baselines.kernel_baseline, data, latent)]
+    def _baseline_jobs(self) -> list[Callable[[], Models]]:
+        data, latent = self.module.data, self.module.core.sizes.latent
+        if self.comparison is None:
+            return baselines.linear_jobs(data, latent, self.module.constraints(self.datamodule))
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        if any(getattr(callback, "baseline", None) == "kdmd" for callback in callbacks):
+            return []
+        return [partial(baselines.kernel_baseline, data, latent)]
+
+    def write(self) -> None:
+        """Choose any winner, and write the models, the metrics and the report."""
+        module, comparison = self.module, self.comparison
+        if comparison is not None:
+            comparison.search.runner = Runner(self.executor)
+        if self.scores is not None and self.group.rank == 0:
+            trainer, datamodule = self.trainer, self.datamodule
+            results.conclude(trainer, module, datamodule, self.scores, comparison, self.sums_up)
+        if comparison is not None:
+            results.share_winner(module, self.group)
+        FinishedTrials(module.folder).clear()
 
 
 @contextmanager

@@ -141,32 +141,39 @@ class FreeStartsProblem(FreeRunProblem):
     """The same, where each window's first state is an unknown too."""
 
     def linearise(self) -> tuple[Tensor, Tensor, float]:
-        (member,) = self.members
-        self.usable, self.first = member.usable, member.path[0].clone()
-        weights = member.weights * self.usable
-        alike = first_states.correlated_rows(member.errors, weights, self.group)
+        first = self.members[0]  # With accumulated batches, it stands for all.
+        weights = first.weights * first.usable
+        alike = first_states.correlated_rows(first.errors, weights, self.group)
         self.rows = max(1, round(self.rows / alike))
         noise = alike * self.cost()
-        self.prior = first_states.prior_information(member.path, weights, noise, self.group)
-        sums = member.normal_equations(self.floor)
-        self.elimination = first_states.Elimination.of(sums, self.prior)
-        system = self.group.total(self.elimination.system) / self.share
+        self.prior = first_states.prior_information(first.path, weights, noise, self.group)
+        self.starts = [(member.path[0].clone(), member.usable) for member in self.members]
+        self.eliminations = [
+            first_states.Elimination.of(member.normal_equations(self.floor), self.prior)
+            for member in self.members
+        ]
+        system = torch.stack([each.system for each in self.eliminations]).sum(0)
+        system = self.group.total(system) / self.share
         # A move must beat better first states alone, or their gain would hide a bad move.
-        encoded = member.means
+        encoded = [member.means for member in self.members]
         self.cost_at(self.start)
-        member.means = torch.minimum(member.means, encoded)
+        for member, means in zip(self.members, encoded, strict=True):
+            member.means = torch.minimum(member.means, means)
         return system[:, :-1], system[:, -1], self.cost()
 
     def cost_at(self, values: Tensor) -> float:
         self.move_to(values)
-        starts = self.first.clone()
-        starts[self.usable] += self.elimination.changes(values - self.start).to(starts)
-        self.members[0].follow(starts)
+        for member, (encoded, usable), elimination in zip(
+            self.members, self.starts, self.eliminations, strict=True
+        ):
+            starts = encoded.clone()
+            starts[usable] += elimination.changes(values - self.start).to(starts)
+            member.follow(starts)
         return self.cost()
 
     def fit_encoder(self) -> None:
         """To the states that best forecast the rest of their windows."""
-        (member,), encoder = self.members, self.core.encoder
+        member, encoder = self.members[0], self.core.encoder
         assert isinstance(encoder, ProjectedEncoder)
         batch, path, weights = member.batch, member.path, member.weights * member.usable
         # Cut into pieces that lie side by side, the windows need a much shorter loop over time.
@@ -223,8 +230,6 @@ class Step:
         members, first = self.members, self.members[0]
         run, batch, free = first.run, first.batch, self._free(first.run)
         if run.free_starts:
-            if len(members) > 1:
-                raise LRANError("free_starts takes one batch a step. Do not accumulate batches.")
             yield (problem := FreeStartsProblem(self, members, free))
             problem.fit_encoder()
             return

@@ -252,7 +252,8 @@ class LRANModule(LightningModule):
         sizes = {"delays": datamodule.delays, "latent_dim": self._given_latent}
         fixed = {name: size for name, size in sizes.items() if size != self.chosen_sizes.get(name)}
         parts = {name: self.parts[name] for name in self.given & {"operator", "observables"}}
-        return Constraints(**fixed, **parts, max_delays=datamodule.max_delays)
+        networks = not self.compares and bool(self.given & {"encoder", "decoder"})
+        return Constraints(**fixed, **parts, max_delays=datamodule.max_delays, networks=networks)
 
     @property
     def given_parts(self) -> assembly.Parts:

@@ -146,9 +146,7 @@ class FreeRun:
     def _advance_jacobians(
         self, z: Tensor, u: Tensor | None, interval: Tensor | None
     ) -> Jacobians | None:
-        if interval is None:
-            return self.core.operator.step_jacobians(z, u)
-        return self.core.operator.leap_jacobians(z, interval, self._reach) if u is None else None
+        return self.core.operator.step_jacobians(z, u) if interval is None else None
 
     def _decode(self, z: Tensor, u: Tensor | None) -> Tensor:
         return self.core.decode(self.core.seen(z, u))
