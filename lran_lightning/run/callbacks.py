@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from ..errors import LRANError, at_least
 from ..presets.base import Preset
 from ..process_group import ProcessGroup
+from ..report.units import Clock
 from ..search.comparison import Comparison
 from ..search.policy import POLICY
 from ..training.datamodule import planned_steps
@@ -49,9 +50,9 @@ class Training(Callback):
         if not (self.verbose and trainer.is_global_zero):
             return
         data, layout = module.data, module.preprocessor.layout
-        step = "unknown" if layout.dt is None else f"{layout.dt:.6g} {layout.time_unit or ''}"
+        step = "unknown" if layout.dt is None else Clock.of(layout).span(1)
         lines = [
-            f"State {layout.state_shape}, time step {step.strip()}, {len(data.train):,} training "
+            f"State {layout.state_shape}, time step {step}, {len(data.train):,} training "
             f"windows of {data.train.horizon}, {module.latent_dim} latent dimensions, "
             f"{trainer.world_size} x {trainer.strategy.root_device.type}.",
         ]
