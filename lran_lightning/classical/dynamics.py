@@ -75,8 +75,10 @@ def elapsed_of(pairs: Batch) -> np.ndarray | None:
 def real_modal_basis(matrix: np.ndarray) -> list[tuple[complex, np.ndarray]]:
     """Each distinct eigenvalue, with real columns R such that matrix R = R eigenvalue_block."""
     values, vectors = np.linalg.eig(matrix)
-    return [
-        (complex(value), np.stack([vector.real, vector.imag][: 1 + bool(value.imag)], 1))
-        for value, vector in zip(values, vectors.T, strict=True)
-        if value.imag >= 0
-    ]
+    found = []
+    for value, vector in zip(values, vectors.T, strict=True):
+        if value.imag > 0:
+            found.append((complex(value), np.c_[vector.real, vector.imag]))
+        elif value.imag == 0:
+            found.append((complex(value), vector.real[:, None]))
+    return found

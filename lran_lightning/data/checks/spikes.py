@@ -50,6 +50,7 @@ class _Events:
         pattern: What a unit spike adds to the errors of its row and of the next ones.
         errors: Of the regression, in each row; 0 in a record's first rows.
         scale: Their usual size.
+        reach: The largest of the other readings.
     """
 
     spikes: dict[int, float]
@@ -57,6 +58,7 @@ class _Events:
     pattern: np.ndarray
     errors: np.ndarray
     scale: float
+    reach: float
 
 
 def _local_scale(errors: np.ndarray) -> np.ndarray:
@@ -134,7 +136,7 @@ def _events(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> _Events:
     if 0.2 < (steps == 0).mean() < 1:  # A coarse converter's last digit flickers.
         floor = max(floor, 0.4 * steps[steps > 0].min())
     pattern, errors, scale = _errors(y, u, rows, floor)
-    found = _Events({}, {}, pattern, errors, float(np.median(scale[rows])))
+    found = _Events({}, {}, pattern, errors, float(np.median(scale[rows])), np.abs(y).max())
     sizes, ends = np.abs(errors) / scale, np.cumsum(lengths)
     for cluster in _clusters(np.flatnonzero(sizes > UNUSUAL), ORDER):
         if sizes[cluster].max() < WILD:
@@ -214,12 +216,13 @@ def _all_events(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> _Events
     return replace(found, spikes={k: sizes[k] for k in sorted(spikes) if abs(sizes[k]) > least})
 
 
-def _do_harm(found: _Events, in_a_field: bool) -> bool:
+def _do_harm(found: _Events, channels: int) -> bool:
     """Whether a fit would feel them. Among a field's many points, only a wild value counts."""
     sizes = np.abs(list(found.spikes.values()))
-    if sizes.max(initial=0) > 1.5 * FAR:
+    if sizes.max(initial=0) > max(1.5 * FAR, 2 * found.reach):
         return True
-    return not in_a_field and bool(sizes @ sizes > HARM * found.errors @ found.errors)
+    share = HARM * max(1, channels / 4)  # One of many channels counts for less.
+    return channels <= FEW_CHANNELS and bool(sizes @ sizes > share * found.errors @ found.errors)
 
 
 def _belong_to_the_system(spikes: dict[int, float], y: np.ndarray, jolts: np.ndarray) -> bool:
@@ -277,7 +280,7 @@ def corrected(
     jolts = np.union1d(np.flatnonzero(sudden) + 1, shocks)
     result, spiked = states.copy(), np.zeros(states.shape, dtype=bool)
     for k, found in events.items():
-        harmful = _do_harm(found, in_a_field=width > FEW_CHANNELS)
+        harmful = _do_harm(found, width)
         if harmful and not _belong_to_the_system(found.spikes, whole[:, k], jolts):
             rows = list(found.spikes)
             sizes = spreads[k] * np.array(list(found.spikes.values()))
@@ -312,13 +315,15 @@ def without_spikes(
         if spiked[end - length : end].any():
             own = states[end - length : end].reshape(records[k].states.shape)
             result[k] = replace(records[k], states=own)
-    return result, [_finding(spiked, names if len(first.states.shape) == 2 else None)]
+    return result, [_finding(spiked, names, in_a_field=len(first.states.shape) > 2)]
 
 
-def _finding(spiked: np.ndarray, names: Sequence[str] | None) -> Finding:
+def _finding(spiked: np.ndarray, names: Sequence[str] | None, in_a_field: bool) -> Finding:
     count, columns = int(spiked.sum()), np.flatnonzero(spiked.any(0)).tolist()
     where = ""
-    if spiked.shape[1] > 1:
+    if in_a_field:
+        where = f" at {len(columns):,} of the field's {spiked.shape[1]:,} points"
+    elif spiked.shape[1] > 1:
         channels = [repr(names[k]) if names else str(k) for k in columns]
         where = f" in {'channel' if len(channels) == 1 else 'channels'} {listed(channels)}"
     return Finding(
