@@ -24,8 +24,9 @@ def _output_names(model: KoopmanModel) -> list[str]:
     layout = preprocessor.layout
     if preprocessor.basis is not None:
         return [f"POD mode {k + 1}" for k in range(count)]
-    if len(layout.state_shape) == 1 and layout.state_shape[0] == count:
-        return list(states.channel_names(layout))
+    names = states.channel_names(layout)  # None for many channels without names.
+    if names and len(layout.state_shape) == 1 and layout.state_shape[0] == count:
+        return names
     return [f"value {k}" for k in range(count)]
 
 
