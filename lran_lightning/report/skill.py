@@ -11,7 +11,7 @@ from ..analysis.long_run import LongRun, long_run
 from ..analysis.skill import Skill, skill_of
 from ..data.prepared import PreparedData
 from ..data.records import main_period
-from ..model.koopman import KoopmanModel, method_name
+from ..model.koopman import KoopmanModel
 from ..operators.regression import RegressionOperator
 from . import canvas, page
 from .backbones import channel_name, liveliest_channel
@@ -106,14 +106,14 @@ def plot_skill(model: KoopmanModel, found: dict[str, Any]) -> Figure:
     own, resting = (np.array(found[key], float) for key in ("by_lead", "persistence_by_lead"))
     figure, (ax,) = canvas.panels(1, 1, 0.45, legend_rows=1)
     handles = {
-        method_name(model.method): ax.plot(times, own, color=COLOURS[0])[0],
+        "forecast": ax.plot(times, own, color=COLOURS[0])[0],
         "persistence": ax.plot(times, resting, color=COLOURS[1])[0],
         "the mean": ax.axhline(0, color=GUIDE, linewidth=1.4),
     }
-    if found["lost"]:
+    if found["lost"] and found["valid_steps"]:
         handles["valid time"] = canvas.mark(ax, (clock.step or 1.0) * found["valid_steps"])
     ax.set_ylim(-1.2, 1.05)
-    canvas.chart(ax, plain(clock.label("lead time")), "skill")
+    canvas.chart(ax, plain(clock.label("time ahead")), "skill")
     canvas.legend(figure, handles)
     return figure
 
@@ -142,6 +142,8 @@ def plot_long_run(model: KoopmanModel, stored: dict[str, Any]) -> Figure:
 
 def valid_time(found: dict[str, Any], clock: Clock) -> str:
     """A sentence on how long a forecast holds."""
+    if found["valid_steps"] == 0:
+        return "Most forecasts are off by over 40% of the data's spread from their first step on."
     span = clock.steps(found["valid_steps"])
     if not found["lost"]:
         span = f"all the {span} that were tested"
@@ -158,7 +160,7 @@ class SkillSection(Section):
         "data's spread."
     )
     LONG_RUN = (
-        "The data beside free runs that have long ceased to follow them: the attractor, the "
+        "The data beside long free runs, which no longer follow them: the attractor, the "
         "histogram and the spectrum of one channel."
     )
 
