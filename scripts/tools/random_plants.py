@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, minimize
@@ -106,7 +107,8 @@ def step_times(seed: int, verbose: bool) -> Iterator[tuple[str, list[float]]]:
     plant = RandomPlant(30, seed, curvature=0.05)
     (states, inputs), references = plant.records(), plant.references(10, 50)
     # The time depends on a model's size and form, so a short training is enough.
-    short = {"latent_dim": 30, "delays": 1, "max_steps": 100, "seed": seed, "verbose": verbose}
+    short: dict[str, Any] = {"latent_dim": 30, "delays": 1, "max_steps": 100}
+    short |= {"seed": seed, "verbose": verbose}
     models = {
         "dmd": lambda: lran.DMD(30).fit(states, inputs=inputs),
         "lran": lambda: lran.fit(states, inputs=inputs, dynamics="linear", **short),
@@ -115,7 +117,7 @@ def step_times(seed: int, verbose: bool) -> Iterator[tuple[str, list[float]]]:
         ),
     }
     for name, fit in models.items():
-        limits = {"input_bounds": (-LIMIT, LIMIT), "rate_bounds": (-RATE, RATE)}
+        limits: dict[str, Any] = {"input_bounds": (-LIMIT, LIMIT), "rate_bounds": (-RATE, RATE)}
         mpc = lran.MPC(fit(), HORIZON, change_weight=CHANGE_WEIGHT, **limits)
         x, u, seconds = np.zeros(30), np.zeros(3), []
         for wanted in references:
