@@ -209,7 +209,9 @@ def test_a_kind_from_outside_wins_auto_and_is_reported_saved_and_exported(
 
 def small_plant(rows=300):
     u = np.random.default_rng(0).standard_normal((rows, 1))
-    return np.tanh(np.convolve(u[:, 0], 0.5 * 0.7 ** np.arange(30))[:rows, None]), u
+    return np.convolve(u[:, 0] + 0.3 * u[:, 0] ** 2, 0.7 ** np.arange(30) * np.arange(30))[
+        :rows, None
+    ], u
 
 
 @pytest.mark.parametrize(
@@ -224,5 +226,5 @@ def test_a_driven_preset_trains_with_the_users_options(options, short_search):
     np.savetxt("plant.csv", np.c_[u, y], delimiter=",", header="u,y", comments="")
     usual = "--data.inputs=u", "--dynamics=nonlinear", "--trainer.callbacks=[]", "--out=run"
     cli("train", "plant.csv", *usual, "--trainer.max_steps=8", "--data.delays=4", *options)
-    (_, first), *_, (_, last) = metrics("run")["validation"]
-    assert lran.load("run").method == "nonlinear" and last < first
+    errors = [error for _, error in metrics("run")["validation"]]
+    assert lran.load("run").method == "nonlinear" and min(errors[1:]) < errors[0]

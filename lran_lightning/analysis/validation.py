@@ -39,12 +39,13 @@ def _mean_square(
 
 
 def _runs_away(core: Core, series: Series, variance: float, group: ProcessGroup) -> bool:
-    """Whether larger inputs make the forecast grow out of all proportion."""
+    """Whether larger inputs, or the same backwards, make a forecast grow out of all proportion."""
     assert series.inputs is not None
-    harder, delays = replace(series, inputs=GAIN * series.inputs), core.sizes.delays
-    leads = np.arange(1, min(int(series.lengths.max()) - delays, STEPS) + 1)
-    runs = free_runs(core, harder, delays, None, _starts(series), group, leads=leads)
-    return runs is not None and not runs.mean_square() < (RUNAWAY * GAIN) ** 2 * variance
+    for inputs in series.inputs, series.inputs[::-1]:
+        square = _mean_square(core, replace(series, inputs=GAIN * inputs), None, STEPS, group)
+        if square is not None and not square < (RUNAWAY * GAIN) ** 2 * variance:
+            return True
+    return False
 
 
 def driven_error(

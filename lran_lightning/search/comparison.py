@@ -63,7 +63,7 @@ def _refitted(job: Job) -> KoopmanModel | None:
         model = job.plan.refit(job.earlier, data)
     else:
         model = train(replace(job, data=data)).model
-    if model is None:
+    if model is None or model.settings.get("step") == 0:  # No step has beaten the earlier model.
         return None
     model.settings = job.earlier.settings | model.settings
     return calibrate(model, data)
@@ -126,8 +126,7 @@ class Comparison:
             if plan.refit:  # A regression has far more weights than a trained model.
                 complexity += 1
             candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
-            # Its own error would beat that of any refit, which has more data to fit.
-            job = replace(halving.job(trial, search.policy.refit), error=np.inf)
+            job = halving.job(trial, search.policy.refit)
             candidate.refit = partial(_refitted, job if plan.steps else replace(job, steps=0))
             self.candidates.append(candidate)
 
