@@ -25,10 +25,12 @@ OPERATORS = {
     "modes and network": partial(lran.ModalOperator, 2, width=3, fixed_discrete=[1.0]),
     "modes and cubic": partial(lran.ModalOperator, 2, 3, affine=True, feedthrough=True),
 }
+LATENT = {"linear": 2, "curved": 5, "wide": 5, "wider": 3}
 DECODERS = {  # With their channels. From four on, a polynomial's sums take another way.
     "linear": (partial(lran.LinearDecoder, bias=True), 1),
     "curved": (partial(lran.SnapshotDecoder, 2, 3), 2),
     "wide": (partial(lran.SnapshotDecoder, 2), 4),
+    "wider": (lran.SnapshotDecoder, 4),
 }
 
 
@@ -61,7 +63,7 @@ def test_closed_forms_give_the_normal_equations_of_autograd(operator, decoder, m
     monkeypatch.setattr(sensitivity, "PIECE_VALUES", 0)
     monkeypatch.setattr(sensitivity, "FEWEST_ROWS", 7)
     monkeypatch.setattr(sensitivity, "jacrev", None)  # So no autograd can stand in.
-    core, batch, weights = problem(operator, decoder, latent=2 if decoder == "linear" else 5)
+    core, batch, weights = problem(operator, decoder, latent=LATENT[decoder])
     run = sensitivity.FreeRun(core, core.own_weights(), free_starts=True)
     path, errors = run.errors(batch)
     sums = run.normal_equations(batch, path, errors, weights)

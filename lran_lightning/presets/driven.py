@@ -72,8 +72,8 @@ def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:
     if data.train.series.parameters is not None:
         return GrowingWindows(first, last)
     outputs, inputs = data.train.series.features.shape[1], data.preprocessor.layout.inputs
-    weights = len(matrix) * (10 + 2 * inputs + outputs)
-    rows = np.clip(ROWS_PER_WEIGHT * weights // outputs, FEWEST_ROWS, MOST_ROWS)
+    weights = len(matrix) * (10 + 2 * inputs + outputs**0.5)
+    rows = np.clip(ROWS_PER_WEIGHT * weights // outputs, FEWEST_ROWS // outputs**0.5, MOST_ROWS)
     return GrowingWindows(first, last, snapshots=int(rows), tiled=True)
 
 

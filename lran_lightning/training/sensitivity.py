@@ -18,13 +18,18 @@ from ..model.core import Call, Core
 from ..networks.jacobians import ByMatrix, Dense, Jacobians
 
 PIECE_VALUES = 2**20  # A piece then stays in the processor's cache.
-LARGE = 300  # Columns.
+LARGE = 160  # Columns.
 TINY = 2  # Of matrices this small, torch's batched product is slower than a sum of columns.
 FEWEST_ROWS = 256  # Fewer would leave the matrix products too thin to be fast.
 
 
 def _flat(rows: Tensor | None, when: slice) -> Tensor | None:
     return None if rows is None else rows[when].flatten(0, 1)
+
+
+def _product_dtype(states: Tensor, columns: int) -> torch.dtype:
+    """In a large model J^T J is most of a step, and the damping hides its rounding."""
+    return states.dtype if columns > LARGE else torch.float64
 
 
 def _accumulate(transitions: Tensor, states: Tensor) -> None:
@@ -250,8 +255,7 @@ class FreeRun:
         (length, count, outputs), dynamic = errors.shape, states.shape[3]
         columns, everywhere = len(sums.total), slice(length)
         found = self._output.jacobians(_flat(z, everywhere), _flat(u, everywhere))
-        # In a large model this product is most of a step, and the damping hides its rounding.
-        dtype = states.dtype if columns > LARGE else torch.float64
+        dtype = _product_dtype(states, columns)
         by_window = states.new_zeros(count, length, outputs, columns + 1, dtype=dtype)
         rows = by_window.transpose(0, 1)
         by_state = found.by_rows.to(states).unflatten(0, (length, count))
@@ -283,13 +287,17 @@ class FreeRun:
             ByMatrix(_flat(u, everywhere)).write(direct)  # type: ignore[arg-type]
             states = torch.cat([states, direct], 3)
         shape, dynamic = states.shape[:2], states.shape[3]
-        states, roots = states.flatten(0, 1).double(), roots.flatten()[:, None].double()
-        seen, errors = seen.to(self.core.decoder_dtype), errors.flatten(0, 1) * roots
-        by_state = decoder.jacobians(seen).by_rows * roots[..., None]
-        basis = decoder.regressors(seen) * roots
+        dtype = _product_dtype(states, dynamic)
+        states, roots = states.flatten(0, 1).to(dtype), roots.flatten()[:, None].to(dtype)
+        seen, errors = seen.to(self.core.decoder_dtype), errors.flatten(0, 1).to(dtype) * roots
+        by_state = decoder.jacobians(seen).by_rows.to(dtype) * roots[..., None]
+        basis, outputs = decoder.regressors(seen).to(dtype) * roots, by_state @ states
+        # J^T J is summed over the channels or over the states, whichever are fewer.
+        left = right = outputs
+        if outputs.shape[1] > states.shape[1]:
+            left, right = states, by_state.mT @ by_state @ states
         order = self._regression_order(dynamic, len(total))
-        weighted, outputs = by_state.mT @ by_state @ states, by_state @ states
-        total[:dynamic, :dynamic] += states.flatten(0, 1).T @ weighted.flatten(0, 1)
+        total[:dynamic, :dynamic] += left.flatten(0, 1).T @ right.flatten(0, 1)
         total[:dynamic, -1] += errors.flatten() @ outputs.flatten(0, 1)
         mixed = (basis.T @ outputs.flatten(1)).view(len(order), dynamic)[order]
         total[dynamic:, :dynamic] += mixed
@@ -299,10 +307,9 @@ class FreeRun:
         total[places[:, :, None], places[:, None]] += basis.T @ basis
         total[dynamic:, -1] += (basis.T @ errors).flatten()[order]
         if self.free_starts:
-            first = states[..., : self._first].unflatten(0, shape)
-            seen_first = outputs[..., : self._first].unflatten(0, shape)
-            weighted, basis, errors = (x.unflatten(0, shape) for x in (weighted, basis, errors))
-            sums.by_window[..., :dynamic] += torch.einsum("tbdi,tbdj->bij", first, weighted)
+            first, seen_first = (x[..., : self._first].unflatten(0, shape) for x in (left, outputs))
+            right, basis, errors = (x.unflatten(0, shape) for x in (right, basis, errors))
+            sums.by_window[..., :dynamic] += torch.einsum("tbdi,tbdj->bij", first, right)
             own = torch.einsum("tbfi,tbm->bimf", seen_first, basis).flatten(2)
             sums.by_window[..., dynamic:-1] += own[..., order]
             sums.by_window[..., -1] += torch.einsum("tbfi,tbf->bi", seen_first, errors)
