@@ -1,198 +1,156 @@
 """Subspace identification: the state is what the past says about the future."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from ..analysis.validation import free_run_error
+from ..data.coordinates import predictive_directions
+from ..data.linear_fit import LinearFit, Sample, Subspace
 from ..data.prepared import PreparedData
-from ..data.preprocessor import embed
 from ..data.windows import Series, Windows
 from ..model.koopman import KoopmanModel
 from .closed_loop import linear_fit
-from .dmd import LinearFit
-from .dynamics import least_squares
+from .linear_core import linear_core
 from .methods import finish
 
-WINDOWS = 4000
+WINDOWS, FREE_RUNS = 4000, 64
+MOST_VALUES = 2**22  # In the windows of one sample.
+FUTURE_VALUES = 512  # In the future that is regressed.
 RIDGES = (1e-10, 1e-7, 1e-4, 1e-3, 1e-2, 1e-1)
+RIDGES_WITHOUT_INPUTS = RIDGES[:3]
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 ORDER_EXPONENT = 0.15  # Twice the order must gain a tenth on the training windows.
 TIE = 1.05  # A smaller order wins within this factor on the error.
+OWN_ROWS, OWN_CHANNELS = 8, 8  # Of the snapshots, in the regression that finds dead times.
 
 
-def _ridge(design: np.ndarray, target: np.ndarray) -> np.ndarray:
-    return least_squares(design, target, ridge=1e-11 * float(np.mean(design**2)) + 1e-300)
-
-
-@dataclass
-class Subspace:
-    """z = (x - origin) directions: white coordinates, those that foretell most first.
-
-    Attributes:
-        x: Training snapshots with their successors, `(2, pairs, encoder_inputs)`.
-        inputs: What acts between them, `(pairs, inputs)`.
-    """
-
-    origin: np.ndarray
-    directions: np.ndarray
-    x: np.ndarray
-    inputs: np.ndarray
-
-    def system(self, order: int) -> LinearFit:
-        """The least-squares dynamics of the first coordinates; with inputs, made stable."""
-        modes = self.directions[:, :order]
-        before, after = self.x @ modes - self.origin @ modes
-        step = _ridge(np.hstack([before, self.inputs, np.ones((len(before), 1))]), after)
-        output, order = _ridge(before, self.x[0] - self.origin), modes.shape[1]
-        # Without inputs, growth is how a record leaves its equilibrium.
-        matrix = stabilised(step[:order]) if self.inputs.size else step[:order]
-        return LinearFit(self.origin, modes, matrix, step[order:], False, output)
+def _sample(windows: Windows, horizon: int, most: int, dead_times: Sequence[int]) -> Sample:
+    long = replace(windows, horizon=horizon, stride=1)
+    fitting = MOST_VALUES // long.span // windows.series.features.shape[1]
+    return Sample(long, long.spread(min(most, max(FREE_RUNS, fitting))), dead_times)
 
 
 class Identification:
-    """Regresses the future on the past and the future inputs, and keeps the past's part.
+    """The linear systems of these windows, for each order.
 
-    Smooth inputs make that regression ill-posed, so it is done with several ridges.
+    Smooth inputs make the regression of the future ill-posed, so it is done with several ridges.
+    Each gives other coordinates, and free runs on training windows choose among them.
     """
 
     def __init__(self, windows: Windows, dead_times: Sequence[int] = ()) -> None:
-        features, delays = windows.series.features.shape[1], windows.delays
-        self._newest, self._lags = slice((delays - 1) * features, delays * features), dead_times
-        ahead = min(max(delays, 10), max(2, 512 // features), max(2, windows.longest // 2))
-        x, inputs, future = self._gather(windows, ahead, WINDOWS)
-        pending = np.zeros(x.shape[2], dtype=bool)  # Inputs that have yet to act are no state.
-        for k, lag in enumerate(dead_times):
-            pending[np.arange(delays * features + k, x.shape[2], len(dead_times))[::-1][:lag]] = (
-                True
-            )
-        origin, count = x[0].mean(0), x.shape[1]
-        # Inputs have a spread of 1. With the snapshots alike, one ridge suits both.
-        scale = np.ones(len(origin))
-        if inputs.size:
-            scale[: delays * features] = x[0][:, self._newest].var(0).mean() ** 0.5 or 1.0
-        design = np.hstack([(x[0] - origin) / scale * ~pending, *inputs, np.ones((count, 1))])
-        gram, seen = design.T @ design / count, design.T @ np.hstack([*future]) / count
-        self.choices, width = [], len(origin)
-        # Through a feed-through, the present snapshot holds an input that the encoder cannot see.
-        older = np.setdiff1d(np.arange(len(gram)), np.arange(len(gram))[self._newest])
-        sources = [np.arange(len(gram)), *[older] * (bool(inputs.size) and delays > 1)]
-        for ridge, used in product(RIDGES if inputs.size else RIDGES[:3], sources):
-            damped = gram[np.ix_(used, used)] + ridge * gram.diagonal().mean() * np.eye(len(used))
-            gain = np.zeros_like(seen)
-            gain[used] = np.linalg.solve(damped, seen[used])
-            gain = gain[:width]
-            values, right = np.linalg.eigh(gain.T @ gram[:width, :width] @ gain)
-            kept = np.flatnonzero(values > 1e-13 * values[-1])[::-1]
-            directions = gain @ right[:, kept] / values[kept] ** 0.5 / scale[:, None]
-            self.choices.append(Subspace(origin, directions, x, inputs[0]))
-        length = max(2, min(8 * ahead if inputs.size else ahead, windows.longest * 2 // 3))
-        self._trial = self._gather(windows, length, 64)
-        self._best: dict[int, tuple[float, Subspace]] = {}
-
-    def _gather(self, windows: Windows, length: int, count: int) -> tuple[np.ndarray, ...]:
-        """The first two embedded snapshots, the inputs as they act, and each newest snapshot."""
-        long = replace(windows, horizon=length, stride=1)
-        series = windows.series
-        index = long.spread(min(count, max(64, 2**22 // long.span // series.features.shape[1])))
-        rows, now = long.rows(index), windows.delays - 1
-        features = np.asarray(series.features[rows], dtype=np.float64)
-        inputs = np.zeros((*rows.shape, 0)) if series.inputs is None else series.inputs[rows]
-        first = (torch.from_numpy(part[: now + 2]) for part in (features, inputs))
-        x, acting = embed(*first, windows.delays).numpy(), inputs[now:].copy()  # type: ignore[call-arg, arg-type]
-        for k, lag in enumerate(self._lags):
-            acting[..., k] = inputs[now - lag : len(inputs) - lag, :, k]
-        return x, acting, features[now:]
+        driven, features = windows.series.inputs is not None, windows.series.features.shape[1]
+        ahead = min(max(windows.delays, 10), FUTURE_VALUES // features, windows.longest // 2)
+        ahead = max(2, ahead)
+        sample = _sample(windows, ahead, WINDOWS, dead_times)
+        origin, ridges = sample.pairs[0].mean(0), RIDGES if driven else RIDGES_WITHOUT_INPUTS
+        # Without inputs, growth is how a record leaves its equilibrium, so it must stay.
+        self.choices = [
+            Subspace(origin, directions, sample.pairs, sample.acting[0], stable=driven)
+            for directions in predictive_directions(sample, origin, ridges, dead_times)
+        ]
+        length = min(8 * ahead if driven else ahead, windows.longest * 2 // 3)
+        self._runs = _sample(windows, max(2, length), FREE_RUNS, dead_times)
+        rows, runs, inputs = self._runs.acting.shape
+        self._acting = self._runs.acting.reshape(rows * runs, inputs)
+        self._inverse_of_acting = np.linalg.pinv(self._acting, 1e-10)
+        self._errors: dict[int, np.ndarray] = {}  # For each order, that of each choice.
 
     def _error(self, fit: LinearFit) -> float:
-        x, inputs, future = self._trial
-        path = [(x[0] - fit.origin) @ fit.modes]
-        for push in inputs[:-1] @ fit.forcing[:-1] + fit.forcing[-1]:
-            path.append(path[-1] @ fit.matrix + push)
-        assert fit.output is not None
-        miss = np.stack(path) @ fit.output[:, self._newest] + fit.origin[self._newest] - future
-        miss, inputs = (
-            miss.reshape(-1, miss.shape[2]),
-            inputs.reshape(miss.shape[0] * miss.shape[1], -1),
-        )
-        miss = miss - inputs @ _ridge(inputs, miss) if inputs.size else miss  # Any feed-through.
-        return float(np.nan_to_num(np.mean(miss**2), nan=np.inf))
+        """The RMS error of its free runs, less what a feed-through would explain."""
+        missed = self._runs.free_run(fit, self._runs.delays)[1].reshape(len(self._acting), -1)
+        missed -= self._acting @ (self._inverse_of_acting @ missed)
+        error = float(np.mean(missed**2) ** 0.5)
+        return error if np.isfinite(error) else np.inf
 
-    def _scored(self, order: int) -> tuple[float, Subspace]:
-        if order not in self._best:
-            with np.errstate(all="ignore"):
-                errors = [self._error(choice.system(order)) for choice in self.choices]
-            self._best[order] = min(errors) ** 0.5, self.choices[int(np.argmin(errors))]
-        return self._best[order]
+    def _score(self, orders: Sequence[int]) -> None:
+        new = [order for order in orders if order not in self._errors]
+        if not new:
+            return
+        with np.errstate(all="ignore"):
+            errors = [[self._error(fit) for fit in each.systems(new)] for each in self.choices]
+        self._errors.update(zip(new, np.transpose(errors), strict=True))
 
     def best(self, order: int) -> Subspace:
         """The coordinates whose linear system of this order runs best on training windows."""
-        return self._scored(order)[1]
+        self._score([order])
+        return self.choices[int(np.argmin(self._errors[order]))]
 
     def promising_orders(self) -> list[int]:
         """Those of `ORDERS` up to the lowest that runs about as well as any, and the next."""
-        orders = [order for order in ORDERS if order <= self.choices[0].directions.shape[1]] or [1]
-        costs = [self._scored(order)[0] * order**ORDER_EXPONENT + 1e-9 for order in orders]
+        highest = max(1, self.choices[0].directions.shape[1])
+        orders = [order for order in ORDERS if order <= highest]
+        self._score(orders)
+        costs = [self._errors[order].min() * order**ORDER_EXPONENT + 1e-9 for order in orders]
         return orders[: int(np.argmin(costs)) + 2]
 
 
-def stabilised(matrix: np.ndarray) -> np.ndarray:
-    """With any eigenvalue outside the unit circle moved onto it."""
-    values, vectors = np.linalg.eig(matrix)
-    if np.abs(values).max() <= 1 or np.linalg.cond(vectors) > 1e8:
-        return matrix / max(1.0, np.abs(values).max())
-    return np.real(vectors * (values / np.maximum(1, np.abs(values))) @ np.linalg.inv(vectors))
+class _NextSnapshot:
+    """A regression of a snapshot on the earlier ones and on the inputs, some of them left out."""
+
+    def __init__(self, windows: Windows) -> None:
+        series = windows.series
+        assert series.inputs is not None
+        rows = windows.rows(windows.spread(3000))[::-1]  # The newest first.
+        self.rows, self.count = rows.shape
+        self._inputs = series.inputs.shape[1]
+        target, *earlier = series.features[rows[: OWN_ROWS + 1], :OWN_CHANNELS]
+        both = np.hstack([*series.inputs[rows], *earlier, np.ones((self.count, 1)), target])
+        self._gram = both.T @ both / self.count
+        self._regressors = both.shape[1] - target.shape[1]
+
+    def _log_error(self, left_out: Sequence[int]) -> float:
+        kept = np.setdiff1d(np.arange(self._regressors), left_out)
+        products = self._gram[kept, self._regressors :]
+        gram = self._gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept))
+        explained = (products * np.linalg.solve(gram, products)).sum(0)
+        missed = self._gram.diagonal()[self._regressors :] - explained
+        return float(np.log(np.abs(missed) + 1e-9).mean())
+
+    def dead_time(self, k: int, most: int) -> int:
+        """How many of the newest values of input k it can spare, up to `most`."""
+        columns = range(k, self.rows * self._inputs, self._inputs)  # The newest first.
+        full = self._log_error([])
+        worth = self._log_error(columns) - full
+        if worth <= 3 * self.rows / self.count:  # So many regressors gain a third of it by chance.
+            return 0
+        lag = 0
+        while lag < most:
+            spared = lag + 2  # The value at the snapshot's own time, and one more than `lag`.
+            lost = self._log_error(columns[:spared]) - full
+            if lost > 0.01 * worth + 2 * spared / self.count:
+                break
+            lag += 1
+        # Of a smooth input, any few values will do. Then the newest ones do as well as the older.
+        older_are_needed = self._log_error(columns[lag + 1 :]) - full > 0.3 * worth
+        return lag if older_are_needed else 0
 
 
 def dead_times(series: Series, most: int) -> list[int]:
     """For each input, how many of its newest values a regression of the next snapshot can spare."""
     assert series.inputs is not None
-    count, most = series.inputs.shape[1], min(most, int(series.lengths.max()) // 4)
-    windows, lags = Windows(series, max(most, 0) + 9), [0] * count
-    if most < 3 or len(windows) < 4 * count * (most + 8):
-        return lags
-    rows = windows.rows(windows.spread(3000))[::-1]
-    target, inputs = series.features[rows[0], :8], series.inputs[rows]
-    own = np.hstack([*series.features[rows[1:9], :8], np.ones((len(target), 1))])
-    design = np.hstack([*inputs, own, target])
-    gram, width = design.T @ design / len(design), design.shape[1] - target.shape[1]
-
-    def missed(k: int, first: int, last: int) -> float:
-        """The mean log error without input k's values from `first` to `last` rows back."""
-        kept = np.setdiff1d(
-            np.arange(width), k + count * np.arange(first, min(last + 1, len(rows)))
-        )
-        seen = gram[kept, width:]
-        weights = np.linalg.solve(gram[np.ix_(kept, kept)] + 1e-10 * np.eye(len(kept)), seen)
-        return float(
-            np.log(np.abs(gram.diagonal()[width:] - (seen * weights).sum(0)) + 1e-9).mean()
-        )
-
-    for k in range(count):
-        full = missed(k, 0, -1)
-        worth = missed(k, 0, len(rows)) - full
-        while worth > 3 * len(rows) / len(target) and lags[k] < most:
-            if missed(k, 0, lags[k] + 1) - full > 0.01 * worth + 2 * (lags[k] + 2) / len(target):
-                break
-            lags[k] += 1
-        # Of a smooth input, any few values will do. Then the newest ones do as well.
-        lags[k] *= missed(k, lags[k] + 1, len(rows)) - full > 0.3 * worth
-    return lags
+    inputs, most = series.inputs.shape[1], min(most, int(series.lengths.max()) // 4)
+    windows = Windows(series, max(most, 0) + OWN_ROWS + 1)
+    if most < 3 or len(windows) < 4 * inputs * (most + OWN_ROWS):
+        return [0] * inputs
+    regression = _NextSnapshot(windows)
+    return [regression.dead_time(k, most) for k in range(inputs)]
 
 
 @torch.no_grad()
 def subspace_baseline(data: PreparedData, order: int | None = None) -> KoopmanModel:
-    """The linear system whose free runs validate best; of near ties, the smallest."""
+    """The linear system whose free runs validate best; of near ties, the smallest.
+
+    Under feedback free runs mislead, so single steps choose it.
+    """
     if data.closed_loop:
-        core = linear_fit(data, [order] if order else None).core(data)
-        settings = {"order": core.sizes.latent, "delays": data.train.delays}
-        return finish("subspace", core, settings, data)
-    found = Identification(data.train)
-    orders = [order] if order else found.promising_orders()[-5:]
-    cores = [found.best(order).system(order).core(data) for order in orders]
-    errors = np.array([free_run_error(core, data) for core in cores])
-    core = cores[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]
+        core = linear_core(linear_fit(data, [order] if order else None), data)
+    else:
+        found = Identification(data.train)
+        orders = [order] if order else found.promising_orders()[-5:]
+        cores = [linear_core(found.best(order).system(order), data) for order in orders]
+        errors = np.array([free_run_error(core, data) for core in cores])
+        core = cores[int(np.argmax(errors <= TIE * errors.min() + 1e-9))]
     return finish("subspace", core, {"order": core.sizes.latent, "delays": data.train.delays}, data)

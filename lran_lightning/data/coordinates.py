@@ -1,0 +1,73 @@
+"""Ways to find a state in delay-embedded snapshots.
+
+Each gives directions as columns, the most useful first. Along them the centred snapshots are white:
+their coordinates have a spread of 1 and no correlation. `Subspace` fits the dynamics.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .linear_fit import Sample, newest_columns
+
+
+def principal_directions(centred: np.ndarray, scale: np.ndarray, most: int) -> np.ndarray:
+    """The largest components of the snapshots, with each column divided by its `scale`."""
+    triangle = np.linalg.qr(centred / scale, mode="r")
+    _, sizes, right = np.linalg.svd(triangle, full_matrices=False)
+    above_rounding = int((sizes > 1e-7 * sizes[0]).sum())
+    rank = max(1, min(above_rounding, most))
+    return right[:rank].T / scale[:, None] / (sizes[:rank] + 1e-300) * len(centred) ** 0.5
+
+
+def observable_directions(
+    white: np.ndarray, matrix: np.ndarray, output: np.ndarray, steps: int
+) -> np.ndarray | None:
+    """The combinations of `white` directions that a linear model shows most in so many steps.
+
+    The model is z_next = z matrix and y = z output. The answer is None if it overflows.
+    """
+    responses = [output]
+    for _ in range(steps):
+        responses.append(matrix @ responses[-1])
+    observability = np.hstack(responses)
+    if not np.isfinite(observability).all():
+        return None
+    return white @ np.linalg.svd(observability, full_matrices=False)[0]
+
+
+def predictive_directions(
+    sample: Sample, origin: np.ndarray, ridges: Sequence[float], dead_times: Sequence[int] = ()
+) -> Iterator[np.ndarray]:
+    """What the past says about the future, once the future's inputs are accounted for.
+
+    The future is regressed on the first snapshot and on the later inputs, and the snapshot's part
+    is kept. There is one answer for each ridge. With inputs and a history, each is followed by one
+    that leaves out the newest row: through a feed-through, that row holds an input that the encoder
+    cannot see.
+    """
+    x, inputs = sample.pairs[0], sample.acting
+    count, columns = x.shape
+    newest = newest_columns(sample.delays, sample.width)
+    scale = np.ones(columns)
+    if inputs.size:  # They have a spread of 1. With the features alike, one ridge suits both.
+        scale[: newest.stop] = x[:, newest].var(0).mean() ** 0.5 or 1.0
+    past = (x - origin) / scale
+    for k, lag in enumerate(dead_times):  # Inputs that have yet to act are no part of the state.
+        newest_first = np.arange(newest.stop + k, columns, len(dead_times))[::-1]
+        past[:, newest_first[:lag]] = 0
+    design = np.hstack([past, *inputs, np.ones((count, 1))])
+    gram = design.T @ design / count
+    products = design.T @ np.hstack([*sample.future]) / count
+    regressors = [np.arange(len(gram))]
+    if inputs.size and sample.delays > 1:
+        regressors.append(np.delete(regressors[0], newest))
+    for ridge in ridges:
+        damped = gram + ridge * gram.diagonal().mean() * np.eye(len(gram))
+        for used in regressors:
+            weights = np.zeros_like(products)
+            weights[used] = np.linalg.solve(damped[np.ix_(used, used)], products[used])
+            gain = weights[:columns]
+            variances, vectors = np.linalg.eigh(gain.T @ gram[:columns, :columns] @ gain)
+            kept = np.flatnonzero(variances > 1e-13 * variances[-1])[::-1]
+            yield gain @ vectors[:, kept] / variances[kept] ** 0.5 / scale[:, None]
