@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..analysis.validation import free_run_error
-from ..data.coordinates import predictive_directions
+from ..data.coordinates import projection_directions
 from ..data.linear_fit import LinearFit, Sample, Subspace
 from ..data.prepared import PreparedData
 from ..data.windows import Series, Windows
@@ -49,7 +49,7 @@ class Identification:
         # Without inputs, growth is how a record leaves its equilibrium, so it must stay.
         self.choices = [
             Subspace(origin, directions, sample.pairs, sample.acting[0], stable=driven)
-            for directions in predictive_directions(sample, origin, ridges, dead_times)
+            for directions in projection_directions(sample, origin, ridges, dead_times)
         ]
         length = min(8 * ahead if driven else ahead, windows.longest * 2 // 3)
         self._runs = _sample(windows, max(2, length), FREE_RUNS, dead_times)

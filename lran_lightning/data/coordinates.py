@@ -20,23 +20,44 @@ def principal_directions(centred: np.ndarray, scale: np.ndarray, most: int) -> n
     return right[:rank].T / scale[:, None] / (sizes[:rank] + 1e-300) * len(centred) ** 0.5
 
 
-def observable_directions(
-    white: np.ndarray, matrix: np.ndarray, output: np.ndarray, steps: int
-) -> np.ndarray | None:
-    """The combinations of `white` directions that a linear model shows most in so many steps.
-
-    The model is z_next = z matrix and y = z output. The answer is None if it overflows.
-    """
+def _responses(matrix: np.ndarray, output: np.ndarray, steps: int) -> list[np.ndarray]:
+    """The maps from z to y now and after each step, where z_next = z matrix and y = z output."""
     responses = [output]
     for _ in range(steps):
         responses.append(matrix @ responses[-1])
-    observability = np.hstack(responses)
+    return responses
+
+
+def observable_directions(
+    white: np.ndarray, matrix: np.ndarray, output: np.ndarray, steps: int
+) -> np.ndarray | None:
+    """The combinations of `white` directions that a model on them shows most in so many steps.
+
+    The model is z_next = z matrix and y = z output. The answer is None if it overflows.
+    """
+    observability = np.hstack(_responses(matrix, output, steps))
     if not np.isfinite(observability).all():
         return None
     return white @ np.linalg.svd(observability, full_matrices=False)[0]
 
 
-def predictive_directions(
+def predictor_directions(
+    centred: np.ndarray, matrix: np.ndarray, output: np.ndarray, steps: int
+) -> np.ndarray:
+    """What a repeated regression of one step foretells.
+
+    The regression is x_next = x matrix, on the snapshots themselves, and y = x output. It uses no
+    later input, so feedback cannot bias it.
+    """
+    radius = np.abs(np.linalg.eigvals(matrix)).max()
+    present, *later = _responses(matrix / max(1.0, radius), output, steps)  # Growth would hide all.
+    gain = np.hstack([1e-3 * present, *later])  # The present holds its sensors' noise.
+    _, sizes, right = np.linalg.svd(np.linalg.qr(centred, "r") @ gain, full_matrices=False)
+    kept = sizes > 1e-8 * sizes[0]
+    return gain @ right[kept].T / sizes[kept] * len(centred) ** 0.5
+
+
+def projection_directions(
     sample: Sample, origin: np.ndarray, ridges: Sequence[float], dead_times: Sequence[int] = ()
 ) -> Iterator[np.ndarray]:
     """What the past says about the future, once the future's inputs are accounted for.
