@@ -25,8 +25,11 @@ nav:
   - glossary.md
   - Jobs:
       - your-data.md
+      - checks.md
       - flows.md
+      - chaos.md
       - ring-down.md
+      - driven.md
       - control.md
       - logs.md
       - deployment.md

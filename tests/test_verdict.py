@@ -127,3 +127,12 @@ def test_modes_come_by_importance_with_period_and_damping_ratio():
     measured = model.spectrum().shares
     model.evidence = None  # As for a nonlinear model.
     np.testing.assert_allclose(eigenvalues.shares(model, model.spectrum()), measured, rtol=0.4)
+
+
+def test_in_a_closed_loop_no_model_is_praised_for_its_free_runs():
+    _, metrics = scored(waves(0, (2,)).real, waves(1, (2,)).real, rank=1)
+    _, exact = scored(waves(0, (2,)).real, waves(1, (2,)).real)
+    metrics["models"]["subspace"], metrics["latent_dims"]["subspace"] = exact["models"]["lran"], 2
+    assert "Better in this test: subspace model" in verdict(metrics)[0]
+    model_line, _, trust, _ = verdict(metrics | {"closed_loop": True})
+    assert "Better" not in model_line and "closed loop" in trust

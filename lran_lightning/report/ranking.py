@@ -187,7 +187,10 @@ def _holds_for(row: Row, clock: Clock) -> str:
 
 def comparison_title(metrics: dict[str, Any]) -> str:
     data = "whole records" if judged_from_start(metrics) else f"the {metrics['split']} data"
-    return f"Error on {data}, as a share of the signal's spread (* is the model of the verdict)"
+    marked = "* is the model of the verdict"
+    if metrics.get("closed_loop"):
+        marked += "; in a closed loop, a lower error need not be better"
+    return f"Error on {data}, as a share of the signal's spread ({marked})"
 
 
 def lead_accuracy(metrics: dict[str, Any]) -> dict[str, Any]:

@@ -79,6 +79,7 @@ class Scores:
             "time_unit": data.preprocessor.layout.time_unit,
             "channels": accuracy.channels(data.preprocessor.layout),
             "inputs": data.preprocessor.layout.inputs,
+            "closed_loop": data.closed_loop,
             "horizon": held_out.horizon,
             **self._table(partial(_held_out, held_out.horizon), TEST_WINDOWS),
             "extra_tests": {name: self._table(pick, TEST_WINDOWS) for name, pick in extra.items()},

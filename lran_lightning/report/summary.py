@@ -37,6 +37,8 @@ def summary(metrics: dict[str, Any], model: KoopmanModel, folder: Path | None) -
     if len(metrics["channels"]) > NAMED_CHANNELS:
         lines += _table("Error in each channel", ranking.channel_errors(metrics), MOST_CHANNELS)
     lines.append("")
+    if metrics.get("converged") and ranking.answer(metrics).name == "lran":
+        lines += [f"Validation had converged, so training stopped at step {metrics['steps']}.", ""]
     if warnings := main_warnings(metrics):
         lines += [*(f"Warning: {text}" for text in warnings), ""]
     lines += metrics["verdict"]

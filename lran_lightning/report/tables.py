@@ -88,14 +88,20 @@ def candidates(metrics: dict[str, Any]) -> str:
         rows.append([row["label"] + mark, str(row["delays"]), percent(row["free_run_error"])])
         if with_times:
             rows[-1].append(Clock.of(metrics).span(row["valid_steps"] or 0))
-    header = ["model", "delays", "free-run error"]
+    header = [
+        "model",
+        "delays",
+        "one-step error" if metrics.get("closed_loop") else "free-run error",
+    ]
     if with_times:
         header.append("holds for")
     text = (
         f"The {metrics['chosen']['label']} was chosen on validation data. In a near tie, the "
         "simpler model wins."
     )
-    if by_skill:
+    if metrics.get("closed_loop"):
+        text += " The data are from a closed loop, so errors of one step decided."
+    elif by_skill:
         text += " No model follows a whole record closely, so shorter forecasts decided."
     if metrics["chosen"].get("refitted"):
         text += " The winner was then fitted again, with the validation data too."

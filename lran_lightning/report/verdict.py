@@ -33,6 +33,8 @@ def parameters_held_out(data: PreparedData) -> dict[str, Any]:
 
 
 def _better_rival(metrics: dict[str, Any], own: Row) -> tuple[Row, float] | None:
+    if metrics.get("closed_loop"):
+        return None  # The lowest error may then be that of a model of the controller.
     ranked = ranking.ranked(metrics)
     error = next(error for row, error in ranked if row.is_same(own))
     rival, lowest = ranked[0]
@@ -128,6 +130,11 @@ def _trust(metrics: dict[str, Any], own: Row) -> str:
         trusted = metrics["skill"]["valid_steps"]
     if metrics["held_out_is_still"]:
         return f"not tested, because the {split} data hardly move."
+    if metrics.get("closed_loop"):
+        return (
+            "a closed loop cannot test a free run, whose error then includes the disturbances. "
+            "Check the step response against what you know."
+        )
     if own.follows and trusted >= tested:
         return f"it holds for all {clock.steps(tested)} tested, within the range of the data."
     if own.follows:
@@ -157,6 +164,8 @@ def _next(metrics: dict[str, Any], own: Row) -> str:
     rival, parameters = _better_rival(metrics, own), metrics.get("parameters")
     if metrics["held_out_is_still"]:
         return "for a fair test, give a second record as test data."
+    if metrics.get("closed_loop"):
+        return "look at the residuals in the report. For a fair test, give an open-loop record."
     if rival and rival[0].name == own.name and rival[0].reencodes:
         return 'for long forecasts, give reencode_every="auto" to predict.'
     if "chosen" not in metrics and not metrics.get("stochastic") and (rival or not own.follows):
@@ -172,6 +181,8 @@ def _next(metrics: dict[str, Any], own: Row) -> str:
         return "simulate with `lran predict`, or design a controller with lran.MPC."
     if parameters:
         return "forecast at other values with model.at, or see model.bifurcations."
+    if "normal_form" in (own.name, metrics["method"]):
+        return "forecast with `lran predict`, or see how the modes change in model.backbone."
     return "forecast with `lran predict`, or read the modes in model.spectrum."
 
 
