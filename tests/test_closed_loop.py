@@ -12,6 +12,7 @@ from lran_lightning.classical.closed_loop import polynomial_core
 from lran_lightning.classical.methods import finish
 from lran_lightning.report.residuals import ResidualsSection, plot_residuals
 from lran_lightning.report.section import Source
+from lran_lightning.run import resume
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inputs react")
@@ -98,3 +99,18 @@ def test_the_report_tells_missed_dynamics_from_a_right_model():
         said[3] == "The residuals show no correlation with earlier inputs. The residuals are white."
     )
     assert [ax.get_title() for ax in plot_residuals(stored).axes][1].endswith("with input 0")
+
+
+def test_the_nonlinear_preset_fits_single_steps():
+    y, u = closed_loop()
+    model = lran.fit(y, inputs=u, dynamics="nonlinear", max_steps=2, verbose=False)
+    np.testing.assert_allclose(step_response(model), 1 - 0.9 ** np.arange(1, 31), atol=0.1)
+
+
+@pytest.mark.parametrize(("stored", "checked"), [({}, False), ({"data.checked": "True"}, True)])
+def test_a_run_from_before_the_checks_resumes_unchecked(stored, checked, tmp_path, monkeypatch):
+    monkeypatch.setattr(resume.storage, "read", lambda _: {resume.SETTINGS_KEY: stored})
+    y, u = closed_loop(length=300)
+    datamodule = ArrayDataModule(data=[lran.Trajectory(y, inputs=u)], delays=2)
+    resume.prepare_as_before(tmp_path, datamodule)
+    assert datamodule.prepared().closed_loop == checked
