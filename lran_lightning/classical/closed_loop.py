@@ -15,13 +15,14 @@ import torch
 
 from ..analysis.residuals import prediction_square, step_square
 from ..data.checks.feedback import history_needed
+from ..data.coordinates import predictor_directions
+from ..data.linear_fit import LinearFit, least_squares
 from ..data.prepared import PreparedData
 from ..model.core import Core
 from ..networks.dense import LinearDecoder, LinearEncoder
 from ..operators.nonlinear import NonlinearOperator
 from ..sizes import Sizes
-from .dmd import LinearFit
-from .dynamics import least_squares
+from .linear_core import linear_core
 
 PAIRS = 20_000
 ORDERS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -69,16 +70,10 @@ class Predictor:
         """White coordinates of the embedded snapshot, those that foretell most first."""
         before, size = self.before[:, self.used], len(self.used)
         step = _regression(np.c_[before, self.inputs], self.after[:, self.used])[:size]
-        step /= max(1.0, np.abs(np.linalg.eigvals(step)).max())  # Or growth would hide the rest.
-        futures = [np.eye(len(self.origin))[self.used, self.newest]]
-        for _ in range(AHEAD):
-            futures.append(step @ futures[-1])
-        # The present snapshot holds its sensors' noise, so it counts only a little.
-        gain = np.hstack([1e-3 * futures[0], *futures[1:]])
-        _, sizes, right = np.linalg.svd(np.linalg.qr(before, "r") @ gain, full_matrices=False)
-        kept = sizes > 1e-8 * sizes[0]
-        directions = np.zeros((len(self.origin), kept.sum()))
-        directions[self.used] = gain @ right[kept].T / sizes[kept] * len(before) ** 0.5
+        output = np.eye(len(self.origin))[self.used, self.newest]
+        found = predictor_directions(before, step, output, AHEAD)
+        directions = np.zeros((len(self.origin), found.shape[1]))
+        directions[self.used] = found
         return directions
 
     def _output(self, expected: np.ndarray) -> np.ndarray:
@@ -139,7 +134,7 @@ class Predictor:
         """Of the linear models. The search ends once `PATIENCE` larger ones have gained nothing."""
         costs: dict[int, float] = {}
         for order in sorted({min(order, self.directions.shape[1]) for order in orders}):
-            costs[order] = self.cost(self.linear(order).core(self.data))
+            costs[order] = self.cost(linear_core(self.linear(order), self.data))
             best = min(costs, key=costs.__getitem__)
             if sum(tried > best for tried in costs) >= PATIENCE:
                 break

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from ..data.linear_fit import least_squares
 from ..data.windows import Batch
 from ..operators.eigenvalues import real_logarithm
 from ..operators.recurrence import flow
@@ -14,14 +15,6 @@ def drive_of(pairs: Batch, drift: bool) -> np.ndarray:
         return np.zeros((pairs.x.shape[1], 0))
     inputs = pairs.inputs[0].double().numpy()
     return np.hstack([inputs, np.full((len(inputs), 1), float(drift))])
-
-
-def least_squares(design: np.ndarray, target: np.ndarray, ridge: float = 0.0) -> np.ndarray:
-    """(G + ridge I)^+ A, with G and A the mean products of design with design and target."""
-    if ridge:
-        gram = design.T @ design / len(design) + ridge * np.eye(design.shape[1])
-        return np.linalg.solve(gram, design.T @ target / len(design))
-    return np.linalg.lstsq(design, target, rcond=1e-10)[0]
 
 
 def _square(columns: np.ndarray) -> np.ndarray:

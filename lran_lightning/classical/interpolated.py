@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..data.linear_fit import LinearFit, least_squares
 from ..data.pod import pod
 from ..data.prepared import PreparedData
 from ..data.records import by_value, records_of
@@ -13,8 +14,8 @@ from ..data.windows import Batch
 from ..metrics import pooled_error
 from ..model.core import Core
 from ..model.dependence import DriftInterpolation, Interpolation
-from .dmd import LinearFit
-from .dynamics import drive_of, elapsed_of, fit_dynamics, least_squares
+from .dynamics import drive_of, elapsed_of, fit_dynamics
+from .linear_core import linear_core
 
 MOST_PAIRS = 5000  # At each value.
 RIDGE = 1e-12  # Of the variance. A record at rest says nothing of most directions: they then decay.
@@ -63,7 +64,7 @@ def _drift_is_straighter(values: np.ndarray, fits: list[LinearFit]) -> bool:
 
 @torch.no_grad()
 def _family(values: np.ndarray, fits: list[LinearFit], data: PreparedData) -> Core:
-    core, *others = (fit.core(data) for fit in fits)
+    core, *others = (linear_core(fit, data) for fit in fits)
     kind = Interpolation
     if data.train.series.inputs is None and _drift_is_straighter(values, fits):
         kind = DriftInterpolation

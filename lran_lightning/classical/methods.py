@@ -24,10 +24,11 @@ from ..networks.dense import Decoder, LinearDecoder
 from ..networks.dictionaries import Dictionary, GaussianKernel, Kernel, as_dictionary, as_kernel
 from ..sizes import Sizes
 from .closed_loop import linear_fit
-from .dmd import MOST_RANK, assemble, best_dmd, best_linear
+from .dmd import MOST_RANK, best_dmd, best_linear
 from .dynamics import drive_of
 from .features import FeatureMap, FeatureSystem, Regression, dictionary_features, kernel_features
 from .interpolated import interpolated_dmd
+from .linear_core import assemble, linear_core
 
 Settings = dict[str, Any]
 Candidate = TypeVar("Candidate")
@@ -180,7 +181,7 @@ class DMD(Method):
             fit = best_dmd(data, [self.rank or top])
         else:
             fit = best_linear(data, ranks, top + 1, 0.7)
-        return finish("dmd", fit.core(data), {"rank": len(fit.matrix)}, data)
+        return finish("dmd", linear_core(fit, data), {"rank": len(fit.matrix)}, data)
 
 
 class FeatureMethod(Method):
