@@ -233,6 +233,13 @@ def test_an_open_loop_or_a_quiet_one_is_no_finding():
         assert not kinds(y, u)
 
 
+@pytest.mark.parametrize("numerator", [[1], [1, -1.4]])
+def test_a_curved_plant_with_a_feedthrough_is_no_feedback(numerator):
+    for seed, length in (0, 255), (2, 1000):
+        u = np.random.default_rng(seed).standard_normal((length, 1))
+        assert not kinds(np.tanh(lfilter(numerator, [1, -0.7], u, axis=0)), u)
+
+
 def swing(damping, stiffness=4.0):
     step = expm(0.1 * np.array([[0, 1], [-stiffness, -damping]]))
     return np.array([np.linalg.matrix_power(step, k)[:, 0] for k in range(100)])

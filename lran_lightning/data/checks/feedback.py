@@ -24,6 +24,8 @@ EXACT = 1e-4  # Of a signal's spread. Smaller errors are those of rounding or of
 CLEAR = 40.0  # In the criterion. On open-loop data, the two accounts differ by less than this.
 MATTERS = 0.03  # The share of an output's and of an input's variance that disturbances must cause.
 IRREDUCIBLE = 0.005  # The share that must stay unexplained even with a feed-through.
+OPPOSITION = 0.3  # How much of a disturbance the loop must take back, summed over ten steps.
+CURVED = 0.7  # Powers of the outputs must cut a linear law's squared error to this share.
 RUNAWAY = 1e6  # Growth of a variance within AHEAD steps that marks an inverse, not a plant.
 FOLLOWS = 2e-3  # The share of an input's variance that an exact control law leaves.
 
@@ -158,6 +160,21 @@ def _follows_sinusoids(law: _Equation, own: int) -> bool:
     return bool((np.abs(undamped[:, None] - others) < 1e-3).any())
 
 
+def _is_curvature(y: np.ndarray, u: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether powers of the outputs explain much of what a linear law misses of each input.
+
+    The supposed disturbances are then the curvature of a plant that has a feed-through.
+    """
+    recent = lagged(y, rows, range(3))
+    linear = standardised(np.c_[recent, lagged(u, rows, range(1, 3))])
+    curved = np.c_[linear, standardised(np.c_[recent**2, recent**3, np.tanh(recent)])]
+    if len(rows) < 10 * curved.shape[1]:
+        return False
+    target = standardised(u[rows])
+    before, after = ((target - x @ regression(x, target)).var(0) for x in (linear, curved))
+    return bool((after < CURVED * before).all())
+
+
 def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Finding | None:
     outputs, width = y.shape[1], y.shape[1] + u.shape[1]
     lags = min(ORDERS[-1], max(lengths) // 4, sum(lengths) // (8 * width), MOST_COLUMNS // width)
@@ -173,7 +190,8 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
         return None
     # A controller works against a disturbance. Noise on a recorded input seems to add to it.
     reaction = (in_loop - alone)[: AHEAD // 5, :outputs].sum(0)
-    if (reaction * alone[0, :outputs]).sum() >= 0 or not (alone**2).sum() < RUNAWAY:
+    opposition = -(reaction * alone[0, :outputs]).sum() / (alone[0, :outputs] ** 2).sum()
+    if not opposition > OPPOSITION or not (alone**2).sum() < RUNAWAY:
         return None
     # An exact control law passes for a noise-free plant, unless its form gives it away.
     is_pid = _is_explained(lagged(y, rows, range(3)), u[rows] - u[rows - 1])
@@ -183,7 +201,7 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     delayed = signals.open_loop(feedthrough=False)
     evidence = min(_cost(direct), _cost(delayed)) - _cost(closed)
     disturbed = (_responses(direct)[:, :outputs, :outputs] ** 2).sum((0, 2)).max()
-    if not disturbed > IRREDUCIBLE:
+    if not disturbed > IRREDUCIBLE or _is_curvature(y, u, rows):
         return None
     if evidence > CLEAR:
         return FEEDBACK
