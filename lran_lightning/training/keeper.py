@@ -122,7 +122,9 @@ class BestModel(BetweenSteps):
         self._since = time.perf_counter()
         if self.best is None:
             self._compete(trainer, module)
-            if module.plan is not None and not module.plan.steps:  # A closed-form fit is finished.
+            plan = module.plan
+            # A closed-form fit is finished. A stochastic plan has no steps either, but trains here.
+            if plan is not None and plan.fit is not None and not plan.steps:
                 trainer.should_stop = True
         elif self.history[-1][0] == trainer.global_step:
             trainer.should_stop |= self.converged(trainer, module)
