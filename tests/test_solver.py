@@ -75,8 +75,9 @@ def test_closed_forms_give_the_normal_equations_of_autograd(operator, decoder, m
     own = whole[:states, :states] + torch.block_diag(*[prior] * 3)
     solved = torch.linalg.solve(own, whole[:states, states:])
     expected = whole[states:, states:] - whole[states:, :states] @ solved
-    torch.testing.assert_close(found.system, expected, atol=1e-4, rtol=1e-4)
-    torch.testing.assert_close(found.solved.flatten(0, 1), solved, atol=1e-4, rtol=1e-4)
+    rounding = 1e-6 * float(whole.abs().max())  # With inputs, the Jacobian is in single precision.
+    torch.testing.assert_close(found.system, expected, atol=rounding, rtol=0)
+    torch.testing.assert_close(found.solved.flatten(0, 1), solved, atol=rounding, rtol=1e-4)
 
 
 @pytest.mark.parametrize("operator", OPERATORS)

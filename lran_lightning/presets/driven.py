@@ -13,6 +13,7 @@ import numpy as np
 from ..classical.pruning import pruned
 from ..classical.subspace import Identification, dead_times
 from ..component import changed
+from ..data.defaults import noise_floor
 from ..data.prepared import PreparedData
 from ..data.records import usual_length
 from ..model.koopman import KoopmanModel
@@ -34,9 +35,10 @@ FEEDBACKS: tuple[dict[str, Any], ...] = (
     {"rank": 3, "width": 12},
     {"rank": 1, "width": 8},  # Friction, a knee or a valve.
     {"rank": 2, "width": 8, "curved": True},  # With a sensor that is not linear.
-    {"rank": 1, "degree": 3},
+    {"rank": 3, "degree": 3},  # Products of states and inputs, as in a motor.
 )
 WIDE_FEEDBACK: dict[str, Any] = {"rank": 4, "width": 16}  # A large structure has more joints.
+CLEAN, NOISY_HISTORY, LONGEST_HISTORY = 0.01, 20, 100  # Noise over the spread, and rows.
 LARGE_COST = 10.0
 SHORT = 3000  # Rows. So few are soon overfitted, and quick to validate.
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
@@ -57,11 +59,14 @@ def size_penalty(model: KoopmanModel, data: PreparedData) -> float:
 
 
 def _history(data: PreparedData, constraints: Constraints, order: int, lag: int = 0) -> int:
-    """Enough rows to show so many states several times over, which averages the noise."""
-    wanted = lag + int(np.clip(6 * order / data.train.series.features.shape[1], 20, 100))
-    return constraints.delays or min(
-        most_delays(data, constraints), constraints.max_delays or wanted
-    )
+    """Enough rows to show so many states several times over, and more to average any noise."""
+    series = data.train.series
+    outputs, clean = series.features.shape[1], noise_floor(series) < CLEAN
+    rows = int(np.clip(6 * order / outputs, 1 if clean else NOISY_HISTORY, LONGEST_HISTORY))
+    if clean and order <= outputs and order > 1:  # One snapshot can show the whole state.
+        rows = 1
+    longest = most_delays(data, constraints)
+    return constraints.delays or min(longest, constraints.max_delays or lag + rows)
 
 
 def _windows(data: PreparedData, matrix: np.ndarray) -> GrowingWindows:

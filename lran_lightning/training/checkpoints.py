@@ -42,7 +42,12 @@ def rebuild_part(name: str, description: Any) -> Any:
     if description is None:
         return None
     if name == "optimizer":
-        return partial(resolve(description["class_path"], Optimizer), **description["init_args"])
+        # Stored as lists, settings such as `betas` were tuples.
+        stored = description["init_args"].items()
+        settings = {
+            key: tuple(value) if isinstance(value, list) else value for key, value in stored
+        }
+        return partial(resolve(description["class_path"], Optimizer), **settings)
     try:
         return rebuild(description, Component, ())
     except LRANError as error:
