@@ -26,6 +26,7 @@ MATTERS = 0.03  # The share of an output's and of an input's variance that distu
 IRREDUCIBLE = 0.005  # The share that must stay unexplained even with a feed-through.
 OPPOSITION = 0.3  # How much of a disturbance the loop must take back, summed over ten steps.
 CURVED = 0.7  # Powers of the outputs must cut a linear law's squared error to this share.
+INFORMS = 0.96  # Knowing the outputs must cut the error in foretelling an input to this share.
 RUNAWAY = 1e6  # Growth of a variance within AHEAD steps that marks an inverse, not a plant.
 FOLLOWS = 2e-3  # The share of an input's variance that an exact control law leaves.
 
@@ -202,6 +203,9 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     evidence = min(_cost(direct), _cost(delayed)) - _cost(closed)
     disturbed = (_responses(direct)[:, :outputs, :outputs] ** 2).sum((0, 2)).max()
     if not disturbed > IRREDUCIBLE or _is_curvature(y, u, rows):
+        return None
+    informed = any(closed[k].spread < INFORMS * delayed[k].spread for k in signals.inputs.tolist())
+    if not informed:
         return None
     if evidence > CLEAR:
         return FEEDBACK
