@@ -70,6 +70,12 @@ def run_settings(
     return dict(item for name, value in settings.items() for item in _flat(name, value))
 
 
+def _same(was: str, now: str) -> bool:
+    """A tuple, such as an optimizer's betas, comes back from a checkpoint as a list."""
+    brackets = str.maketrans("()", "[]")
+    return was.translate(brackets) == now.translate(brackets)
+
+
 def _difference(name: str, was: str, now: str) -> str:
     if name == "data.checksum":
         return "the data themselves differ"
@@ -101,7 +107,7 @@ def check_same_run(folder: Path, settings: dict[str, str]) -> None:
     if stored is None:
         raise LRANError(f"{path} is a model, not a training checkpoint. Choose another --out.")
     # Settings that only one side knows were added by a later release, or follow from a class.
-    changed = [name for name in stored if settings.get(name, stored[name]) != stored[name]]
+    changed = [name for name, was in stored.items() if not _same(was, settings.get(name, was))]
     if "data.checksum" not in changed:
         changed = [name for name in changed if not name.startswith(SOURCE)]
     if changed:
