@@ -1,4 +1,4 @@
-"""PyKoopman and DLKoopman on Duffing, with the time of our run. Needs --python."""
+"""Other libraries on Duffing, the Silverbox and the mirror, in equal time. Needs --python."""
 
 import json
 import os
@@ -13,11 +13,13 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+from tools.peer_plants import PEERS, RECORDS
 from tools.recorded import note
-from tools.runs import ROOT, error, table, train
+from tools.runs import ROOT, chosen, error, table, train
 
 from lran_lightning.datamodules import Duffing
 
+SECONDS = {"silverbox": 60, "mirror": 180}  # Of CPU time.
 SEARCH: dict[str, list[dict[str, Any]]] = {
     "PyKoopman NNDMD": [  # With L-BFGS, its K overflowed.
         {"widths": [64, 64], "activation": "elu", "batch": 128},
@@ -34,14 +36,19 @@ SEARCH: dict[str, list[dict[str, Any]]] = {
 }
 
 
-def peer_errors(python: str, folder: str, **request: Any) -> dict[str, float]:
-    script = str(ROOT / "scripts" / "tools" / "peer_koopman.py")
-    command = [python, script, json.dumps({**request, "data": "data.npz"})]
+def answer(peer: str, command: list[str], folder: str | Path) -> dict[str, Any]:
+    """The JSON that the command prints last."""
     environment = os.environ | {"OMP_NUM_THREADS": "1"}  # As ours uses.
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
-        sys.exit(f"{request['peer']} failed:\n{done.stderr[-1500:]}")
+        sys.exit(f"{peer} failed:\n{done.stderr[-1500:]}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def peer_errors(python: str, folder: str, **request: Any) -> dict[str, float]:
+    script = str(ROOT / "scripts" / "tools" / "peer_koopman.py")
+    command = [python, script, json.dumps({**request, "data": "data.npz"})]
+    return answer(request["peer"], command, folder)
 
 
 def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
@@ -68,13 +75,36 @@ def peers(out: Path, python: str, seeds: int, seconds: float) -> None:
     table(f"Peers on Duffing, {seconds:.0f} s of training each; ours: {ours:.3g}", header, rows)
 
 
-def run(options: Namespace) -> None:
-    if not options.python:
-        sys.exit("Give the peers' interpreter with --python; see docs/benchmarks.md.")
+def duffing(python: str, seeds: int) -> None:
     Duffing().trajectories()  # Fills the cache.
     with tempfile.TemporaryDirectory() as out:
         seconds = max(
             train(Path(out, f"fast-duffing-{seed}"), "--config=duffing", "--seed_everything", seed)
-            for seed in range(options.seeds)
+            for seed in range(seeds)
         )
-        peers(Path(out), str(Path(options.python).absolute()), options.seeds, seconds)
+        peers(Path(out), python, seeds, seconds)
+
+
+def plant(python: str, peer: str, record: str, options: Namespace) -> tuple[Any, ...]:
+    """One run, as a row of the table."""
+    arguments = peer, record, options.data.absolute(), SECONDS[record], "--seed", options.seed
+    command = [python, "-m", "tools.peer_plants", *map(str, arguments)]
+    found, name = answer(peer, command, ROOT / "scripts"), f"peers/{peer}/{record}"
+    for number, value in enumerate(found["errors"], start=1):
+        note(f"{name}/error{number}", value, options.seed)
+    note(f"{name}/seconds", found["seconds"], options.seed)
+    note(f"peers/{peer}/version", found["version"], options.seed)
+    return peer, record, ", ".join(f"{value:.3g}" for value in found["errors"]), found["seconds"]
+
+
+def run(options: Namespace) -> None:
+    parts = chosen(options, ["duffing", *RECORDS])
+    if not options.python:
+        sys.exit("Give the peers' interpreter with --python; see docs/benchmarks.md.")
+    python = str(Path(options.python).absolute())
+    if "duffing" in parts:
+        duffing(python, options.seeds)
+    records = [record for record in RECORDS if record in parts]
+    rows = [plant(python, peer, record, options) for record, peer in product(records, PEERS)]
+    if rows:
+        table("Peers on driven plants", ("Peer", "Record", "RMSE", "CPU seconds"), rows)
