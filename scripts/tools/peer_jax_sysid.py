@@ -3,7 +3,9 @@
 It has no stop by time. So it trains in rounds of L-BFGS, and the round that validates best is kept.
 """
 
+import atexit
 import copy
+import shutil
 import tempfile
 import time
 from collections.abc import Callable
@@ -61,14 +63,16 @@ def _residual_network(linear: Any, seed: int) -> Any:
 
 
 def _split(records: Records) -> tuple[Records, Records]:
-    """For training and validation: the end of one record, or the last record of each level."""
+    """For training and validation. One record is cut, and the mirror gives one of each level.
+
+    On all of the mirror's records, the time would allow only some dozens of steps.
+    """
     if len(records) == 1:
         ((y, u),) = records
         cut = int(0.85 * len(y))
         return [(y[:cut], u[:cut])], [(y[cut:], u[cut:])]
     size = len(records) // 3
-    training = [record for k, record in enumerate(records) if k % size != size - 1]
-    return training, records[size - 1 :: size]
+    return records[::size], records[size - 1 :: size]
 
 
 def _train(model: Any, records: Records, error: Callable[[Any], float], deadline: float) -> Any:
@@ -94,6 +98,10 @@ def fit(
 ) -> Simulation:
     recipe, start = RECIPES[name], time.process_time()
     jax.config.update("jax_enable_x64", True)
+    cache = tempfile.mkdtemp()  # Without it, each round would be compiled anew.
+    atexit.register(shutil.rmtree, cache)
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     (y_mean, y_std), (u_mean, u_std) = ((x.mean(0), x.std(0)) for x in map(np.vstack, (y, u)))
     scaled = [((a - y_mean) / y_std, (b - u_mean) / u_std) for a, b in zip(y, u, strict=True)]
     training, validation = _split(scaled)
@@ -106,13 +114,8 @@ def fit(
         return float(np.mean(errors))
 
     # Its start knows nothing of the data and needs many steps, so those are taken on few rows.
-    few = training[:: max(1, len(training) // 3)]
-    few = [(a[: recipe.linear_rows], b[: recipe.linear_rows]) for a, b in few]
-    with tempfile.TemporaryDirectory() as cache:  # Or each round would be compiled anew.
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        linear = LinearModel(recipe.states, len(y_mean), len(u_mean), feedthrough=True, seed=seed)
-        linear = _train(linear, few, error, start + recipe.linear_share * (deadline - start))
-        best = _train(_residual_network(linear, seed), training, error, deadline)
-        jax.config.update("jax_enable_compilation_cache", False)
+    short = [(a[: recipe.linear_rows], b[: recipe.linear_rows]) for a, b in training]
+    linear = LinearModel(recipe.states, len(y_mean), len(u_mean), feedthrough=True, seed=seed)
+    linear = _train(linear, short, error, start + recipe.linear_share * (deadline - start))
+    best = _train(_residual_network(linear, seed), training, error, deadline)
     return lambda inputs: y_mean + y_std * simulation(best)((inputs - u_mean) / u_std)
