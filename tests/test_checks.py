@@ -8,7 +8,7 @@ import pytest
 from faulty_records import ambient, closed_loop, decay, healthy, noisy, released
 from scipy.linalg import expm
 from scipy.signal import lfilter
-from support import cli
+from support import cli, shared
 
 import lran_lightning as lran
 from lran_lightning.data.arrays import as_splits
@@ -277,3 +277,17 @@ def test_inspect_says_what_is_found(capsys):
     cli("inspect", "rig.csv", "--data.inputs=pump,valve")
     said = capsys.readouterr().out
     assert "Found 6 spikes" in said and "'pump' and 'valve' only move together" in said
+
+
+def test_a_multisine_that_the_outputs_remember_is_no_feedback():
+    """The steering mirror ran in open loop."""
+    y, u = (
+        np.concatenate(
+            [
+                np.load(shared(f"steering_mirror/{key}_{level}mV_train.npy"))[..., 0].T
+                for level in (100, 200, 300)
+            ]
+        ).transpose(0, 2, 1)
+        for key in "yu"
+    )
+    assert not feedback.findings_of(np.vstack(y), np.vstack(u).astype(float), [8192] * 18)

@@ -92,7 +92,7 @@ def test_the_report_tells_missed_dynamics_from_a_right_model():
     said = {}
     for delays in 1, 3:
         model = lran.DMD(2 * delays - 1).fit(y, inputs=u, delays=delays, scaling="grouped")
-        stored = ResidualsSection().collect(Source.of(model, prepared(y, u, delays)))
+        stored = ResidualsSection().collect(Source.of(model, prepared(y, u, delays), {}))
         said[delays] = stored["residuals.text"]
     assert "misses dynamics" in said[1]
     assert (

@@ -23,10 +23,13 @@ AHEAD = 50  # Steps over which a disturbance is followed round the loop.
 EXACT = 1e-4  # Of a signal's spread. Smaller errors are those of rounding or of integration.
 CLEAR = 40.0  # In the criterion. On open-loop data, the two accounts differ by less than this.
 MATTERS = 0.03  # The share of an output's and of an input's variance that disturbances must cause.
+DOMINATES = 0.75  # The same share, in a loop whose set point hardly moves.
 IRREDUCIBLE = 0.005  # The share that must stay unexplained even with a feed-through.
+LARGE = 0.05  # Likewise, but for disturbances that no small fault of the regression can mimic.
 OPPOSITION = 0.3  # How much of a disturbance the loop must take back, summed over ten steps.
 CURVED = 0.7  # Powers of the outputs must cut a linear law's squared error to this share.
 INFORMS = 0.96  # Knowing the outputs must cut the error in foretelling an input to this share.
+STRONG, OVERWHELMING = 0.08, 0.5  # In the criterion, for each row.
 RUNAWAY = 1e6  # Growth of a variance within AHEAD steps that marks an inverse, not a plant.
 FOLLOWS = 2e-3  # The share of an input's variance that an exact control law leaves.
 
@@ -187,7 +190,8 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     held = [_Equation(0 * equation.weights, 0.0, 0.0) for equation in closed[outputs:]]
     in_loop, alone = (_responses(e)[..., :outputs] for e in (closed, closed[:outputs] + held))
     shares = (in_loop**2).sum((0, 2))
-    if min(shares[:outputs].max(), shares[outputs:].max()) < MATTERS:
+    share = min(shares[:outputs].max(), shares[outputs:].max())
+    if share < MATTERS:
         return None
     # A controller works against a disturbance. Noise on a recorded input seems to add to it.
     reaction = (in_loop - alone)[: AHEAD // 5, :outputs].sum(0)
@@ -207,12 +211,16 @@ def _loop_finding(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> Findi
     informed = any(closed[k].spread < INFORMS * delayed[k].spread for k in signals.inputs.tolist())
     if not informed:
         return None
-    if evidence > CLEAR:
+    # The outputs also foretell a periodic or band-limited input, which they remember. The open
+    # loop then explains them nearly fully, so small disturbances need overwhelming evidence.
+    is_large = disturbed > LARGE or share > DOMINATES
+    needed = STRONG if is_large else OVERWHELMING * len(signals.inputs)
+    if evidence > max(CLEAR, needed * len(rows)):
         return FEEDBACK
     # No controller makes a white input, so that was an experimenter's.
     white = np.abs((u[rows] * u[rows - 1]).mean(0)).max() < 0.2
     at_once = _cost(delayed) - _cost(direct) > CLEAR
-    undecided = evidence > -CLEAR and disturbed > 3 * MATTERS
+    undecided = evidence > -CLEAR and disturbed > 2 * LARGE
     return AMBIGUOUS if at_once and undecided and not white else None
 
 
