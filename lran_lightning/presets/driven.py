@@ -39,7 +39,7 @@ FEEDBACKS: tuple[dict[str, Any], ...] = (
 )
 WIDE_FEEDBACK: dict[str, Any] = {"rank": 4, "width": 16}  # A large structure has more joints.
 CLEAN, NOISY_HISTORY, LONGEST_HISTORY = 0.01, 20, 100  # Noise over the spread, and rows.
-LARGE_COST = 10.0
+LARGE_COST = 10.0  # Such a model spends its time on steps, and not on further starts.
 SHORT = 3000  # Rows. So few are soon overfitted, and quick to validate.
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
 ROWS_PER_WEIGHT, FEWEST_ROWS, MOST_ROWS = 60, 8000, 20_000  # Of a batch.
@@ -202,7 +202,7 @@ def variants(
         many = plan.latent_dim > SMALL_ORDERS[-1]
         for feedback in (WIDE_FEEDBACK, *FEEDBACKS) if many else FEEDBACKS:
             yield _nonlinear_plan(data, plan, windows, **feedback)
-    elif plan.parent is not None and plan.seed == 0:
+    elif plan.parent is not None and plan.seed == 0 and plan.step_cost < LARGE_COST:
         # One start often ends in a poor minimum, so a promising form gets more.
         yield replace(plan, seed=1)
         operator, windows = plan.parts["operator"], plan.parts["windows"]

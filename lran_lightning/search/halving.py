@@ -133,6 +133,7 @@ class SuccessiveHalving:
         search, trials = self.search, []
         new = self._new(self.preset.plans(search.data, search.constraints), None, [])
         while new:
+            new = self._affordable(new, [trial.plan.first_steps for trial in new])
             self._train(new, [self._first_job(trial) for trial in new])
             trials += new
             parents, new = self._promising(new, trials), []
@@ -142,7 +143,6 @@ class SuccessiveHalving:
                     parent.plan, parent.model, search.data, search.constraints
                 )
                 new += self._new(plans, parent, trials + new)
-            new = self._affordable(new, [trial.plan.first_steps for trial in new])
         return trials
 
     def _affordable(self, trials: list[Trial], steps: list[int]) -> list[Trial]:

@@ -60,8 +60,8 @@ def mirror(folder: Path) -> Case:
         levels = (np.load(folder / name)[..., 0].astype(float) for name in names)
         return [record for level in levels for record in level.transpose(2, 0, 1)]
 
-    states, inputs = ([records(key, part) for part in ("train", "test")] for key in "yu")
-    return Case(*states, 1 / 6400, *inputs, 100, 1e6, groups=3)
+    y, test_y, u, test_u = (records(key, part) for key in "yu" for part in ("train", "test"))
+    return Case(y, test_y, 1 / 6400, u, test_u, 100, 1e6, groups=3)
 
 
 def pick_and_place(folder: Path) -> Case:
