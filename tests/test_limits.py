@@ -21,6 +21,10 @@ def test_a_small_temporary_folder_is_named(monkeypatch):
     "call",
     [
         lambda: lran.Balanced(gramian_steps=HUGE),
+        lambda: lran.ConvEncoder([HUGE]),
+        lambda: lran.GrowingWindows(samples=HUGE),
+        lambda: lran.fit(waves(40, 4), batch_size=HUGE, verbose=False),
+        lambda: lran.fit(waves(40, 4), decoder=lran.SnapshotDecoder(2, HUGE), verbose=False),
     ],
 )
 def test_absurd_counts_are_refused(call):

@@ -7,7 +7,7 @@ from math import prod
 import torch
 from torch import Tensor, nn
 
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, at_most
 from ..sizes import Sizes
 from .dense import Decoder, Encoder, Network
 from .perceptron import Activation, Perceptron, activation_layer
@@ -54,6 +54,7 @@ class _ConvNetwork(Network):
         """
         super().__init__()
         at_least(1, levels=len(channels), kernel_size=kernel_size, dims=dims)
+        at_most(10**4, channels=max(channels), kernel_size=kernel_size)
         if kernel_size % 2 == 0:
             raise LRANError(f"kernel_size is {kernel_size}. Give an odd number.")
         self.channels, self.kernel_size, self.periodic = list(channels), kernel_size, periodic

@@ -7,7 +7,7 @@ from math import comb
 import torch
 from torch import Tensor, nn
 
-from ..errors import at_least, check_memory
+from ..errors import at_least, at_most, check_memory
 from .jacobians import ByMatrix, Jacobians, by_bias
 
 LIMIT = 2.0  # Times the training range. Beyond it a polynomial is held, so it cannot blow up.
@@ -85,6 +85,7 @@ class Correction(nn.Module):
         super().__init__()
         at_least(1, degree=degree)
         at_least(0, width=width)
+        at_most(10**5, width=width)
         self.degree, self.width = degree, width
         self.register_buffer("reach", torch.ones(inputs))
         if degree > 1:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, at_most
 from ..networks.correction import Correction
 from ..networks.jacobians import ByEntries, ByMatrix, ByWeights, Jacobians
 from ..sizes import Sizes
@@ -61,6 +61,7 @@ class ModalOperator(Operator):
         """
         super().__init__(fixed_discrete, fixed_continuous)
         at_least(0, rank=rank)
+        at_most(10**5, rank=rank, width=width)
         at_least(1, width=width)
         at_least(2, degree=degree)
         self.rank, self.degree, self.width = rank, degree or 1, 0 if degree else width

@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from ..data.arrays import as_splits
 from ..data.settings import Scaling
 from ..data.symmetry import Symmetry
-from ..errors import Interrupted, LRANError, at_least, builtin
+from ..errors import Interrupted, LRANError, at_least, at_most, builtin
 from ..model.dependence import Dependence
 from ..model.family import misfits
 from ..model.koopman import KoopmanModel
@@ -99,6 +99,7 @@ def fit(
     """
     seed, max_steps, devices, verbose = map(builtin, (seed, max_steps, devices, verbose))
     at_least(0, seed=seed)
+    at_most(4096, devices=devices if isinstance(devices, int) else None)
     if resume and out is None:
         raise LRANError("resume needs the run's folder. Give out.")
     datamodule = ArrayDataModule(

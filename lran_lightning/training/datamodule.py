@@ -15,7 +15,7 @@ from ..data.reuse import prepare_like
 from ..data.settings import DataSettings
 from ..data.symmetry import Symmetry
 from ..data.trajectories import Splits
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, at_most
 from ..metrics import TEST_WINDOWS, VAL_WINDOWS
 from ..process_group import ProcessGroup
 from .growing import GrowingBatches
@@ -120,6 +120,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
 
     def _check_settings(self) -> None:
         at_least(1, batch_size=self.batch_size, epoch_steps=self.epoch_steps)
+        at_most(10**7, batch_size=self.batch_size)
         super()._check_settings()
 
     def used_symmetries(self) -> list[Symmetry]:

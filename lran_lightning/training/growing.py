@@ -11,7 +11,7 @@ from ..component import Component
 from ..data.preprocessor import embed
 from ..data.records import awake, by_value, first_rows, main_period
 from ..data.windows import Batch, Series
-from ..errors import LRANError, at_least
+from ..errors import LRANError, at_least, at_most
 from .loaders import TrainingBatches
 
 PRODUCTS = 4e9  # In J^T J, which is most of a large step.
@@ -51,6 +51,7 @@ class GrowingWindows(Component):
         super().__init__()
         at_least(1, first=first, last=last)
         at_least(2, samples=samples, snapshots=snapshots)
+        at_most(10**8, samples=samples, snapshots=snapshots)
         if not 0 <= growth <= 1:
             raise LRANError(f"growth is {growth}. Give a share from 0 to 1.")
         self.first, self.last, self.growth = first, last, growth
