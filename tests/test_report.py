@@ -16,9 +16,10 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import lran_lightning as lran
 from lran_lightning import plots
 from lran_lightning.cli.main import main
-from lran_lightning.report import examples, run_files, section
+from lran_lightning.report import examples, run_files, section, sections
 from lran_lightning.report.build import write_report
 from lran_lightning.report.events import read_curves
+from lran_lightning.report.forecasts import ForecastSection
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -265,6 +266,7 @@ def test_bad_arguments_are_explained(tmp_path):
 
 
 def test_a_rebuild_uses_draw_state_only_where_it_is_trusted(run, monkeypatch):
+    monkeypatch.setattr(sections, "SECTIONS", [ForecastSection()])
     rewrite(run, Drawn(data=spiral(2), horizon=5, gain=3.0))
     Drawn.seen.clear()
     main(["report", str(run)])
@@ -285,6 +287,7 @@ def test_a_rebuild_uses_draw_state_only_where_it_is_trusted(run, monkeypatch):
 def test_failures_become_notes_and_names_stay_text(run):
     states = spiral(3)
     model = dmd(states)
+    model.method = "a_plugins_kind"
     model.preprocessor.layout.channel_names = [*HOSTILE, "c"]
     model.preprocessor.layout.time_unit = "".join(HOSTILE)
     model.core.operator.set_dynamics(np.array([[0.9, 1.0], [0.0, 0.9]]), np.zeros((0, 2)))
@@ -293,6 +296,7 @@ def test_failures_become_notes_and_names_stay_text(run):
     html, drawn = rewrite(run, Drawn(data=states, horizon=5, gain=0.0))
     assert "draw_state failed" in html and "ZeroDivisionError" in html and "K is defective" in html
     assert list(drawn) == ["free_run", "whole_run", "forecast", "errors", "spectrum", "training"]
+    assert "section could not be drawn" not in html
     assert "<script" not in html and "&lt;script&gt;" in html
 
 

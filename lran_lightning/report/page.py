@@ -49,8 +49,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
+    head = row(header, "th").replace(" (", "<br>(")  # A unit gets a line of its own.
     body = "\n".join(row(cells, "td") for cells in rows)
-    return f'<div class="wide"><table>{row(header, "th")}\n{body}</table></div>'
+    return f'<div class="wide"><table>{head}\n{body}</table></div>'
 
 
 def long_table(header: Sequence[str], rows: Sequence[Sequence[str]], shown: int = 12) -> str:
