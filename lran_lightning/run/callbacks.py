@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from ..errors import LRANError, at_least
 from ..presets.base import Preset
 from ..process_group import ProcessGroup
+from ..report.faults import ABOUT_THE_LOSER
 from ..report.units import Clock
 from ..search.comparison import Comparison
 from ..search.policy import POLICY
@@ -102,7 +103,8 @@ class StopHopeless(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self.hopeless:
             module.warnings.append(
-                f"The LRAN could not win, so its training stopped at step {trainer.global_step}. "
+                f"{ABOUT_THE_LOSER}It could not win, so its training stopped at step "
+                f"{trainer.global_step}. "
                 'To train it in full, give dynamics "linear".'
             )
 
