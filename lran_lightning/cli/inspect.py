@@ -173,7 +173,7 @@ def _plain(values: np.ndarray) -> list[float | None]:
 
 def _as_lines(summary: dict[str, Any]) -> list[str]:
     rows = {}
-    for label, key in (("trajectories", ""), ("validation", "val_"), ("test", "test_")):
+    for label, key in (("records", ""), ("validation", "val_"), ("test", "test_")):
         if lengths := Counter(summary[f"{key}lengths"]):
             span = f"{min(lengths)} to {max(lengths)}" if len(lengths) > 1 else min(lengths)
             rows[label] = f"{lengths.total()} of {span} snapshots"
