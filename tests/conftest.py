@@ -41,4 +41,4 @@ def short_search(monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests that never look at a report's pictures, which are most of a short run's time."""
-    monkeypatch.setattr("lran_lightning.report.sections.Report._render", lambda *_: "")
+    monkeypatch.setattr("lran_lightning.report.sections.Report._render", lambda *_: "<figure>")
