@@ -1,73 +1,27 @@
 """Dynamic mode decomposition, with control inputs and about a chosen origin."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from ..analysis.skill import common_errors, skill_of
 from ..data.defaults import identified
-from ..data.linear import LinearSystem
+from ..data.linear_fit import LinearFit, least_squares
 from ..data.pod import pod
 from ..data.prepared import PreparedData
 from ..data.preprocessor import embed
 from ..data.windows import Batch, Windows
 from ..metrics import pooled_error
 from ..model.core import Core
-from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
-from ..operators.linear import DenseOperator
-from ..sizes import Sizes
-from .dynamics import drive_of, elapsed_of, fit_dynamics, least_squares
+from .dynamics import drive_of, elapsed_of, fit_dynamics
+from .linear_core import linear_core
 
 MOST_PAIRS = 20_000
 MOST_RANK = 512
 BETTER = 0.97  # A larger model must lower the error to this share, or the smaller one is kept.
 ROUNDING = 1e-14  # Smaller errors are ties.
 UNPREDICTABLE = 0.5  # Above this pooled error, most steps of a window are past any skill.
-
-
-@dataclass
-class LinearFit:
-    """z = (x - origin) modes + shift, z_next = z matrix + drive forcing, x = origin + z output.
-
-    By default there is no shift, and the modes are orthonormal, so they give the output too.
-    """
-
-    origin: np.ndarray
-    modes: np.ndarray
-    matrix: np.ndarray
-    forcing: np.ndarray
-    continuous: bool
-    output: np.ndarray | None = None
-    shift: np.ndarray | float = 0.0
-
-    def core(self, data: PreparedData) -> Core:
-        encoder, decoder = LinearEncoder(bias=True), LinearDecoder(bias=True)
-        core = assemble(data, encoder, decoder, self.matrix, self.forcing, self.continuous)
-        modes, origin = torch.from_numpy(self.modes), torch.from_numpy(self.origin)
-        outputs = core.sizes.decoder_outputs
-        encoder.assign(modes, torch.as_tensor(self.shift) - origin @ modes)
-        output = modes.T if self.output is None else torch.from_numpy(self.output)
-        decoder.assign(output[:, :outputs], origin[:outputs])
-        return core
-
-
-def assemble(
-    data: PreparedData,
-    encoder: Encoder,
-    decoder: Decoder,
-    matrix: np.ndarray,
-    forcing: np.ndarray,
-    continuous: bool = False,
-) -> Core:
-    """A float64 model with these dynamics."""
-    operator = DenseOperator(continuous=continuous)
-    with torch.random.fork_rng(devices=[]):
-        core = Core(encoder, operator, decoder, Sizes.of(data.preprocessor, len(matrix))).build()
-    core.double().settle().eval()
-    operator.set_dynamics(matrix, forcing)
-    return core
 
 
 def _modes(x: np.ndarray, most: int) -> np.ndarray:
@@ -85,20 +39,6 @@ def _bases(x: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         if scaled.shape[1] > modes.shape[1]:
             return scaled / size[:, None], scaled.T * size
     return modes, modes.T
-
-
-def _fit_of(system: LinearSystem) -> LinearFit:
-    """The system about its point of rest, since a model without inputs has no drift."""
-    weights, matrix, forcing, output = system.weights, system.matrix, system.forcing, system.output
-    if len(forcing) > 1:
-        return LinearFit(system.mean, weights, matrix, forcing, False, output)
-    if (rest := system.rest()) is not None:
-        return LinearFit(system.mean + rest @ output, weights, matrix, forcing[:0], False, output)
-    # A trend: one more coordinate stays at 1, and carries the drift.
-    shift = np.eye(len(matrix) + 1)[-1]
-    matrix = np.column_stack([np.vstack([matrix, forcing]), shift])
-    weights, output = np.pad(weights, ((0, 0), (0, 1))), np.pad(output, ((0, 1), (0, 0)))
-    return LinearFit(system.mean, weights, matrix, forcing[:0], False, output, shift)
 
 
 def _origins(data: PreparedData, pairs: Batch, most: int) -> list[np.ndarray]:
@@ -132,7 +72,7 @@ def best_dmd(data: PreparedData, ranks: Iterable[int], continuous: bool = False)
             found = fit_dynamics(before[:, :rank], after[:, :rank], drive, elapsed, continuous)
             flowing = continuous or elapsed is not None
             fits.append(LinearFit(origin, modes[:, :rank], *found, flowing, duals[:rank]))
-    errors = _errors([fit.core(data) for fit in fits], data, judge)
+    errors = _errors([linear_core(fit, data) for fit in fits], data, judge)
     best = 0
     for index, error in enumerate(errors):
         if error < BETTER * errors[best] - 1e-20:
@@ -164,9 +104,9 @@ def best_linear(
         return plain
     if system.disturbed:  # It may be wrong, so it has to win on data that it has not seen.
         odds = 0.0 if data.val is data.train else min(odds, 3.0 if system.looped else 1.0)
-    found = _fit_of(system)
+    found = system.fit.about_rest()
     judge = data.val if len(data.val) else data.train
     if system.looped:
         judge = judge.of_length(judge.stride + 1)
-    dmd, own = _errors([plain.core(data), found.core(data)], data, judge)
+    dmd, own = _errors([linear_core(plain, data), linear_core(found, data)], data, judge)
     return found if own + ROUNDING < odds * (dmd + ROUNDING) else plain

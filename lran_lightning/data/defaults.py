@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import warn
-from .linear import MANY, MOST_COLUMNS, LinearSystem, is_nonlinear, linear_system
+from .linearity import MANY, MOST_COLUMNS, Identified, is_nonlinear, linear_system
 from .pod import modes_for, pod
 from .records import at_one_value
 from .windows import Series, Windows
@@ -94,7 +94,7 @@ def has_feedback(series: Series) -> bool:
     )
 
 
-def identified(series: Series, counts: list[int]) -> LinearSystem | None:
+def identified(series: Series, counts: list[int]) -> Identified | None:
     """The linear system behind the data, if there is one, with one of these numbers of delays."""
     if series.times is not None or series.lengths.max() < 2:
         return None
