@@ -4,6 +4,7 @@ Those of the Silverbox are from its README, and those of the mirror from the bas
 merijnfloren/fsm-benchmark-data. Only the stop differs: the last stage ends when the time is up.
 """
 
+import itertools
 import time
 from typing import Any
 
@@ -22,8 +23,11 @@ MOST_ITERATIONS = 10_000
 def _until(deadline: float, solver: Any, **tolerances: float) -> Any:
     """The solver, which also stops at this CPU time. Restarts would cost it what it has learned."""
 
+    checks = itertools.count()
+
     def is_late() -> np.bool_:
-        return np.bool_(time.process_time() > deadline)
+        has_stepped = next(checks) > 0  # The library needs one step at least.
+        return np.bool_(has_stepped and time.process_time() > deadline)
 
     class Timed(solver):
         def terminate(self, *arguments: Any, **named: Any) -> Any:
@@ -44,25 +48,24 @@ def _silverbox(y: np.ndarray, u: np.ndarray, dt: float, deadline: float) -> Any:
     periods = [slice(first, first + PERIOD) for first in 164 + (PERIOD + 500) * np.arange(6)]
     odd_lines = np.arange(1, 2684, 2)
     data = _spectra([y[rows] for rows in periods], [u[rows] for rows in periods], odd_lines, dt)
-    solver = _until(deadline, optx.LevenbergMarquardt, rtol=1e-3, atol=1e-6)
-    shared = {"solver": solver, "print_every": 0}
-    linear = fss.lin.optimize(fss.lin.subspace_id(data, 2), data, **shared)
+    linear = fss.lin.optimize(fss.lin.subspace_id(data, 2), data, print_every=0)
     cubic = fss.static.basis.Polynomial(1, degree=3)
-    start = fss.nonlin.inference_and_learning(linear, data, cubic, 1, **shared)
-    return fss.nonlin.optimize(start, data, max_iter=MOST_ITERATIONS, **shared)
+    start = fss.nonlin.inference_and_learning(linear, data, cubic, 1, print_every=0)
+    solver = _until(deadline, optx.LevenbergMarquardt, rtol=1e-3, atol=1e-6)
+    return fss.nonlin.optimize(start, data, solver=solver, max_iter=MOST_ITERATIONS, print_every=0)
 
 
 def _mirror(y: list[np.ndarray], u: list[np.ndarray], dt: float, deadline: float, seed: int) -> Any:
     """28 states, and two layers of 64 units from 16 signals to 8."""
     lines_below_3_khz = np.arange(1, round(3000 * dt * PERIOD))
     data = _spectra(y, u, lines_below_3_khz, dt)
-    solver = _until(deadline, optx.BFGS, rtol=1e-3, atol=1e-5)
-    shared = {"solver": solver, "freq_weighting": False, "print_every": 0}
+    tolerances = {"rtol": 1e-3, "atol": 1e-5}
+    shared = {"freq_weighting": False, "print_every": 0}
     linear = fss.lin.subspace_id(data, 28, freq_weighting=False)
-    linear = fss.lin.optimize(linear, data, max_iter=5000, **shared)
+    linear = fss.lin.optimize(linear, data, solver=optx.BFGS(**tolerances), max_iter=5000, **shared)
     network = fss.static.NeuralNetwork(16, 8, 2, 64, jax.nn.relu, seed=seed)
-    start = fss.nonlin.connect(linear, network)
-    return fss.nonlin.optimize(start, data, max_iter=MOST_ITERATIONS, **shared)
+    start, solver = fss.nonlin.connect(linear, network), _until(deadline, optx.BFGS, **tolerances)
+    return fss.nonlin.optimize(start, data, solver=solver, max_iter=MOST_ITERATIONS, **shared)
 
 
 def fit(
