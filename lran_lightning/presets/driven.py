@@ -37,7 +37,11 @@ FEEDBACKS: tuple[dict[str, Any], ...] = (
     {"rank": 2, "width": 8, "curved": True},  # With a sensor that is not linear.
     {"rank": 3, "degree": 3},  # Products of states and inputs, as in a motor.
 )
-WIDE_FEEDBACK: dict[str, Any] = {"rank": 4, "width": 16}  # A large structure has more joints.
+# A large structure has more joints. Its inputs may or may not act through them.
+WIDE_FEEDBACKS: tuple[dict[str, Any], ...] = (
+    {"rank": 4, "width": 16},
+    {"rank": 4, "width": 16, "affine": True},
+)
 CLEAN, NOISY_HISTORY, LONGEST_HISTORY = 0.01, 20, 100  # Noise over the spread, and rows.
 LARGE_COST = 10.0  # Such a model spends its time on steps, and not on further starts.
 SHORT = 3000  # Rows. So few are soon overfitted, and quick to validate.
@@ -200,7 +204,7 @@ def variants(
             label = f"the supported modes of {plan.label}"
             yield replace(plan, label=label, fit=fit, first_steps=0, parent=plan)
         many = plan.latent_dim > SMALL_ORDERS[-1]
-        for feedback in (WIDE_FEEDBACK, *FEEDBACKS) if many else FEEDBACKS:
+        for feedback in (*WIDE_FEEDBACKS, *FEEDBACKS) if many else FEEDBACKS:
             yield _nonlinear_plan(data, plan, windows, **feedback)
     elif plan.parent is not None and plan.seed == 0 and plan.step_cost < LARGE_COST:
         # One start often ends in a poor minimum, so a promising form gets more.
