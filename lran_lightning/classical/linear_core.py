@@ -1,10 +1,9 @@
 """A closed-form fit as the core of a model."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
+from ..data.linear_fit import LinearFit
 from ..data.prepared import PreparedData
 from ..model.core import Core
 from ..networks.dense import Decoder, Encoder, LinearDecoder, LinearEncoder
@@ -29,13 +28,12 @@ def assemble(
     return core
 
 
-def linear_core(fit: Any, data: PreparedData) -> Core:
+def linear_core(fit: LinearFit, data: PreparedData) -> Core:
     """The fit as a float64 model of these data."""
     encoder, decoder = LinearEncoder(bias=True), LinearDecoder(bias=True)
     core = assemble(data, encoder, decoder, fit.matrix, fit.forcing, fit.continuous)
     modes, origin = torch.from_numpy(fit.modes), torch.from_numpy(fit.origin)
     outputs = core.sizes.decoder_outputs
     encoder.assign(modes, torch.as_tensor(fit.shift) - origin @ modes)
-    output = modes.T if fit.output is None else torch.from_numpy(fit.output)
-    decoder.assign(output[:, :outputs], origin[:outputs])
+    decoder.assign(torch.from_numpy(fit.readout[:, :outputs]), origin[:outputs])
     return core
