@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..data.prepared import PreparedData
 from ..data.records import continues
@@ -15,8 +17,21 @@ from .residuals import prediction_square
 RUNS = 8  # A model may run away from only some states.
 STEPS = 4000  # Long enough to show a drift, and short enough to repeat during training.
 WHOLE_STEPS = 30_000
+MOST_CORRELATED = 50.0  # Rows. Beyond this, the estimate from neighbouring rows is too rough.
 GAIN = 1.5  # Users drive a model somewhat harder than its data, and it must bear that.
 RUNAWAY, RUNAWAY_PENALTY = 2.0, 2.0  # Times the output that the gain explains, and on the error.
+
+
+def correlated_rows(errors: Tensor, weights: Tensor, group: ProcessGroup) -> float:
+    """How many rows count as one. A model's errors are not white, so they say less than it seems.
+
+    It is (1 + rho) / (1 - rho), where rho is their correlation from one row to the next.
+    """
+    errors = errors.where(weights[..., None] > 0, 0)
+    sums = torch.stack([(errors[1:] * errors[:-1]).sum(), errors.square().sum()])
+    product, square = group.total(sums.double()).tolist()
+    rho = max(0.0, product / square) if square > 0 else 0.0
+    return min((1 + rho) / max(1 - rho, 1e-9), MOST_CORRELATED)
 
 
 def _starts(series: Series) -> list[float]:

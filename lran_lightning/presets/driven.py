@@ -9,7 +9,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
+from ..analysis.validation import correlated_rows
 from ..classical.pruning import pruned
 from ..classical.subspace import Identification, dead_times
 from ..component import changed
@@ -21,6 +23,7 @@ from ..networks.small import ProjectedEncoder, SnapshotDecoder
 from ..operators.modal import ModalOperator
 from ..operators.nonlinear import NonlinearOperator
 from ..optim.gauss_newton import GaussNewton
+from ..process_group import ONE_PROCESS
 from ..training.growing import GrowingWindows
 from ..training.losses import FreeRunLoss
 from .base import Constraints, Plan
@@ -56,10 +59,19 @@ def has_free_starts(model: KoopmanModel) -> bool:
 
 
 def size_penalty(model: KoopmanModel, data: PreparedData) -> float:
-    """Akaike's final prediction error. The encoder's errors fade, so its weights do not count."""
-    parts = model.core.operator, model.core.decoder
-    weights = sum(weight.numel() for part in parts for weight in part.parameters())
-    return 1 + weights / data.known.features.size
+    """Akaike's final prediction error. The encoder's errors fade, so its weights do not count.
+
+    Correlated errors make a record worth fewer values. The prior takes up about half of that, on a
+    logarithmic scale.
+    """
+    core, windows = model.core, data.with_delays(model.delays).train
+    batch = windows.of_length(min(FIRST_SPAN, windows.longest)).sample(8)
+    with torch.no_grad():
+        forecast = core(batch)
+    errors = (forecast - core.target(batch.x, forecast.shape[2])).nan_to_num(0, 0, 0)
+    alike = correlated_rows(errors, torch.ones_like(errors[..., 0]), ONE_PROCESS)
+    weights = sum(w.numel() for part in (core.operator, core.decoder) for w in part.parameters())
+    return 1 + weights * alike**0.5 / data.known.features.size
 
 
 def _history(data: PreparedData, constraints: Constraints, order: int, lag: int = 0) -> int:

@@ -9,20 +9,6 @@ from ..networks.small import ProjectedEncoder
 from ..process_group import ProcessGroup
 from .sensitivity import NormalEquations
 
-MOST_CORRELATED = 50.0
-
-
-def correlated_rows(errors: Tensor, weights: Tensor, group: ProcessGroup) -> float:
-    """How many rows count as one. A model's errors are not white, so they say less than it seems.
-
-    It is (1 + rho) / (1 - rho), where rho is their correlation from one row to the next.
-    """
-    errors = errors.where(weights[..., None] > 0, 0)
-    sums = torch.stack([(errors[1:] * errors[:-1]).sum(), errors.square().sum()])
-    product, square = group.total(sums.double()).tolist()
-    rho = max(0.0, product / square) if square > 0 else 0.0
-    return min((1 + rho) / max(1 - rho, 1e-9), MOST_CORRELATED)
-
 
 def prior_information(path: Tensor, weights: Tensor, noise: float, group: ProcessGroup) -> Tensor:
     """The diagonal that keeps a state near its estimate, in directions that the outputs hide.

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..analysis.validation import correlated_rows
 from ..data.windows import Batch
 from ..errors import LRANError
 from ..model.core import Core
@@ -143,7 +144,7 @@ class FreeStartsProblem(FreeRunProblem):
     def linearise(self) -> tuple[Tensor, Tensor, float]:
         first = self.members[0]  # With accumulated batches, it stands for all.
         weights = first.weights * first.usable
-        alike = first_states.correlated_rows(first.errors, weights, self.group)
+        alike = correlated_rows(first.errors, weights, self.group)
         self.rows = max(1, round(self.rows / alike))
         noise = alike * self.cost()
         self.prior = first_states.prior_information(first.path, weights, noise, self.group)
