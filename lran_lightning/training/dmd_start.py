@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from ..classical.dmd import LinearFit, best_linear
+from ..classical.dmd import best_linear
 from ..classical.dynamics import (
     drive_of,
     elapsed_of,
@@ -12,6 +12,7 @@ from ..classical.dynamics import (
     least_squares,
     real_modal_basis,
 )
+from ..data.linear_fit import LinearFit
 from ..data.prepared import PreparedData
 from ..model.core import Core
 from ..networks.composite import AppendedEncoder, ShortcutDecoder, ShortcutEncoder
