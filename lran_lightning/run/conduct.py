@@ -29,7 +29,7 @@ from . import results
 from .callbacks import StopHopeless, listed, requeue_signal, trainer_for
 from .folder import RunFolder
 from .ranks import set_up, start_ranks
-from .resume import prepare_as_before
+from .resume import was_checked
 from .signals import interruptible
 
 
@@ -84,7 +84,8 @@ class _Run:
         stored = None if folder is None else folder.look(self.group)
         if folder is not None and stored is not None:
             self.checkpoint = folder.folder / LAST
-            prepare_as_before(folder.folder, datamodule)
+            checked = self.group.rank == 0 and was_checked(folder.folder)
+            datamodule._checked = self.group.gather(checked)[0]  # Other nodes may lack the folder.
         self.held.enter_context(set_up(datamodule, self.trainer, self.group))
         if module.is_open and (plan := self._known_plan(stored)) is not None:
             module.follow_plan(plan)

@@ -92,10 +92,9 @@ def check_resumable(folder: Path) -> None:
         raise LRANError(f"{folder} holds a finished run without last.ckpt. Choose another --out.")
 
 
-def prepare_as_before(folder: Path, datamodule: TrajectoryDataModule) -> None:
-    """A run from before the checks of the data goes on with its data as they were."""
-    stored = storage.read(folder / LAST).get(SETTINGS_KEY, {})
-    datamodule._checked = stored.get("data.checked") == "True"
+def was_checked(folder: Path) -> bool:
+    """Whether the run's data were checked. One from before the checks goes on without them."""
+    return storage.read(folder / LAST).get(SETTINGS_KEY, {}).get("data.checked") == "True"
 
 
 def check_same_run(folder: Path, settings: dict[str, str]) -> None:
