@@ -67,10 +67,25 @@ def normal_form():
     return preset("normal_form", np.exp(-0.01 * times) * np.cos(0.5 * times), delays=4)
 
 
+def modal():
+    inputs = 3 + np.random.default_rng(0).standard_normal((40, 20, 2))
+    operator = lran.ModalOperator(2, 2, feedthrough=True, dead_time=[1, 0])
+    return preset("nonlinear", curved(), inputs=inputs, delays=3, operator=operator)
+
+
+def regression():
+    record = [0.3]
+    for _ in range(400):
+        record.append(3.9 * record[-1] * (1 - record[-1]))
+    return lran.fit(np.array(record)[:, None], dynamics="auto", max_steps=2, verbose=False)
+
+
 # The tests of `KINDS` need one K and a decoder of the whole history, which these lack.
 OTHER_KINDS = {
     "nonlinear": nonlinear,
     "normal_form": normal_form,
+    "modal": modal,
+    "regression": regression,
     "family": lambda: quick_fit(curved(), parameters=np.arange(40) % 3, latent_dim=3),
     "stochastic": lambda: preset("linear", curved(), stochastic=True),
 }

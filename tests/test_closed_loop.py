@@ -112,5 +112,5 @@ def test_a_run_from_before_the_checks_resumes_unchecked(stored, checked, tmp_pat
     monkeypatch.setattr(resume.storage, "read", lambda _: {resume.SETTINGS_KEY: stored})
     y, u = closed_loop(length=300)
     datamodule = ArrayDataModule(data=[lran.Trajectory(y, inputs=u)], delays=2)
-    resume.prepare_as_before(tmp_path, datamodule)
+    datamodule._checked = resume.was_checked(tmp_path)
     assert datamodule.prepared().closed_loop == checked

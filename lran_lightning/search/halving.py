@@ -22,6 +22,8 @@ from .policy import POLICY, Round, SearchPolicy
 from .runner import Runner
 from .trial import Job, Result
 
+UNUSED_IN_CLOSED_FORM = {*packing.KINDS, "loss"}
+
 
 @dataclass(eq=False)
 class Trial:
@@ -159,7 +161,7 @@ class SuccessiveHalving:
 
         names, trials = {name(trial.plan) for trial in known}, []
         for plan in plans:
-            ignores_given = plan.fit is not None and self.given.keys() & packing.KINDS.keys()
+            ignores_given = plan.fit is not None and self.given.keys() & UNUSED_IN_CLOSED_FORM
             if name(plan) not in names and not ignores_given:
                 parts = self.preset.training_parts() | dict(plan.parts) | dict(self.given)
                 trials.append(Trial(replace(plan, parts=parts), parent))
