@@ -90,7 +90,7 @@ def records_of(part: str) -> list[str]:
 def run(options: Namespace) -> None:
     only_regressions = "regressions" in options.only
     for part in [part for part in options.only if part != "regressions"] or ["reported"]:
-        rows = []
+        rows: list[list[Any]] = []
         for record in records_of(part):
             if not (only_regressions and record in TRANSIENTS):  # Those are for trained models.
                 rows.append([record, *measure(record, options.seed, only_regressions)])
