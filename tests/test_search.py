@@ -48,7 +48,9 @@ class Scripted(lran.Preset):
 def steps_by_size(preset, error_of, rival=np.inf):
     def train(jobs):
         model = SimpleNamespace(settings={}, parameters=lambda: [torch.ones(1)])
-        return [Result(model, error_of(job.plan.latent_dim)) for job in jobs]
+        return [
+            Result(model, error_of(job.plan.latent_dim) * (1 - job.steps / 1000)) for job in jobs
+        ]
 
     data = ArrayDataModule(data=curved(), delays=1).prepared()
     search = Search(data, Constraints(), SimpleNamespace(train=train), 0, 1000)

@@ -22,12 +22,14 @@ class Problem(Protocol):
         damping: The name under which its damping is kept from step to step.
         unknowns: The weights, in the order of the Jacobian's columns.
         free: Which of those columns may move.
+        variances: Of each column's prior, before any weight decay.
         rows: How many snapshots there are in all, which sets the weight of the prior.
     """
 
     damping: str
     unknowns: list[Tensor]
     free: Tensor
+    variances: Tensor
     rows: int
 
     def linearise(self) -> tuple[Tensor, Tensor, float]:
@@ -119,7 +121,7 @@ class GaussNewton(torch.optim.Optimizer):
         if not (matrix.sum() + gradient.sum()).isfinite():
             return
         start = torch.cat([weight.flatten() for weight in problem.unknowns]).double()
-        prior = self._decays(problem.unknowns) * cost / problem.rows
+        prior = self._decays(problem.unknowns) / problem.variances * cost / problem.rows
         # Behind a factor that is still zero, the prior alone would erase a weight's random start.
         prior = prior.where(matrix.diag() > 0, 0)
         gradient, lowest = (gradient + prior * start)[free], cost + prior @ start.square()

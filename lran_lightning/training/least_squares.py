@@ -21,6 +21,7 @@ from .sensitivity import FreeRun, NormalEquations
 DIVERGED = 1e4  # A window's error counts as at most this times the batch's largest square.
 OUTLIER = 0.75  # The quantile of the windows' errors above which they count less and less.
 PIECES, PIECE = 96, 20  # How many short windows teach the encoder, and their least length.
+IN_UNITS = "decoder.correction.outer", "decoder.correction.polynomial"  # Those of the snapshots.
 ENCODER_SPAN = 80  # The rows by which the encoder's states are judged.
 ROWS_PER_COLUMN, FEWEST_ROWS = 6, 1000  # Of the encoder's regression.
 
@@ -100,6 +101,12 @@ class FreeRunProblem:
         columns = [[own[name], *terms.get(name, ())] for name in members[0].run.names]
         self.unknowns = [weight for row in zip(*columns, strict=True) for weight in row]
         self.start = torch.cat([weight.flatten() for weight in self.unknowns]).double()
+        self.variances = torch.cat(
+            [
+                self.start.new_full((own[name].numel(),), step.variance if name in IN_UNITS else 1)
+                for name in members[0].run.names
+            ]
+        ).repeat(self.terms)
         self.share = float(self.group.total(torch.cat([m.shares for m in members]).sum()))
         self.floor = 1e6 * members[0].limit  # So high that the cost is the plain mean.
         if step.optimizer.settings["robust"]:
@@ -210,12 +217,14 @@ class Step:
 
     Attributes:
         rows: The snapshots in all the training data.
+        variance: Their size; 1 unless the user has turned scaling off.
     """
 
     optimizer: GaussNewton
     core: Core
     group: ProcessGroup
     rows: int
+    variance: float
     members: list[Member] = field(default_factory=list)
 
     def _free(self, run: FreeRun) -> Tensor:
@@ -261,11 +270,17 @@ def _check_free_starts(core: Core) -> None:
 
 @torch.no_grad()
 def pose(
-    optimizer: GaussNewton, core: Core, loss: Loss, batch: Batch, group: ProcessGroup, rows: int
+    optimizer: GaussNewton,
+    core: Core,
+    loss: Loss,
+    batch: Batch,
+    group: ProcessGroup,
+    rows: int,
+    variance: float = 1.0,
 ) -> Tensor:
     """Add a batch to the optimizer's next step, and return its mean squared error."""
     if not isinstance(step := optimizer.posed, Step):
-        step = optimizer.posed = Step(optimizer, core, group, rows)
+        step = optimizer.posed = Step(optimizer, core, group, rows, variance)
     trained = {weight for each in optimizer.param_groups for weight in each["params"]}
     names = [name for name, weight in core.own_weights().items() if weight in trained]
     if free_starts := optimizer.settings.get("free_starts", False):  # Older checkpoints lack it.

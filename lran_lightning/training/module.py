@@ -434,8 +434,12 @@ class LRANModule(LightningModule):
     def _terms(self, batch: Batch) -> dict[str, Tensor]:
         optimizer = self.trainer.optimizers[0]
         if isinstance(optimizer, GaussNewton):  # It differentiates by itself, in its step.
-            group, rows = ProcessGroup.of(self.trainer), len(self.data.train.series.features)
-            return {"loss": pose(optimizer, self.core, self.loss, batch, group, rows)}
+            group, features = ProcessGroup.of(self.trainer), self.data.train.series.features
+            variance = 1.0
+            if self.preprocessor.scale is None:
+                variance = float(features[:: 1 + features.size // 2**16].var(0).mean()) or 1.0
+            rows = len(features)
+            return {"loss": pose(optimizer, self.core, self.loss, batch, group, rows, variance)}
         if self.use_compile and self._compiled is None:
             self._compiled = torch.compile(self.loss.forward)
         loss = partial(self._compiled or self.loss, self.core)
