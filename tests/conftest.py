@@ -24,18 +24,9 @@ def workdir(tmp_path, monkeypatch):
 
 @pytest.fixture
 def short_search(monkeypatch):
-    """Each preset tries its first plan alone, or one grown from it. The default KDMD is small."""
-    from lran_lightning.classical import balanced
-    from lran_lightning.search.halving import SuccessiveHalving
+    from support import shorten_search
 
-    new, small = SuccessiveHalving._new, balanced.KDMD(pairs=200, landmarks=20)
-
-    def first(halving, plans, parent, known):
-        wanted = parent is None or parent.plan.is_scaffold
-        return new(halving, plans, parent, known)[:1] if wanted else []
-
-    monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
-    monkeypatch.setattr(SuccessiveHalving, "_new", first)
+    shorten_search(monkeypatch)
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 import lran_lightning as lran
 from lran_lightning.cli.main import main
@@ -49,9 +48,22 @@ def quick_fit(data, **options):
     return lran.fit(data, **{**small, "batch_size": 16, "verbose": False, **options})
 
 
-def skip_without_export():
-    if torch.__version__ < "2.7":
-        pytest.skip("The ONNX exporter of torch 2.6 fails on our models.")
+def shorten_search(monkeypatch, plans=1):
+    """Each preset tries only its first plans, or those grown from them. The baselines are small."""
+    from lran_lightning.analysis import uncertainty
+    from lran_lightning.classical import balanced, subspace
+    from lran_lightning.search.halving import SuccessiveHalving
+
+    new, small = SuccessiveHalving._new, balanced.KDMD(pairs=200, landmarks=20)
+
+    def first(halving, proposed, parent, known):
+        wanted = parent is None or parent.plan.is_scaffold
+        return new(halving, proposed, parent, known)[:plans] if wanted else []
+
+    monkeypatch.setattr(SuccessiveHalving, "_new", first)
+    monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
+    monkeypatch.setattr(subspace, "ORDERS", (1, 2, 3, 4))
+    monkeypatch.setattr(uncertainty, "SPAN", 12)
 
 
 def cli(*arguments):

@@ -13,7 +13,7 @@ import pytest
 import torch
 from random_models import OPTIONS, random_model
 from scipy.signal import dlsim
-from support import cli, curved, refusal, skip_without_export
+from support import cli, curved, refusal, shorten_search
 from test_devices import ENVIRONMENT, linux
 from test_dynamics import hopf
 from test_reliability import Signal, assert_same_run
@@ -94,7 +94,6 @@ def test_it_fits_resumes_saves_reports_and_exports(name, short_search, request):
 
 def exported(path, *options):
     onnxruntime = pytest.importorskip("onnxruntime")
-    skip_without_export()
     cli("export", path, "--output=model.onnx", *options)
     return onnxruntime.InferenceSession("model.onnx")
 
@@ -227,7 +226,9 @@ def test_steppers_and_exports_name_what_is_wrong(capsys):
 
 
 def forecasts(devices):
-    return [forecast(fit_kind(name, devices=devices), name)[2] for name in KINDS]
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_search(patch, plans=2)  # One trial for each rank.
+        return [forecast(fit_kind(name, devices=devices), name)[2] for name in KINDS]
 
 
 @linux
@@ -248,7 +249,7 @@ def test_two_ranks_equal_one():
 
 
 @pytest.mark.parametrize("name", ["normal_form", "nonlinear", "stochastic"])
-def test_fine_tuning_starts_where_the_model_was(name):
+def test_fine_tuning_starts_where_the_model_was(name, short_search):
     (data, own), options = kind(name), {"max_steps": 2, "verbose": False}
     test = lran.Trajectory(data, inputs=own.get("inputs"))
     model = fit_kind(name, test=test, max_steps=3)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lightning.pytorch import Trainer
-from support import ROOT, cli, metrics, skip_without_export, waves
+from support import ROOT, cli, metrics, waves
 
 import lran_lightning as lran
 import lran_lightning.cli.train  # It must import the real Trainer, before any patch.
@@ -43,8 +43,6 @@ def run_examples(page):
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.stem
 )
 def test_examples_run(page, workdir, monkeypatch):
-    if "\nlran export" in page.read_text():
-        skip_without_export()
     monkeypatch.setattr(lran, "fit", partial(lran.fit, max_steps=3), raising=False)
     monkeypatch.setattr(lightning.pytorch, "Trainer", lambda **o: Trainer(**o | {"max_steps": 3}))
     monkeypatch.setattr(datamodules, "Cylinder", partial(datamodules.Cylinder, **COARSE))

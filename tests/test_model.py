@@ -9,7 +9,7 @@ import onnxruntime
 import pytest
 import torch
 from saved_models import FOLDER, KINDS, history_for, sample_forecast
-from support import NON_NORMAL, cli, curved, linear, quick_fit, refusal, skip_without_export, waves
+from support import NON_NORMAL, cli, curved, linear, quick_fit, refusal, waves
 
 import lran_lightning as lran
 
@@ -62,7 +62,6 @@ def test_released_files_still_open(path):
 
 @pytest.mark.parametrize("kind", ["lran", "control", "convolutional", "kdmd", "masked_complex"])
 def test_onnx_matches_predict(kind, tmp_path):
-    skip_without_export()
     path = FOLDER / "v1" / f"{kind}.ckpt"
     cli("export", path, "--output", tmp_path / "m.onnx", "--steps", 4, "--reencode_every", 3)
     model, session = lran.load(path), onnxruntime.InferenceSession(tmp_path / "m.onnx")

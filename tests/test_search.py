@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
-from support import ROOT, cli, curved, metrics, quick_fit, skip_without_export
+from support import ROOT, cli, curved, metrics, quick_fit
 
 import lran_lightning as lran
 from lran_lightning import plugins
@@ -202,7 +202,6 @@ def test_a_kind_from_outside_wins_auto_and_is_reported_saved_and_exported(
     del sys.modules["my_kind"]  # A registered plugin needs no `allow`.
     expected = lran.load("run", best=True).predict(records[0, :1], 3)
     np.testing.assert_allclose(expected, records[0, 1:4], atol=1e-3)
-    skip_without_export()
     cli("export", "run", "--best", "--steps=3", "--output=model.onnx")
     session = pytest.importorskip("onnxruntime").InferenceSession("model.onnx")
     (found,) = session.run(None, {"history": records[:1, :1].astype(np.float32)})
