@@ -58,4 +58,4 @@ def pruned(model: KoopmanModel, encoder: ProjectedEncoder, data: PreparedData) -
     decoder.path.assign(output[kept], old.decode(mean[None])[0])
     if old.operator.D is not None:
         operator.D.copy_(old.operator.D @ output @ torch.linalg.pinv(output[kept]))
-    return KoopmanModel(operator.method, data.preprocessor, core)
+    return KoopmanModel(operator.model_method, data.preprocessor, core)

@@ -66,7 +66,7 @@ class Operator(Component):
         return type(self).step is Operator.step
 
     @property
-    def method(self) -> str:
+    def model_method(self) -> str:
         """What a model that was trained with it is called."""
         return "lran" if self.is_linear else "nonlinear"
 
@@ -112,7 +112,7 @@ class Operator(Component):
             return flow(self._generator(), z, elapsed, not self.training, steps)
         return driven_flow(self._generator(), z, inputs, elapsed, not self.training, steps)
 
-    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
+    def adapt_to_data(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
         """Adapt to training states z, their inputs and their snapshots, once K has been set."""
 
     def constrain(self) -> None:

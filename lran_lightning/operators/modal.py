@@ -72,7 +72,7 @@ class ModalOperator(Operator):
         return not self.rank and type(self).step is ModalOperator.step
 
     @property
-    def method(self) -> str:
+    def model_method(self) -> str:
         return "modal" if self.is_linear else "nonlinear"
 
     @property
@@ -126,7 +126,7 @@ class ModalOperator(Operator):
     def nonlinear_parameters(self) -> list[Tensor]:
         return [self.V, *self.f.parameters(), self.M] if self.rank else []
 
-    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
+    def adapt_to_data(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
         """v starts as a random mix of the outputs, their changes and the inputs.
 
         Springs, dampers and valves act on those.

@@ -92,7 +92,7 @@ class NonlinearOperator(DenseOperator):
     def is_untried(self) -> bool:
         return not all(parameter.any() for parameter in self.f.parameters())
 
-    def start(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
+    def adapt_to_data(self, z: Tensor, u: Tensor | None, x: Tensor) -> None:
         self.f.cover(self.arguments(z, u))
 
     def arguments(self, z: Tensor, u: Tensor | None) -> Tensor:

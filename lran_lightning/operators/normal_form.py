@@ -162,7 +162,7 @@ class NormalFormOperator(Operator):
         return field
 
     @property
-    def method(self) -> str:
+    def model_method(self) -> str:
         return "normal_form"
 
     @property

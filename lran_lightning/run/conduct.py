@@ -112,7 +112,7 @@ class _Run:
         """Bad settings and bad batches show here, before anything is trained."""
         self.module.build(self.datamodule, training_dtype(self.trainer))
         assert self.module.sampling is not None
-        self.datamodule.training_batches(self.trainer, self.module.sampling).check()
+        self.datamodule._training_batches(self.trainer, self.module.sampling).check()
 
     def search(self) -> None:
         """Find the best plan of the module's preset, or with `auto` the rivals of its LRAN."""

@@ -37,7 +37,7 @@ def search_for(
 ) -> Search:
     seed = runner.group.gather(torch.initial_seed())[0]
     most_steps = trainer.max_steps if trainer.max_steps > 0 else 2**62
-    constraints, symmetries = module.constraints(datamodule), datamodule.used_symmetries()
+    constraints, symmetries = module.constraints(datamodule), datamodule._symmetries()
     policy = CLOSED_LOOP_POLICY if module.data.closed_loop else POLICY
     return Search(module.data, constraints, runner, seed, most_steps, symmetries, policy)
 

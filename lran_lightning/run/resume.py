@@ -62,7 +62,7 @@ def run_settings(
             **{name: data.chosen.get(name, own[name]) for name in shared},
             "dt": layout.dt,
             "checked": datamodule._checked,
-            "symmetries": describe(datamodule.used_symmetries()),
+            "symmetries": describe(datamodule._symmetries()),
             "checksum": f"{data.checksum:08x}",
         },
         SOURCE[:-1]: {name: value for name, value in own.items() if name not in shared},

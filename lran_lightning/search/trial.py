@@ -123,7 +123,7 @@ def _trained(job: Job) -> Result:
     trainer.fit(module, PreparedDataModule(data=job.data, symmetries=list(job.symmetries)))
     assert keeper.best is not None
     core = module.to_core(keeper.best["weights"])
-    model = KoopmanModel(core.operator.method, job.data.preprocessor, core)
+    model = KoopmanModel(core.operator.model_method, job.data.preprocessor, core)
     model.settings = {"horizon": job.data.train.horizon, "step": keeper.best["step"]}
     return Result(model, keeper.lowest)
 

@@ -33,7 +33,7 @@ def check_width(parts: Parts, latent: int | None, datamodule: TrajectoryDataModu
     """Refuse a first layer that is too large, before the long pass over the data."""
     encoder = parts["encoder"] or MLPEncoder()
     if datamodule.pod_rank == 0 and isinstance(encoder, MLPEncoder):
-        check_dense(datamodule.state_size(), [*encoder.widths, latent or 1][0])
+        check_dense(datamodule._state_size(), [*encoder.widths, latent or 1][0])
 
 
 def first_plan(preset: Preset, data: PreparedData, constraints: Constraints) -> Plan | None:

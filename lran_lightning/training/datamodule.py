@@ -114,7 +114,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._splits = given if isinstance(given, Splits) else Splits(given)
         return self._splits
 
-    def state_size(self) -> int:
+    def _state_size(self) -> int:
         first = as_trajectories(self._loaded().train)[:1]
         return prod(first[0].states.shape[1:]) if first else 0
 
@@ -123,12 +123,12 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         at_most(10**7, batch_size=self.batch_size)
         super()._check_settings()
 
-    def used_symmetries(self) -> list[Symmetry]:
+    def _symmetries(self) -> list[Symmetry]:
         if not self.augment:
             return []
         return self.declared_symmetries() if self.symmetries is None else self.symmetries
 
-    def adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
+    def _adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
         """Prepare the data as a model needs them: a filter takes gaps, a convolution no POD.
 
         `evens` says which uneven records it wants on an even step; see `DataSettings`.
@@ -145,17 +145,13 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
             self._check_settings()
             splits = self._loaded()
             # POD modes of the data need not span their images under a symmetry.
-            if (
-                self.pod_rank is None
-                and self.used_symmetries()
-                and WIDE < self.state_size() <= 4096
-            ):
+            if self.pod_rank is None and self._symmetries() and WIDE < self._state_size() <= 4096:
                 self.pod_rank = 0
             self._data = prepare(splits, self, self._layout())
             self._data.notes[:0] = self._notes
         return self._data
 
-    def prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
+    def _prepared_like(self, fitted: Preprocessor, horizon: int) -> PreparedData:
         """The windows of each split, for a model that has its preprocessing already."""
         own, key = self._data, (fitted, self.horizon or horizon)
         if self._adopted is not None and self._adopted[0] == key:
@@ -190,7 +186,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         length = -(-steps * each // whole) * whole if by_epoch else steps * each
         return max(length, int(trainer.overfit_batches))
 
-    def training_batches(self, trainer: Trainer, sampling: Sampling) -> TrainingBatches:
+    def _training_batches(self, trainer: Trainer, sampling: Sampling) -> TrainingBatches:
         data = sampling.data
         if not len(data.train):
             raise LRANError(f"{type(self).__name__} has no training data. Give Splits some.")
@@ -200,7 +196,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
                 "It counts the windows on all devices together: raise it."
             )
         length, dtype = self._epoch_length(trainer, len(data.train)), training_dtype(trainer)
-        symmetries = self.used_symmetries()
+        symmetries = self._symmetries()
         arguments = data, trainer, self.batch_size, sampling.seed, symmetries, dtype, length
         if sampling.windows is None:
             return TrainingBatches(*arguments)
@@ -209,7 +205,7 @@ class TrajectoryDataModule(DataSettings, LightningDataModule):
         )
 
     def train_dataloader(self) -> TrainingBatches:
-        return self.training_batches(*self._attached())
+        return self._training_batches(*self._attached())
 
     def _evaluation(self, split: str, most: int) -> EvaluationBatches:
         trainer, sampling = self._attached()
@@ -251,5 +247,5 @@ class PreparedDataModule(TrajectoryDataModule):
         self._data = self.data
         self.delays, self.horizon = self.data.train.delays, self.data.train.horizon
 
-    def adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
+    def _adapt(self, keep_gaps: bool, keep_grid: bool = False, evens: str = "never") -> None:
         """That is settled."""

@@ -109,7 +109,7 @@ def dmd_start(core: Core, data: PreparedData) -> None:
     first = sizes.latent - operator.learned
     operator.set_dynamics(matrix[first:, first:], forcing)
     acting = None if pairs.inputs is None else pairs.inputs[0]
-    operator.start(
+    operator.adapt_to_data(
         core.encode(pairs.x[0]).double(), acting, core.target(pairs.x[0], sizes.features)
     )
     if isinstance(core.decoder, ShortcutDecoder):

@@ -280,7 +280,7 @@ class LRANModule(LightningModule):
     def first_data(self, datamodule: TrajectoryDataModule) -> PreparedData:
         """Take the data that the model is to be built for."""
         grid = assembly.needs_grid(self.parts)
-        datamodule.adapt(keep_gaps=self.objective.filters, keep_grid=grid, evens=self._evens)
+        datamodule._adapt(keep_gaps=self.objective.filters, keep_grid=grid, evens=self._evens)
         assembly.check_width(self.parts, self.latent_dim, datamodule)
         self._take_data(datamodule.prepared())
         return self.data
@@ -306,8 +306,8 @@ class LRANModule(LightningModule):
         if new and (pretrained := self._pretrained_model()) is not None:
             self._adopt(pretrained)
         if hasattr(self, "core"):
-            datamodule.adapt(keep_gaps=self.objective.filters, evens=self._evens)
-            self._take_data(datamodule.prepared_like(*self._fitted))
+            datamodule._adapt(keep_gaps=self.objective.filters, evens=self._evens)
+            self._take_data(datamodule._prepared_like(*self._fitted))
             assembly.check_times(self.core, self.data)
         else:
             self._create(datamodule, dtype)
@@ -394,7 +394,7 @@ class LRANModule(LightningModule):
     ) -> KoopmanModel:
         """The current weights as a model on the CPU, which forecasts in the user's units."""
         core = self.to_core(weights)
-        model = KoopmanModel(core.operator.method, copy.deepcopy(self.preprocessor), core)
+        model = KoopmanModel(core.operator.model_method, copy.deepcopy(self.preprocessor), core)
         step = self.global_step if step is None else step
         model.settings = {"horizon": self._fitted[1], "step": step, "preset": self.preset.name}
         if hasattr(self, "data") and len(self.data.train):
@@ -600,7 +600,7 @@ class LRANModule(LightningModule):
         self.seed, self._random = entry.get("seed", self.seed), entry.get("random", [])
         stale = hasattr(self, "data") and self.data.preprocessor is not self.preprocessor
         if stale and (datamodule := getattr(self.trainer, "datamodule", None)):
-            self._take_data(datamodule.prepared_like(*self._fitted))
+            self._take_data(datamodule._prepared_like(*self._fitted))
 
     def on_train_start(self) -> None:
         if self._random and self.global_step:

@@ -104,7 +104,9 @@ def subspace_start(core: Core, data: PreparedData) -> None:
         operator.drift.copy_(torch.from_numpy(fit.forcing[-1]))
     states = torch.from_numpy((found.x[0] - found.origin) @ first)
     inputs = torch.from_numpy(found.inputs) if core.sizes.inputs else None
-    operator.start(states, inputs, core.target(torch.from_numpy(found.x[0]), core.sizes.features))
+    operator.adapt_to_data(
+        states, inputs, core.target(torch.from_numpy(found.x[0]), core.sizes.features)
+    )
 
 
 def noise_start(core: Core, data: PreparedData) -> None:

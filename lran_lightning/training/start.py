@@ -77,6 +77,6 @@ def grow(core: Core, earlier: Core, data: PreparedData) -> None:
     z = core.encode(pairs.x[0])
     if "operator" in new:
         u = None if pairs.inputs is None else pairs.inputs[0].to(z)
-        core.operator.start(z, u, core.target(pairs.x[0], core.sizes.features))
+        core.operator.adapt_to_data(z, u, core.target(pairs.x[0], core.sizes.features))
     if "decoder" in new and isinstance(core.decoder, SnapshotDecoder):
         core.decoder.correction.cover(z)
