@@ -10,6 +10,7 @@ import numpy as np
 
 from ..analysis.bands import bands_of
 from ..analysis.free_runs import FOLLOWS
+from ..analysis.validation import WHOLE_STEPS, driven_error
 from ..data.records import continues
 from ..errors import LRANError
 from ..model import packing
@@ -18,6 +19,7 @@ from ..model.koopman import KoopmanModel, method_name
 from ..model.reencoding import choose_reencoding
 from ..presets.base import Plan, Preset
 from ..presets.registry import rivals_of_lran
+from ..process_group import ONE_PROCESS
 from ..training.module import LRANModule
 from ..training.optimizers import plain_optimizer
 from . import baselines
@@ -145,6 +147,8 @@ class Comparison:
         found, candidates = self._errors([(models[name], every) for name, every in entries]), []
         for (name, every), errors in zip(entries, found, strict=True):
             model = models[name]
+            if every and model.core.sizes.inputs:
+                errors = self._over_whole_records(model, every, errors)
             label = f"{method_name(model.method)} of size {model.latent_dim}"
             if every:
                 label += f", re-encoded every {every}"
@@ -155,6 +159,14 @@ class Comparison:
             candidate.refit = partial(baselines.refitted, model, self.search.data)
             candidates.append(candidate)
         return candidates
+
+    def _over_whole_records(self, model: KoopmanModel, every: int, errors: Errors) -> Errors:
+        """Re-encoding is slow, so it had shorter free runs. To win, it must do the long ones."""
+        if errors.free_run > self.search.policy.tie * self.lowest:
+            return errors
+        data = self.search.data.with_delays(model.delays)
+        whole = driven_error(model.core, data, every, WHOLE_STEPS, ONE_PROCESS)
+        return replace(errors, free_run=whole)
 
     def add(self, models: Models) -> None:
         self.models |= models
