@@ -1,12 +1,17 @@
+import gc
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # Tests run side by side.
+# Returning memory to the system is slow, and so is searching torch's objects for cycles.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -8,6 +8,9 @@ from support import DUFFING, cli, curved, quick_fit, waves
 
 import lran_lightning as lran
 from lran_lightning.model.packing import FORMAT_VERSION
+from lran_lightning.presets import regressions
+from lran_lightning.presets.base import Constraints
+from lran_lightning.training.datamodule import ArrayDataModule
 
 FOLDER = Path(__file__).parent / "saved"
 
@@ -80,12 +83,22 @@ def regression():
     return lran.fit(np.array(record)[:, None], dynamics="auto", max_steps=2, verbose=False)
 
 
+def filtered_regression():
+    rng, record = np.random.default_rng(0), [0.3]
+    for _ in range(1500):
+        record.append(3.9 * record[-1] * (1 - record[-1]))
+    noisy = np.array(record)[:, None] + 0.02 * rng.standard_normal((1501, 1))
+    data = ArrayDataModule(data=noisy, delays=2, max_delays=8).prepared()
+    return regressions._filtered(Constraints(), data)
+
+
 # The tests of `KINDS` need one K and a decoder of the whole history, which these lack.
 OTHER_KINDS = {
     "nonlinear": nonlinear,
     "normal_form": normal_form,
     "modal": modal,
     "regression": regression,
+    "filtered_regression": filtered_regression,
     "family": lambda: quick_fit(curved(), parameters=np.arange(40) % 3, latent_dim=3),
     "stochastic": lambda: preset("linear", curved(), stochastic=True),
 }

@@ -52,6 +52,7 @@ def shorten_search(monkeypatch, plans=1):
     """Each preset tries only its first plans, or those grown from them. The baselines are small."""
     from lran_lightning.analysis import uncertainty
     from lran_lightning.classical import balanced, subspace
+    from lran_lightning.model import reencoding
     from lran_lightning.search.halving import SuccessiveHalving
 
     new, small = SuccessiveHalving._new, balanced.KDMD(pairs=200, landmarks=20)
@@ -63,6 +64,7 @@ def shorten_search(monkeypatch, plans=1):
     monkeypatch.setattr(SuccessiveHalving, "_new", first)
     monkeypatch.setattr(balanced, "KDMD", lambda **_: small)
     monkeypatch.setattr(subspace, "ORDERS", (1, 2, 3, 4))
+    monkeypatch.setattr(reencoding, "INTERVALS", (4,))
     monkeypatch.setattr(uncertainty, "SPAN", 12)
 
 
