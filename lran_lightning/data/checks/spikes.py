@@ -139,7 +139,8 @@ def _events(y: np.ndarray, u: np.ndarray, lengths: Sequence[int]) -> _Events:
     found = _Events({}, {}, pattern, errors, float(np.median(scale[rows])), np.abs(y).max())
     sizes, ends = np.abs(errors) / scale, np.cumsum(lengths)
     for cluster in _clusters(np.flatnonzero(sizes > UNUSUAL), ORDER):
-        if sizes[cluster].max() < WILD:
+        # A spike shows as an error of its own size. Clean nonlinear data have many smaller ones.
+        if sizes[cluster].max() < WILD or np.abs(errors[cluster]).max() < SMALLEST / 2:
             continue
         first = int(cluster[0])
         end = ends[np.searchsorted(ends, first, side="right")]
