@@ -1,6 +1,8 @@
 """Interruptions and several devices."""
 
+import html
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -174,6 +176,7 @@ def test_a_run_that_is_still_alive_cannot_be_resumed(capsys):
 def test_released_run_folders_still_report_and_resume(saved):
     shutil.copytree(saved, "run")
     cli("report", "run")
-    assert metrics("run")["verdict"][-1] in Path("run/report.html").read_text(encoding="utf-8")
+    text = re.sub("<.*?>", "", Path("run/report.html").read_text(encoding="utf-8"))
+    assert metrics("run")["verdict"][-1].replace("`", "") in html.unescape(text)
     cli("train", "--resume", "--out", "run", "--trainer.max_steps=9")
     assert [step for step, _ in metrics("run")["validation"]] == [0, 3, 6, 9]
