@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
-from tools import random_plants
+from tools import controlled_plants
 from tools.recorded import note, note_error
 from tools.runs import chosen, hardware, table
 
@@ -182,13 +182,13 @@ def _milliseconds(prefix: str, seconds: list[float], seed: int) -> tuple[float, 
 
 def exact_rows(seed: int) -> Iterator[list[str]]:
     for name, noise in ("clean", 0.0), ("noisy", 0.01):
-        excess = [random_plants.excess_cost(10 * seed + k, noise) for k in range(5)]
+        excess = [controlled_plants.excess_cost(10 * seed + k, noise) for k in range(5)]
         note_error(f"control/exact/{name}/excess_cost", max(excess), seed, MARGIN)
         yield [name, ", ".join(f"{share:+.3%}" for share in excess)]
 
 
 def speed_rows(seed: int, verbose: bool) -> Iterator[list[str]]:
-    for name, seconds in random_plants.step_times(seed, verbose):
+    for name, seconds in controlled_plants.step_times(seed, verbose):
         median, worst = _milliseconds(f"control/speed/{name}", seconds, seed)
         yield [name, f"{median:.2f}", f"{worst:.1f}"]
 
@@ -223,7 +223,7 @@ def run(options: Namespace) -> None:
     header = ["Task", "Model", "Cost", "Over the bound", "A step's ms: median, 99%"]
     seed, verbose = options.seed, options.verbose
     # Some tasks press against their bounds on purpose.
-    warnings.filterwarnings("ignore", module="cases.control|tools.random_plants")
+    warnings.filterwarnings("ignore", module="cases.control|tools.controlled_plants")
     for part in chosen(options, [*TASKS, "exact", "speed"]):
         if part == "exact":
             title = "Five linear plants, against the exact quadratic program"
