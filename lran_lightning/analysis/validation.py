@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..data.prepared import PreparedData
-from ..data.records import continues
+from ..data.records import continues, usual_length
 from ..data.windows import Series
 from ..model.core import Core
 from ..process_group import ONE_PROCESS, ProcessGroup
-from .free_runs import Judgement, free_runs, judgement
+from .free_runs import FreeRuns, Judgement, free_runs, judgement
 from .residuals import prediction_square
 
 RUNS = 8  # A model may run away from only some states.
@@ -20,6 +20,7 @@ WHOLE_STEPS = 30_000
 MOST_CORRELATED = 50.0  # Rows. Beyond this, the estimate from neighbouring rows is too rough.
 GAIN = 1.5  # Users drive a model somewhat harder than its data, and it must bear that.
 RUNAWAY, RUNAWAY_PENALTY = 2.0, 2.0  # Times the output that the gain explains, and on the error.
+TRAPPED = 0.2  # Of the spread. A slow mode that is still settling leaves a smaller error.
 
 
 def correlated_rows(errors: Tensor, weights: Tensor, group: ProcessGroup) -> float:
@@ -40,27 +41,59 @@ def _starts(series: Series) -> list[float]:
     return [k / count for k in range(count)]
 
 
-def _mean_square(
+def _runs(
     core: Core, series: Series, every: int | None, steps: int, group: ProcessGroup
-) -> float | None:
-    """Of runs from starts all along the records; None if no record is long enough."""
+) -> FreeRuns | None:
+    """From starts all along the records; None if no record is long enough."""
     delays = core.sizes.delays
     longest = min(int(series.lengths.max(initial=0)) - delays, steps)
     if longest < 1:
         return None
     leads = np.arange(1, longest + 1)
-    runs = free_runs(core, series, delays, every, _starts(series), group, leads=leads)
+    return free_runs(core, series, delays, every, _starts(series), group, leads=leads)
+
+
+def _mean_square(
+    core: Core, series: Series, every: int | None, steps: int, group: ProcessGroup
+) -> float | None:
+    runs = _runs(core, series, every, steps, group)
     return None if runs is None else runs.mean_square()
 
 
 def _runs_away(core: Core, series: Series, variance: float, group: ProcessGroup) -> bool:
-    """Whether larger inputs, or the same backwards, make a forecast grow out of all proportion."""
+    """Whether larger inputs, played backwards, make a forecast grow out of all proportion."""
     assert series.inputs is not None
-    for inputs in series.inputs, series.inputs[::-1]:
-        square = _mean_square(core, replace(series, inputs=GAIN * inputs), None, STEPS, group)
-        if square is not None and not square < (RUNAWAY * GAIN) ** 2 * variance:
-            return True
-    return False
+    harder = replace(series, inputs=GAIN * series.inputs[::-1])
+    square = _mean_square(core, harder, None, STEPS, group)
+    return square is not None and not square < (RUNAWAY * GAIN) ** 2 * variance
+
+
+def _error_after_overload(core: Core, series: Series, group: ProcessGroup) -> float:
+    """The mean square at the end of each rest, when spells of larger inputs and rests alternate.
+
+    A model with a false attractor stays bounded, but does not come back to the record.
+    """
+    assert series.inputs is not None
+    cycle = min(STEPS, usual_length(series)) / 2
+    phase = np.concatenate([np.arange(length) for length in series.lengths]) / cycle % 1
+    inputs = np.where(phase[:, None] < 0.5, GAIN * series.inputs, series.inputs)
+    scored = np.broadcast_to(phase[:, None] >= 0.75, series.features.shape)
+    if series.observed is not None:
+        scored = scored & series.observed
+    runs = _runs(core, replace(series, inputs=inputs, observed=scored), None, STEPS, group)
+    if runs is None or not runs.reached.any():
+        return 0.0
+    return float(runs.squared_errors(runs.forecast)[runs.reached].mean())
+
+
+def _is_fragile(
+    core: Core, series: Series, error: float, variance: float, group: ProcessGroup
+) -> bool:
+    """Whether inputs a little beyond the data's take the model somewhere that it cannot leave."""
+    bearable = max(TRAPPED, RUNAWAY * error) ** 2 * variance
+    if _error_after_overload(core, series, group) > bearable:
+        return True
+    return _runs_away(core, series, variance, group)
 
 
 def driven_error(
@@ -84,7 +117,7 @@ def driven_error(
     error = float((np.mean(squares) / (variance or 1.0)) ** 0.5)
     bounded = core.operator.is_linear or data.closed_loop or not np.isfinite(error)
     integrates = len(core.operator.fixed) > 0  # Other inputs rightly take it anywhere.
-    if not (bounded or integrates) and _runs_away(core, parts[-1], variance, group):
+    if not (bounded or integrates) and _is_fragile(core, parts[-1], error, variance, group):
         return RUNAWAY_PENALTY * error
     return error
 

@@ -47,6 +47,7 @@ WIDE_FEEDBACKS: tuple[dict[str, Any], ...] = (
 )
 CLEAN, NOISY_HISTORY, LONGEST_HISTORY = 0.01, 20, 100  # Noise over the spread, and rows.
 LARGE_COST = 10.0  # Such a model spends its time on steps, and not on further starts.
+STATE_PRICE = 0.1  # An exponent: twice as many states must lower the error by 7%.
 SHORT = 3000  # Rows. So few are soon overfitted, and quick to validate.
 FIRST_SPAN, SHORTEST_SPAN, LONGEST_SPAN = 200, 400, 3000  # The last two bound the final span.
 ROWS_PER_WEIGHT, FEWEST_ROWS, MOST_ROWS = 60, 8000, 20_000  # Of a batch.
@@ -62,7 +63,8 @@ def size_penalty(model: KoopmanModel, data: PreparedData) -> float:
     """Akaike's final prediction error. The encoder's errors fade, so its weights do not count.
 
     Correlated errors make a record worth fewer values. The prior takes up about half of that, on a
-    logarithmic scale.
+    logarithmic scale. Spare states can fit a little of any correlated error, and then spoil
+    forecasts for larger inputs. So they have a price too, unless the error is white noise.
     """
     core, windows = model.core, data.with_delays(model.delays).train
     batch = windows.of_length(min(FIRST_SPAN, windows.longest)).sample(8)
@@ -71,7 +73,9 @@ def size_penalty(model: KoopmanModel, data: PreparedData) -> float:
     errors = (forecast - core.target(batch.x, forecast.shape[2])).nan_to_num(0, 0, 0)
     alike = correlated_rows(errors, torch.ones_like(errors[..., 0]), ONE_PROCESS)
     weights = sum(w.numel() for part in (core.operator, core.decoder) for w in part.parameters())
-    return 1 + weights * alike**0.5 / data.known.features.size
+    final_prediction = 1 + weights * alike**0.5 / data.known.features.size
+    correlation = (alike - 1) / (alike + 1)
+    return final_prediction * model.latent_dim ** (STATE_PRICE * correlation)
 
 
 def _history(data: PreparedData, constraints: Constraints, order: int, lag: int = 0) -> int:

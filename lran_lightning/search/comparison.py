@@ -99,7 +99,7 @@ class Comparison:
                 self._enter(preset, trains=False)
                 return
         for preset in presets:
-            if not search.is_enough(self.lowest):
+            if not search.is_finished(self.lowest):
                 self._enter(preset)
 
     def _takes_part(self, preset: Preset) -> bool:
@@ -124,7 +124,7 @@ class Comparison:
             self.models[plan.dynamics] = calibrate(model, search.data.with_delays(plan.delays))
             label = f"{method_name(plan.dynamics)} with {plan.label}"
             linear = model.core.operator.is_linear
-            complexity = baselines.COMPLEXITY["subspace"] + 1 if linear else preset.complexity
+            complexity = baselines.COMPLEXITY["subspace"] if linear else preset.complexity
             if plan.refit:  # A regression has far more weights than a trained model.
                 complexity += 1
             candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
@@ -210,7 +210,7 @@ class Comparison:
         policy = self.search.policy
         bar = policy.driven_tie(self.search.data.known.features.size) * self.lowest + policy.exact
         tied = [c for c in self.candidates if c.allowed and c.errors.free_run <= bar]
-        return min(tied, key=lambda candidate: candidate.complexity)
+        return min(tied, key=lambda candidate: (candidate.complexity, candidate.errors.free_run))
 
     def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner, refitted with the validation data, and the table for `metrics.json`."""

@@ -85,6 +85,16 @@ class Search:
     def is_enough(self, error: float) -> bool:
         return self.policy.is_enough(error, self.noise)
 
+    def is_finished(self, error: float) -> bool:
+        """Whether a model with this error ends the search.
+
+        A driven model does not follow the noise, so it can still gain much when it seems to be at
+        the noise's level.
+        """
+        if self.data.train.series.inputs is not None:
+            return error <= self.policy.good_enough
+        return self.is_enough(error)
+
     def portable(self, delays: int) -> PreparedData:
         """The data as a job needs them: without the raw records, which may be open files."""
         return replace(self.data.with_delays(delays), raw_test=[], extra_tests={})
@@ -176,7 +186,7 @@ class SuccessiveHalving:
         leader = best[0].plan
         must_grow = self.alone and leader.is_scaffold
         by_free_runs = leader.parts.get("noise") is None  # The policy's errors are of those.
-        if by_free_runs and self.search.is_enough(best[0].error) and not must_grow:
+        if by_free_runs and self.search.is_finished(best[0].error) and not must_grow:
             return []
         if latest[0].parent is None:
             near.sort(key=lambda trial: trial.cost * trial.plan.latent_dim**policy.parent_exponent)
