@@ -42,12 +42,15 @@ def linear_error(case: Case) -> float:
     return min(error(model, case) for model in (dmd, subspace_baseline(data.prepared())))
 
 
+def plant_named(name: str, data: str) -> tuple[str, Case]:
+    """Its description and its records."""
+    if name.isdigit():
+        return plants.random_plant(int(name))
+    return "DaISy", public_records.daisy(Path(data), name)
+
+
 def measure(name: str, seed: int, data: str) -> dict[str, Any]:
-    words, case = (
-        plants.random_plant(int(name))
-        if name.isdigit()
-        else ("DaISy", public_records.daisy(Path(data), name))
-    )
+    words, case = plant_named(name, data)
     start, options = time.perf_counter(), {"inputs": case.inputs, "max_delays": case.history}
     model = lran.fit(case.train, dynamics="auto", seed=seed, verbose=False, **options)  # type: ignore[arg-type]
     found = {"seconds": time.perf_counter() - start, "memory": peak_memory(), "plant": words}
