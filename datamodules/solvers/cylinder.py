@@ -96,7 +96,9 @@ class Wake:
         size = np.abs(self.sample(base + departure) - steady).max()
         start = base + departure * _amplitude(flow.reynolds, count * spacing) / size
         fields = np.empty((count, *steady.shape), np.float32)
-        indices = tqdm(range(count), desc=f"Cylinder, {name}", disable=not self.progress)
+        indices = tqdm(
+            range(count), desc=f"Cylinder, {name}", disable=None if self.progress else True
+        )
         for index, state in zip(indices, _record(flow, start, spacing), strict=False):
             fields[index] = self.sample(state)
         return fields

@@ -107,7 +107,7 @@ class Flow:
         step = np.maximum(0.8 * self.max_step, 0.9 * self.grid.r / self.grid.angles)
         previous = np.zeros(self.grid.shape, complex)
         states = self.march(previous, step, every=50, symmetric=True)
-        with tqdm(desc="Cylinder, base flow", disable=not progress) as bar:
+        with tqdm(desc="Cylinder, base flow", disable=None if progress else True) as bar:
             for state in islice(states, 2000):
                 if np.abs(state - previous).max() < tolerance:
                     return state

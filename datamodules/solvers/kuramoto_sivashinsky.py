@@ -57,7 +57,8 @@ def solve(
     states = np.empty((batch, snapshots, points))
     states[:, 0] = initial
     modes = fft.rfft(states[:, 0])
-    for index in tqdm(range(1, snapshots), desc="Kuramoto-Sivashinsky", disable=not progress):
+    hidden = None if progress else True  # With None, only a terminal shows the bar.
+    for index in tqdm(range(1, snapshots), desc="Kuramoto-Sivashinsky", disable=hidden):
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(substeps):
                 modes = step(modes)
