@@ -1,5 +1,6 @@
 """Models that depend on parameters, against systems whose bifurcations are known."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -11,6 +12,10 @@ from support import SMALL, cli, linear, metrics, refusal, same_eigenvalues
 
 import lran_lightning as lran
 from lran_lightning.model import family
+from lran_lightning.presets.base import Plan
+from lran_lightning.presets.nonlinear import Nonlinear
+from lran_lightning.search import comparison
+from lran_lightning.search.trial import Job, train
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.usefixtures("workdir")
@@ -165,3 +170,17 @@ def test_a_bifurcation_needs_the_support_of_the_records():
     with pytest.warns(UserWarning, match="do not support them: hopf"):
         diagram = model.bifurcations()
     assert not diagram.points and len(diagram.unsupported) == 1
+
+
+def test_a_refit_with_more_parameter_values_keeps_the_models_degree():
+    def records(values):
+        decays = (np.outer((0.7 + p / 20) ** np.arange(12), [1, -2]) for p in values)
+        return [lran.Trajectory(x, parameters=p) for x, p in zip(decays, values, strict=True)]
+
+    splits = lran.Splits(records([0.0, 3.0]), records([1.0, 2.0]), [])
+    data = ArrayDataModule(data=splits, delays=1, horizon=3, test_fraction=0).prepared()
+    plan = Plan("nonlinear", "", 1, 1, Nonlinear().training_parts())
+    job = Job(plan, data, steps=5, seed=0)
+    earlier = train(job).model
+    refitted = comparison._refitted(replace(job, earlier=earlier)) or earlier
+    assert refitted.core.dependence.degree == earlier.core.dependence.degree == 1

@@ -64,7 +64,10 @@ def _refitted(job: Job) -> KoopmanModel | None:
     if job.plan.refit is not None:
         model = job.plan.refit(job.earlier, data)
     else:
-        model = train(replace(job, data=data)).model
+        # More data could settle their open options otherwise, and the weights would not fit.
+        settled = {"operator": job.earlier.core.operator, "dependence": job.earlier.core.dependence}
+        plan = replace(job.plan, parts={**job.plan.parts, **settled})
+        model = train(replace(job, plan=plan, data=data)).model
     if model is None or model.settings.get("step") == 0:  # No step has beaten the earlier model.
         return None
     model.settings = job.earlier.settings | model.settings
