@@ -12,18 +12,24 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.signal
 import torch
 from lightning.pytorch import Callback
 from support import ROOT, cli, curved, metrics, quick_fit
 
 import lran_lightning as lran
 from lran_lightning import plugins
+from lran_lightning.analysis.validation import free_run_error
 from lran_lightning.callbacks import HardWindows
+from lran_lightning.data.windows import Series, Windows
+from lran_lightning.model.core import Core
+from lran_lightning.networks.dense import LinearDecoder, LinearEncoder
 from lran_lightning.presets.base import Constraints
 from lran_lightning.search import runner
 from lran_lightning.search.halving import Search, SuccessiveHalving
 from lran_lightning.search.policy import POLICY
 from lran_lightning.search.trial import Result
+from lran_lightning.sizes import Sizes
 from lran_lightning.training.datamodule import ArrayDataModule
 
 pytestmark = pytest.mark.usefixtures("workdir", "no_figures")
@@ -229,3 +235,33 @@ def test_a_driven_preset_trains_with_the_users_options(options, short_search):
     cli("train", "plant.csv", *usual, "--trainer.max_steps=8", "--data.delays=4", *options)
     errors = [error for _, error in metrics("run")["validation"]]
     assert lran.load("run").method == "nonlinear" and min(errors[1:]) < errors[0]
+
+
+class Latching(lran.DenseOperator):
+    """z_next = z / 2 + u, but once z is above the `threshold`, it stays there."""
+
+    threshold = np.inf
+    is_linear = leaps = False
+
+    def forward(self, z, steps, inputs=None, elapsed=None):
+        path = [z]
+        for u in inputs[:steps]:
+            path.append(z := torch.where(z > self.threshold, z, z / 2 + u))
+        return torch.stack(path)
+
+
+def test_a_model_that_larger_inputs_would_trap_counts_as_worse():
+    rng = np.random.default_rng(0)
+    u = rng.choice([-0.5, 0.5], (400, 1))  # The state then stays below 1.
+    x = scipy.signal.lfilter([0, 1], [1, -0.5], u, axis=0) + 0.01 * rng.standard_normal(u.shape)
+    windows = Windows(Series(x, np.array([len(x)]), u), horizon=2, delays=1)
+    data = SimpleNamespace(train=windows, val=windows, closed_loop=False)
+    sizes = Sizes(latent=1, features=1, delays=1, inputs=1)
+    core = Core(LinearEncoder(), Latching(), LinearDecoder(), sizes).build()
+    core.encoder.assign(torch.eye(1))
+    core.decoder.assign(torch.eye(1))
+    core.double().settle()
+    sound = free_run_error(core, data)
+    core.operator.threshold = 1.2
+    assert sound == pytest.approx(0.01 / x.std(), rel=0.2)
+    assert free_run_error(core, data) == pytest.approx(2 * sound)

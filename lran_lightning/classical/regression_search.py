@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..analysis.free_runs import FOLLOWS, judgement
 from ..analysis.long_run import long_run
 from ..analysis.skill import Skill, skill_of
 from ..data.defaults import channel_noise, noise_floor
@@ -292,9 +293,15 @@ class RegressionSearch:
 
     @torch.no_grad()
     def finds_chaos(self) -> bool:
-        """Whether a small kernel regression has chaotic long runs that look like the data."""
-        run = long_run(self._small(KERNEL).core, self.data.train.series)
-        return run.mismatch() < ALIKE and run.is_chaotic()
+        """Whether a small kernel regression has chaotic long runs that look like the data.
+
+        If it follows whole records all the same, the chaos is its own, or too weak to matter.
+        """
+        core = self._small(KERNEL).core
+        run = long_run(core, self.data.train.series)
+        if not (run.mismatch() < ALIKE and run.is_chaotic()):
+            return False
+        return judgement(core, self.data.with_delays(core.sizes.delays)).error >= FOLLOWS
 
     @torch.no_grad()
     def plain(self) -> Regressed:
