@@ -157,7 +157,7 @@ class Preset:
         return ()
 
     def fallbacks(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
-        """Closed-form plans that are tried last, if no model has followed the records."""
+        """Plans that are tried last, in one round, if no model has followed the records."""
         return ()
 
     def needs_fallbacks(self, data: PreparedData, constraints: Constraints) -> bool:

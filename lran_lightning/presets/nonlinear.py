@@ -7,7 +7,7 @@ from ..data.prepared import PreparedData
 from ..model.koopman import KoopmanModel
 from ..operators.modal import ModalOperator
 from ..operators.nonlinear import NonlinearOperator
-from . import autonomous, closed_loop, driven, regressions
+from . import autoencoder, autonomous, closed_loop, driven, regressions
 from .base import Constraints, Plan, Preset
 
 
@@ -48,7 +48,9 @@ class Nonlinear(Preset):
         return driven.variants(plan, model, data, constraints)
 
     def fallbacks(self, data: PreparedData, constraints: Constraints) -> Iterable[Plan]:
-        return regressions.plans(data, constraints)
+        if not regressions.applies(data):
+            return ()
+        return [*regressions.plans(data, constraints), *autoencoder.plans(data, constraints)]
 
     def needs_fallbacks(self, data: PreparedData, constraints: Constraints) -> bool:
         return regressions.is_chaotic(data, constraints)
@@ -57,6 +59,8 @@ class Nonlinear(Preset):
         parts = super().training_parts(model)
         if model is not None and driven.has_free_starts(model):
             parts["optimizer"] = driven.FREE_STARTS
+        elif model is not None and autoencoder.needs_soap(model):
+            parts = autoencoder.training_parts()
         return parts
 
     def size_penalty(self, plan: Plan, model: KoopmanModel, data: PreparedData) -> float:

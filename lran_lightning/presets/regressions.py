@@ -56,14 +56,15 @@ def _refitted(
     return _model(found, data)
 
 
-def _applies(data: PreparedData) -> bool:
+def applies(data: PreparedData) -> bool:
+    """Whether the records are even, and have no inputs or parameters."""
     series = data.train.series
     return series.inputs is None and series.parameters is None and series.times is None
 
 
 def is_chaotic(data: PreparedData, constraints: Constraints) -> bool:
     """Whether a quick regression finds chaos, in which no training on free runs can succeed."""
-    if not _applies(data) or constraints.operator is not None:
+    if not applies(data) or constraints.operator is not None:
         return False
     if is_still(data.val.series, data.train.series):  # A decay.
         return False
@@ -75,7 +76,7 @@ def is_chaotic(data: PreparedData, constraints: Constraints) -> bool:
 
 def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     """Each chooses its own sizes."""
-    if not _applies(data):
+    if not applies(data):
         return
     for name, fit in ("regression", _plain), ("filtered_regression", _filtered):
         yield Plan(

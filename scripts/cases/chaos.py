@@ -12,6 +12,7 @@ from tools.runs import chosen, hardware, peak_memory, table
 from tools.textbook import valid_steps
 
 import lran_lightning as lran
+from cases.autonomous import best_regression
 from lran_lightning.datamodules import ChaoticKuramotoSivashinsky, Lorenz
 
 LORENZ_EXPONENT = 0.906
@@ -64,6 +65,23 @@ def kuramoto_sivashinsky(seed: int, options: Namespace) -> Figures:
     }
 
 
+def pulses(seed: int, options: Namespace) -> Figures:
+    """Two narrow pulses on 128 points each, which the Lorenz system moves and scales."""
+    system, grid = Lorenz(seed=seed), np.linspace(-1, 1, 128)
+
+    def field(states: np.ndarray) -> np.ndarray:
+        places, heights = states[:, :2, None] / [[22], [30]], states[:, 2:, None] / 25
+        return (heights * np.exp(-(((grid - places) / 0.04) ** 2))).reshape(len(states), -1)
+
+    train, test = (field(system.arrays()[part]) for part in ("train", "test"))
+    model, found = fitted([train], system.dt, seed, options)
+    regression = best_regression([train])[1]
+    return found | {
+        "valid_steps": valid_steps(model.predict, test, test, STARTS, 300),
+        "regression_steps": valid_steps(regression, test, test, STARTS, 300),
+    }
+
+
 def sst(seed: int, options: Namespace) -> Figures:
     with netcdf_file(options.data / "pacific_sst.nc", mmap=False) as file:
         field = np.array(file.variables["sst"][:], dtype=float)
@@ -88,7 +106,8 @@ def wells(seed: int, options: Namespace) -> Figures:
     return found
 
 
-PARTS = {part.__name__: part for part in (lorenz, noisy_lorenz, kuramoto_sivashinsky, sst, wells)}
+SYSTEMS = lorenz, noisy_lorenz, kuramoto_sivashinsky, pulses, sst, wells
+PARTS = {part.__name__: part for part in SYSTEMS}
 
 
 def run(options: Namespace) -> None:
