@@ -4,6 +4,7 @@ import time
 from argparse import Namespace
 
 import numpy as np
+from tools import systems
 from tools.recorded import note
 from tools.runs import chosen, hardware, in_a_process, peak_memory, table
 
@@ -11,6 +12,7 @@ import lran_lightning as lran
 from lran_lightning.datamodules.solvers.ode import integrate
 
 SIZES = (10, 1000), (10, 10_000), (100, 1000)  # The number of records, and their length.
+DRIVEN_ROWS = 10_000, 100_000
 KINDS = "linear", "normal_form", "nonlinear", "auto"
 
 
@@ -32,6 +34,15 @@ def measure(dynamics: str, count: int, length: int) -> tuple[float, float]:
     return time.perf_counter() - start, peak_memory()
 
 
+def driven(rows: int) -> tuple[float, float]:
+    """Likewise, for `auto` on the first rows of the Wiener-Hammerstein plant."""
+    case = systems.wiener_hammerstein()
+    assert case.inputs is not None
+    states, inputs, start = case.train[0][:rows], case.inputs[0][:rows], time.perf_counter()
+    lran.fit([states], inputs=[inputs], dynamics="auto", max_delays=case.history, verbose=False)
+    return time.perf_counter() - start, peak_memory()
+
+
 def free_run(**form: int) -> float:
     records = _ring_downs(10, 300)
     operator = lran.NonlinearOperator(**form)  # type: ignore[arg-type]
@@ -44,7 +55,7 @@ def free_run(**form: int) -> float:
 
 
 def run(options: Namespace) -> None:
-    names = chosen(options, [*KINDS, "free_run"])
+    names = chosen(options, [*KINDS, "driven", "free_run"])
     if kinds := [name for name in names if name in KINDS]:
         jobs = [(kind, *size) for kind in kinds for size in SIZES]
         found = in_a_process(measure, jobs, options.jobs)
@@ -53,6 +64,13 @@ def run(options: Namespace) -> None:
             note(f"growth/{kind}/{count}x{length}/seconds", seconds, 0)
             note(f"growth/{kind}/{count}x{length}/gb", memory, 0)
         table(f"A fit, on {hardware()}", ["`dynamics`", "Records", "Length", "Seconds", "GB"], rows)
+    if "driven" in names:
+        found = in_a_process(driven, [(count,) for count in DRIVEN_ROWS], options.jobs)
+        rows = [(count, *costs) for count, costs in zip(DRIVEN_ROWS, found, strict=True)]
+        for count, seconds, memory in rows:
+            note(f"growth/driven/{count}/seconds", seconds, 0)
+            note(f"growth/driven/{count}/gb", memory, 0)
+        table("A driven plant", ["Rows", "Seconds", "GB"], rows)
     if "free_run" in names:
         steps = [("cubic", free_run(degree=3)), ("network", free_run(width=16))]
         for name, seconds in steps:

@@ -1,6 +1,6 @@
 """What each rule of the driven search gains: the search runs once without it.
 
-Parts are plants, as in the case `plants`. By default, the development half up to 8 states.
+Parts are plants, as in the case `plants`. By default, eight of the development half.
 """
 
 import tempfile
@@ -14,7 +14,6 @@ from statistics import geometric_mean
 from typing import Any
 from unittest.mock import patch
 
-from tools import plants
 from tools.recorded import note
 from tools.runs import in_a_process, table
 
@@ -30,7 +29,8 @@ from lran_lightning.search.policy import POLICY
 from lran_lightning.search.runner import Runner
 from lran_lightning.training.datamodule import ArrayDataModule
 
-MOST_STATES = 8  # A larger plant can afford so few trials that most rules never act.
+# They have 1 to 8 states. A larger plant can afford so few trials that most rules never act.
+PLANTS = HALVES["development"][:8]
 
 
 def without_plans(source: str, unwanted: Callable[[Plan], bool]) -> AbstractContextManager:
@@ -81,8 +81,7 @@ def measure(name: str, seed: int, folder: str) -> dict[str, tuple[float, float]]
 
 
 def run(options: Namespace) -> None:
-    numbers = [name for name in HALVES["development"] if name.isdigit()]
-    names = options.only or [name for name in numbers if plants.order_of(int(name)) <= MOST_STATES]
+    names = options.only or PLANTS
     jobs = [(name, options.seed, str(options.data.absolute())) for name in names]
     results, rows = list(in_a_process(measure, jobs, options.jobs)), []
     for rule in list(RULES)[1:]:

@@ -80,15 +80,11 @@ def _excitation(rng: np.random.Generator, kind: str, rows: int, band: float) -> 
     return u / u.std()
 
 
-def order_of(number: int) -> int:
-    return ORDERS[number // 2 % len(ORDERS)]
-
-
 def random_plant(number: int) -> tuple[str, Case]:
     """Its description and its records. The test record has no noise, but for its history."""
     rng = np.random.default_rng(number)
     # Even and odd numbers go through the same orders and kinds, so the two halves are alike.
-    order, kind = order_of(number), KINDS[number // 2 % len(KINDS)]
+    order, kind = ORDERS[number // 2 % len(ORDERS)], KINDS[number // 2 % len(KINDS)]
     inputs, outputs = rng.choice([1, 1, 2, 3]), rng.choice([1, 1, 2, 4])
     rows = int(np.exp(rng.uniform(np.log(max(600, 200 * order)), np.log(16_000))))
     noise, excitation = rng.choice([0.002, 0.01, 0.05, 0.2]), rng.choice(EXCITATIONS)
