@@ -189,7 +189,6 @@ class SuccessiveHalving:
         if by_free_runs and self.search.is_finished(best[0].error) and not must_grow:
             return []
         if latest[0].parent is None:
-            near.sort(key=lambda trial: trial.cost * trial.plan.latent_dim**policy.parent_exponent)
             return near[: policy.first_parents]
         gaining = [t for t in near if t.generations_without_gain < t.plan.patience]
         hopeful = [t for t in gaining if t.error < self._threshold]

@@ -40,8 +40,6 @@ class SearchPolicy:
     """So many run whatever they cost, as they need no longer than one on two cores."""
     first_parents: int = 4
     """So many of a preset's first plans get variants. They say little yet about a final size."""
-    parent_exponent: float = 0.1
-    """Of the size, in that choice. A first plan uses spare states to mimic what it lacks."""
     later_parents: int = 2
     scaffolds: int = 2
     """So many of the plans that others grow from go on to later rounds themselves."""

@@ -46,7 +46,6 @@ def without_plans(source: str, unwanted: Callable[[Plan], bool]) -> AbstractCont
 # For each rule, the policy's numbers or the patch that switch it off.
 RULES: dict[str, Any] = {
     "all": {},
-    "small_parents": {"parent_exponent": 0.0},
     "reach": {"parent_reach": inf, "round_reach": inf},
     "stalling": {"least_gain": -inf, "no_gain": -inf},
     "size_penalty": patch.object(driven, "size_penalty", lambda *_: 1.0),
