@@ -132,7 +132,7 @@ def test_a_weak_mode_of_a_normal_form_is_not_listed_if_it_grows():
 
 @pytest.mark.filterwarnings("ignore:.*range")
 def test_a_regressions_forecast_stays_bounded_from_far_outside(exact):
-    assert np.abs(exact.predict(np.full((2, 1), 1e3), 200)).max() < 100
+    assert np.abs(exact.predict(np.full((2, 1), 1e3), 200)).max() < 2.6  # The data reach 1.3.
 
 
 def test_a_linear_models_exponents_are_its_growth_rates():
@@ -188,9 +188,11 @@ def test_skill_decides_in_chaos_and_long_runs_decide_its_ties():
         return Candidate(name, name, None, errors, complexity)
 
     dull, dying = candidate("dull", 1.0, 0.3, 0.9, 1), candidate("dying", 1.1, 1e-4, 0.9, 2)
-    lively, wild = candidate("lively", 1.4, 1.02e-4, 0.1, 3), candidate("wild", 50, 1e-8, None, 4)
+    lively, wild = candidate("lively", 1.4, 1.02e-4, 0.1, 3), candidate("wild", 50, 5e-5, None, 4)
     assert choose([dull, dying, wild]) == (dying, False)
     assert choose([dull, dying, lively, wild]) == (lively, False)
+    far_better = candidate("far better", 50, 1e-12, None, 4)
+    assert choose([dull, dying, far_better]) == (far_better, False)
     # In weak chaos, keeping a record's phase is not yet following it.
     assert choose([candidate("phase", 0.4, 0.1, 0.2, 1), lively]) == (lively, False)
     follower = candidate("follower", 0.05, 0.1, None, 1)

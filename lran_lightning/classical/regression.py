@@ -151,8 +151,16 @@ class RidgeRegression:
         return scipy.linalg.solve_triangular(both[:size, :size], both[:size, size:])
 
 
-def operator_with(basis: Basis, weights: np.ndarray | Tensor) -> RegressionOperator:
-    operator = RegressionOperator(basis, weights.shape[1]).requires_grad_(False)
+def bounds_of(targets: np.ndarray) -> Tensor:
+    """Twice as far from these values as the basis is held, so only a lost run meets them."""
+    margin = 2 * MARGIN * np.ptp(targets, axis=0)
+    return torch.tensor(np.stack([targets.min(0) - margin, targets.max(0) + margin]))
+
+
+def operator_with(
+    basis: Basis, weights: np.ndarray | Tensor, bounds: Tensor | None = None
+) -> RegressionOperator:
+    operator = RegressionOperator(basis, weights.shape[1], bounds).requires_grad_(False)
     operator.weights.copy_(torch.as_tensor(weights))
     return operator
 

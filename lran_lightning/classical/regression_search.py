@@ -29,6 +29,7 @@ from .regression import (
     MOST_PAIRS,
     Coordinates,
     RidgeRegression,
+    bounds_of,
     gaussians,
     monomials,
     operator_with,
@@ -206,7 +207,7 @@ class RegressionSearch:
         regression = RidgeRegression(basis, states, targets)
 
         def with_ridge(ridge: float) -> Regressed:
-            operator = operator_with(basis, regression.weights(ridge))
+            operator = operator_with(basis, regression.weights(ridge), bounds_of(targets))
             core = regression_core(data, coordinates, operator)
             return Regressed(setting, core, self.skill(core), ridge)
 

@@ -14,14 +14,19 @@ PRINTED_TERMS = 20
 class RegressionOperator(Operator):
     """z = [a_(t-k+1), ..., a_t] holds the last k values of a, and a_(t+1) = phi(z) W."""
 
-    def __init__(self, basis: Basis, outputs: int) -> None:
+    bounds: Tensor | None
+
+    def __init__(self, basis: Basis, outputs: int, bounds: Tensor | None = None) -> None:
         """
         Args:
             basis: The functions phi.
             outputs: The size of a.
+            bounds: `(2, outputs)`: the least and the most that a may become. Far from the data, a
+                polynomial of high degree is huge even where phi is held.
         """
         super().__init__()
         self.basis, self.outputs = basis, outputs
+        self.register_buffer("bounds", bounds, persistent=False)
         self.history = len(basis.centre) // outputs
         self.weights = nn.Parameter(torch.zeros(len(basis), outputs, dtype=torch.float64))
 
@@ -35,12 +40,20 @@ class RegressionOperator(Operator):
             return newest
         return torch.cat([z[:, self.outputs :], newest], 1)
 
+    def _held(self, newest: Tensor) -> Tensor:
+        if self.bounds is None:
+            return newest
+        return torch.minimum(torch.maximum(newest, self.bounds[0]), self.bounds[1])
+
     def step(self, z: Tensor, u: Tensor | None) -> Tensor:
-        return self.shifted(z, self.basis(z) @ self.weights)
+        return self.shifted(z, self._held(self.basis(z) @ self.weights))
 
     def linearised(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """phi at each row, and the step's Jacobian there: a change dz becomes dz J."""
         values, jacobian = self.basis.linearised(z, self.weights)
+        if self.bounds is not None:
+            newest = values @ self.weights
+            jacobian = jacobian * (self._held(newest) == newest)[:, None]
         if self.history > 1:
             shift = torch.eye(z.shape[1]).to(z)[:, self.outputs :]
             jacobian = torch.cat([shift.expand(z.shape[0], -1, -1), jacobian], 2)

@@ -126,7 +126,7 @@ def choose(
     """The simplest among the nearly best, and whether whole records could decide that.
 
     In chaos and noise the dullest model is nearest at the end. So there, skill decides among the
-    models that stay in range.
+    models that stay in range. One that does not stay there needs far more skill to win.
 
     `noise` is given where the errors are mostly those of records that the models have learned from.
     A flexible model must then halve the error, above the noise, of one that is not flexible.
@@ -134,7 +134,9 @@ def choose(
     ordered = sorted((c for c in candidates if c.allowed), key=lambda c: c.complexity)
     bounded = [c for c in ordered if c.errors.free_run < BLOWN_UP] or ordered
     if min(candidate.errors.free_run for candidate in ordered) >= FOLLOWS:
-        return _by_skill(bounded), False
+        steady, skilful, errors = _by_skill(bounded), _by_skill(ordered), _skill_errors(ordered)
+        far_better = errors and errors[skilful] < FAR_BETTER * errors[steady]
+        return skilful if far_better else steady, False
     winner = _by_whole_records(ordered, noise, policy)
     if winner.errors.free_run >= LOOSE and winner in (errors := _skill_errors(bounded)):
         skilful = _by_skill(bounded)
