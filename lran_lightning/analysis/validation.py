@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ..data.prepared import PreparedData
+from ..data.preprocessor import embed
 from ..data.records import continues, usual_length
-from ..data.windows import Series
+from ..data.windows import Series, Windows
 from ..model.core import Core
 from ..process_group import ONE_PROCESS, ProcessGroup
 from .free_runs import FreeRuns, Judgement, free_runs, judgement
@@ -19,7 +20,8 @@ STEPS = 4000  # Long enough to show a drift, and short enough to repeat during t
 WHOLE_STEPS = 30_000
 MOST_CORRELATED = 50.0  # Rows. Beyond this, the estimate from neighbouring rows is too rough.
 GAIN = 1.5  # Users drive a model somewhat harder than its data, and it must bear that.
-RUNAWAY, RUNAWAY_PENALTY = 2.0, 2.0  # Times the output that the gain explains, and on the error.
+MOST_GROWTH = 4.0  # Of a state's range under that gain. A true cubic term grows by 3.4.
+RUNAWAY_PENALTY = 2.0  # On the error.
 TRAPPED = 0.2  # Of the spread. A slow mode that is still settling leaves a smaller error.
 
 
@@ -60,12 +62,28 @@ def _mean_square(
     return None if runs is None else runs.mean_square()
 
 
-def _runs_away(core: Core, series: Series, variance: float, group: ProcessGroup) -> bool:
-    """Whether larger inputs, played backwards, make a forecast grow out of all proportion."""
+@torch.no_grad()
+def _runs_away(core: Core, series: Series, group: ProcessGroup) -> bool:
+    """Whether larger inputs, or the same backwards, make a state grow out of all proportion.
+
+    A spare state does so well before the output shows it.
+    """
     assert series.inputs is not None
-    harder = replace(series, inputs=GAIN * series.inputs[::-1])
-    square = _mean_square(core, harder, None, STEPS, group)
-    return square is not None and not square < (RUNAWAY * GAIN) ** 2 * variance
+    delays = core.sizes.delays
+    steps = min(STEPS, usual_length(series) - delays)
+    if steps < 1:
+        return False
+    windows = Windows(series, steps + 1, delays)
+    rows = windows.rows(windows.spread(RUNS))
+    features, inputs = (
+        torch.tensor(values, dtype=torch.float64, device=group.device)
+        for values in (series.features[rows[:delays]], series.inputs[rows])
+    )
+    x, u = embed(features, inputs[:delays], delays)[0], inputs[delays - 1 :]
+    drives = torch.cat([u, GAIN * u, GAIN * u.flip(0)], 1)
+    paths = core.run(x.repeat(3, 1), steps, drives).chunk(3, 1)
+    usual, *larger = (path.amax((0, 1)) - path.amin((0, 1)) for path in paths)
+    return not all((each <= MOST_GROWTH * usual).all() for each in larger)
 
 
 def _error_after_overload(core: Core, series: Series, group: ProcessGroup) -> float:
@@ -90,10 +108,10 @@ def _is_fragile(
     core: Core, series: Series, error: float, variance: float, group: ProcessGroup
 ) -> bool:
     """Whether inputs a little beyond the data's take the model somewhere that it cannot leave."""
-    bearable = max(TRAPPED, RUNAWAY * error) ** 2 * variance
+    bearable = max(TRAPPED, 2 * error) ** 2 * variance
     if _error_after_overload(core, series, group) > bearable:
         return True
-    return _runs_away(core, series, variance, group)
+    return _runs_away(core, series, group)
 
 
 def driven_error(
