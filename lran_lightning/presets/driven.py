@@ -169,21 +169,30 @@ def plans(data: PreparedData, constraints: Constraints) -> Iterator[Plan]:
     found = Identification(data.with_delays(longest).train)
     promising = [constraints.latent_dim] if constraints.latent_dim else found.promising_orders()
     best, orders = promising[-2:][0], promising[-3:]
-    if best <= SMALL_ORDERS[-1] and not constraints.latent_dim:
+    is_open = not constraints.latent_dim
+    if best <= SMALL_ORDERS[-1] and is_open:
         orders = sorted({*SMALL_ORDERS, *orders})
-    room = constraints.delays or most_delays(data, constraints)
-    lags = [lag if lag > 2 else 0 for lag in dead_times(data.train.series, room - 4)]
+
+    def windows_for(order: int) -> GrowingWindows:
+        return _windows(data, found.best(order).system(order).matrix)
+
     for order in orders:
         delays = _history(data, constraints, order)
-        windows = _windows(data, found.best(order).system(order).matrix)
-        yield _linear_plan(data, delays, order, windows)
+        yield _linear_plan(data, delays, order, windows_for(order))
         if order == max(best, INTEGRATOR_ORDER) <= SMALL_ORDERS[-1] or order == INTEGRATOR_ORDER:
             yield _linear_plan(
                 data, delays, order, _windows(data, np.eye(order)), fixed_discrete=[1.0]
             )
-        if any(lags):
-            delays = _history(data, constraints, order, max(lags))
-            yield _linear_plan(data, delays, order, windows, dead_time=lags)
+    room = constraints.delays or most_delays(data, constraints)
+    lags = [lag if lag > 2 else 0 for lag in dead_times(data.train.series, room - 4)]
+    if not any(lags):
+        return
+    # Each row of dead time has taken up one state of those orders, so the plant may be small.
+    if best - sum(lags) <= SMALL_ORDERS[-1] and is_open:
+        orders = sorted({*SMALL_ORDERS, *orders})
+    for order in orders:
+        delays = _history(data, constraints, order, max(lags))
+        yield _linear_plan(data, delays, order, windows_for(max(order, best)), dead_time=lags)
 
 
 def _nonlinear_plan(
