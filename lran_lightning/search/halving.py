@@ -196,9 +196,11 @@ class SuccessiveHalving:
 
     def _survivors(self, trials: list[Trial], each: Round) -> list[Trial]:
         policy = self.search.policy
-        # A scaffold is nearly final after its first round, so more of them would only crowd.
-        spare = [trial for trial in ranked(trials) if trial.plan.is_scaffold][policy.scaffolds :]
-        best = [trial for trial in ranked(trials) if trial not in spare][: each.size(len(trials))]
+        ranking, places = ranked(trials), each.size(len(trials))
+        # A scaffold is nearly final after its first round, so it takes no other trial's place.
+        scaffolds = [trial for trial in ranking[:places] if trial.plan.is_scaffold]
+        others = [trial for trial in ranking if not trial.plan.is_scaffold]
+        best = ranked([*scaffolds[: policy.scaffolds], *others[:places]])
         reach = min(self._threshold, policy.round_reach * best[0].error) if best else 0.0
         going_on = [trial for trial in best if trial.plan.steps and not trial.stalled]
         hopeful = [trial for trial in going_on if policy.exact < trial.error <= reach]

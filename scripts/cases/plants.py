@@ -21,8 +21,13 @@ from lran_lightning.classical.subspace import subspace_baseline
 from lran_lightning.data.arrays import as_splits
 from lran_lightning.training.datamodule import ArrayDataModule
 
-PLANTS = [*map(str, range(42)), *public_records.DAISY]
-HALVES = {"development": PLANTS[0::2], "reported": PLANTS[1::2]}
+DAISY = list(public_records.DAISY)
+# A reported plant whose result leads to a change of the search is no longer a fair test. Replace
+# the reported numbers by new ones then.
+HALVES = {
+    "development": [*map(str, range(42)), *DAISY[0::2]],
+    "reported": [*map(str, range(49, 90, 2)), *DAISY[1::2]],
+}
 MOST_RATIO = 1.1  # To the best linear model's error.
 
 
@@ -61,7 +66,7 @@ def measure(name: str, seed: int, data: str) -> dict[str, Any]:
 def run(options: Namespace) -> None:
     parts = options.only or ["reported"]
     names = [name for part in parts for name in HALVES.get(part, [part])]
-    if unknown := set(names) - set(PLANTS):
+    if unknown := {name for name in names if not name.isdigit()} - set(DAISY):
         sys.exit(f"plants has no part {unknown.pop()!r}. Give reported, development or a number.")
     seeds = range(options.seed, options.seed + options.seeds)
     jobs = [(name, seed, str(options.data.absolute())) for name in names for seed in seeds]

@@ -30,7 +30,7 @@ from lran_lightning.search.runner import Runner
 from lran_lightning.training.datamodule import ArrayDataModule
 
 # They have 1 to 8 states. A larger plant can afford so few trials that most rules never act.
-PLANTS = HALVES["development"][:8]
+PLANTS = HALVES["development"][:16:2]
 
 
 def without_plans(source: str, unwanted: Callable[[Plan], bool]) -> AbstractContextManager:

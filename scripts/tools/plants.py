@@ -83,7 +83,7 @@ def _excitation(rng: np.random.Generator, kind: str, rows: int, band: float) -> 
 def random_plant(number: int) -> tuple[str, Case]:
     """Its description and its records. The test record has no noise, but for its history."""
     rng = np.random.default_rng(number)
-    # Even and odd numbers go through the same orders and kinds, so the two halves are alike.
+    # Even and odd numbers go through the same orders and kinds, so any two sets are alike.
     order, kind = ORDERS[number // 2 % len(ORDERS)], KINDS[number // 2 % len(KINDS)]
     inputs, outputs = rng.choice([1, 1, 2, 3]), rng.choice([1, 1, 2, 4])
     rows = int(np.exp(rng.uniform(np.log(max(600, 200 * order)), np.log(16_000))))
