@@ -14,7 +14,7 @@ import lran_lightning as lran
 from lran_lightning.model import family
 from lran_lightning.presets.base import Plan
 from lran_lightning.presets.nonlinear import Nonlinear
-from lran_lightning.search import comparison
+from lran_lightning.search import refit
 from lran_lightning.search.trial import Job, train
 from lran_lightning.training.datamodule import ArrayDataModule
 
@@ -182,5 +182,5 @@ def test_a_refit_with_more_parameter_values_keeps_the_models_degree():
     plan = Plan("nonlinear", "", 1, 1, Nonlinear().training_parts())
     job = Job(plan, data, steps=5, seed=0)
     earlier = train(job).model
-    refitted = comparison._refitted(replace(job, earlier=earlier)) or earlier
+    refitted = refit.refitted(replace(job, earlier=earlier)) or earlier
     assert refitted.core.dependence.degree == earlier.core.dependence.degree == 1

@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,8 +27,10 @@ from lran_lightning.model.core import Core
 from lran_lightning.networks.dense import LinearDecoder, LinearEncoder
 from lran_lightning.presets.base import Constraints
 from lran_lightning.search import runner
+from lran_lightning.search.comparison import Comparison
 from lran_lightning.search.halving import Search, SuccessiveHalving
 from lran_lightning.search.policy import POLICY
+from lran_lightning.search.selection import Candidate
 from lran_lightning.search.trial import Result
 from lran_lightning.sizes import Sizes
 from lran_lightning.training.datamodule import ArrayDataModule
@@ -265,3 +268,17 @@ def test_a_model_that_larger_inputs_would_trap_counts_as_worse():
     core.operator.threshold = 1.2
     assert sound == pytest.approx(0.01 / x.std(), rel=0.2)
     assert free_run_error(core, data) == pytest.approx(2 * sound)
+
+
+@pytest.mark.parametrize(("own_cost", "chosen"), [(1.4, "winner"), (1.6, "tie")])
+def test_a_near_tie_needs_a_far_better_refit_to_take_the_winners_place(own_cost, chosen):
+    comparison = Comparison(SimpleNamespace(runner=runner.Runner(), policy=POLICY))
+    winner, tie = (
+        Candidate("nonlinear", label, label, None, 20, refit=partial(float, cost))
+        for label, cost in (("winner", own_cost), ("tie", 1.0))
+    )
+    comparison.candidates, comparison._near_ties = [winner], {winner: [tie]}
+    comparison._costs = {winner: float, tie: float}  # Each refitted model is its own cost.
+    found, _ = comparison._refit(winner)
+    assert found.label == comparison.models["nonlinear"] == chosen
+    assert comparison.candidates == [found]

@@ -1,7 +1,7 @@
 """The two searches of a run: a preset's sizes, and every kind of model for `auto`."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,8 +25,9 @@ from ..training.optimizers import plain_optimizer
 from . import baselines
 from .baselines import Models
 from .halving import Search, SuccessiveHalving, Trial, ranked
+from .refit import cost_on_all, near_ties, refitted
 from .selection import Candidate, Errors, choose, is_far_behind
-from .trial import Job, train
+from .trial import Job
 
 REFIT_PARTS = "loss", "windows"
 
@@ -58,22 +59,6 @@ def _finalists(trials: list[Trial]) -> list[Trial]:
     return list(found.values())
 
 
-def _refitted(job: Job) -> KoopmanModel | None:
-    assert job.earlier is not None
-    data = job.data.refitting()
-    if job.plan.refit is not None:
-        model = job.plan.refit(job.earlier, data)
-    else:
-        # More data could settle their open options otherwise, and the weights would not fit.
-        settled = {"operator": job.earlier.core.operator, "dependence": job.earlier.core.dependence}
-        plan = replace(job.plan, parts={**job.plan.parts, **settled})
-        model = train(replace(job, plan=plan, data=data)).model
-    if model is None or model.settings.get("step") == 0:  # No step has beaten the earlier model.
-        return None
-    model.settings = job.earlier.settings | model.settings
-    return calibrate(model, data)
-
-
 class Comparison:
     """`dynamics="auto"`. The LRAN joins last, as it trains in the run's own Trainer.
 
@@ -85,6 +70,8 @@ class Comparison:
         self.search = search
         self.candidates: list[Candidate] = []
         self.models: Models = {}
+        self._near_ties: dict[Candidate, list[Candidate]] = {}
+        self._costs: dict[Candidate, Callable[[KoopmanModel], float]] = {}
 
     @property
     def lowest(self) -> float:
@@ -119,12 +106,19 @@ class Comparison:
             trials = ranked(halving.run(search.policy.rounds) if trains else halving.fallbacks([]))
         except (LRANError, np.linalg.LinAlgError):  # These data rule this kind out.
             return
-        finalists = _finalists(trials)
-        models = [trial.model for trial in finalists if trial.model is not None]
+        for trial in _finalists(trials):
+            candidate, *others = self._trained(halving, [trial, *near_ties(search, trial, trials)])
+            self.models[candidate.name] = candidate.model
+            self.candidates.append(candidate)
+            self._near_ties[candidate] = others
+
+    def _trained(self, halving: SuccessiveHalving, trials: list[Trial]) -> list[Candidate]:
+        search, preset, candidates = self.search, halving.preset, []
+        models = [trial.model for trial in trials if trial.model is not None]
         found = self._errors([(model, None) for model in models])
-        for trial, model, errors in zip(finalists, models, found, strict=True):
+        for trial, model, errors in zip(trials, models, found, strict=True):
             plan = trial.plan
-            self.models[plan.dynamics] = calibrate(model, search.data.with_delays(plan.delays))
+            model = calibrate(model, search.data.with_delays(plan.delays))
             label = f"{method_name(plan.dynamics)} with {plan.label}"
             linear = model.core.operator.is_linear
             complexity = baselines.COMPLEXITY["subspace"] if linear else preset.complexity
@@ -132,8 +126,10 @@ class Comparison:
                 complexity += 1
             candidate = Candidate(plan.dynamics, label, model, errors, complexity, preset.flexible)
             job = halving.job(trial, search.policy.refit)
-            candidate.refit = partial(_refitted, job if plan.steps else replace(job, steps=0))
-            self.candidates.append(candidate)
+            candidate.refit = partial(refitted, job if plan.steps else replace(job, steps=0))
+            self._costs[candidate] = partial(cost_on_all, preset, plan, data=search.data)
+            candidates.append(candidate)
+        return candidates
 
     def _errors(self, forecasters: list[tuple[KoopmanModel, int | None]]) -> list[Errors]:
         search = self.search
@@ -189,7 +185,7 @@ class Comparison:
         job = Job(plan, data, steps, search.seed, model, symmetries=search.symmetries)
         for candidate in self.candidates:
             if candidate.name == "lran":
-                candidate.refit = partial(_refitted, job)
+                candidate.refit = partial(refitted, job)
 
     def is_out_of_reach(self, short_error: float, share: float) -> bool:
         """Whether an LRAN with this error over its horizon, after this share of its steps, is."""
@@ -213,7 +209,20 @@ class Comparison:
         policy = self.search.policy
         bar = policy.driven_tie(self.search.data.known.features.size) * self.lowest + policy.exact
         tied = [c for c in self.candidates if c.allowed and c.errors.free_run <= bar]
-        return min(tied, key=lambda candidate: (candidate.complexity, candidate.errors.free_run))
+        return min(tied, key=lambda c: (c.complexity, c.model.latent_dim, c.errors.free_run))
+
+    def _refit(self, winner: Candidate) -> tuple[Candidate, KoopmanModel | None]:
+        """The winner and its refit, or a near tie that the validation data have taught far more."""
+        group = [winner, *self._near_ties.get(winner, ())]
+        models = self.search.runner.map([c.refit for c in group if c.refit])
+        if len(group) == 1:
+            return winner, models[0]
+        costs = [self._costs[c](model or c.model) for c, model in zip(group, models, strict=True)]
+        costs[0] /= self.search.policy.refit_margin
+        best = int(np.argmin(costs))
+        self.candidates[self.candidates.index(winner)] = group[best]
+        self.models[winner.name] = group[best].model
+        return group[best], models[best]
 
     def decide(self) -> tuple[KoopmanModel, dict[str, Any]]:
         """The winner, refitted with the validation data, and the table for `metrics.json`."""
@@ -224,15 +233,15 @@ class Comparison:
             winner, whole = choose(self.candidates, search.noise if seen else None, search.policy)
         else:
             winner, whole = self._driven_winner(), True
-        # Before the refit, after which the validation data would flatter it.
-        bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
-        refitted = None
+        final = None
         if has_validation and winner.refit and winner.errors.free_run > search.policy.exact:
-            (refitted,) = search.runner.map([winner.refit])
-        if refitted is not None and len(data.test):  # Otherwise validation data are scored.
-            self.models[winner.name] = refitted
-        model = copy.deepcopy(refitted or winner.model)
+            winner, final = self._refit(winner)
+        if final is not None and len(data.test):  # Otherwise validation data are scored.
+            self.models[winner.name] = final
+        # Of the model before its refit, after which the validation data would flatter it.
+        bands = bands_of(winner.model.core, data.with_delays(winner.model.delays), winner.every)
+        model = copy.deepcopy(final or winner.model)
         model.reencode_every, model.reencodes = winner.every, winner.every is not None
         model.bands, model.settings["chosen"] = bands, winner.label
-        chosen = winner.row() | {"by_whole_records": whole, "refitted": refitted is not None}
+        chosen = winner.row() | {"by_whole_records": whole, "refitted": final is not None}
         return model, {"chosen": chosen, "candidates": [c.row() for c in self.candidates]}

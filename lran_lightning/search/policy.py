@@ -34,6 +34,12 @@ class SearchPolicy:
     """Each keeps about a third of the one before, and trains about three times as long."""
     refit: Round = Round(0, 1, 0.2, 0.3)
     """The winner starts at its optimum, so the validation data need few steps to act."""
+    short_record: int = 3000
+    """Rows. The validation data of a shorter one are too few to decide between near ties."""
+    near_ties: int = 6
+    """So many of those are refitted beside the winner."""
+    refit_margin: float = 1.5
+    """Their errors are then those of training data, so one must be this many times lower to win."""
     work: float = 400.0
     """Steps of a small model that one set of trials may take together. It is about 20 s of CPU."""
     fewest_trials: int = 2
