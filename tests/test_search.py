@@ -80,6 +80,12 @@ def test_sizes_grow_while_that_pays_and_not_far_behind_a_rival():
     assert steps_by_size(Scripted([1], True), error_of, rival=0.001) == {1: 15, 2: 15}
 
 
+@pytest.mark.parametrize(("best", "steps"), [(0.001, 45), (0.01, 15)])
+def test_on_clean_data_a_smaller_parent_gets_a_second_round(best, steps):
+    found = steps_by_size(Scripted([1], True), lambda size: best * (1 + 9 * abs(size - 2)))
+    assert (found[1], found[3]) == (steps, 15)
+
+
 @contextmanager
 def dask_cluster():
     distributed = pytest.importorskip("distributed")

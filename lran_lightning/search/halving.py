@@ -51,6 +51,12 @@ class Trial:
         return [self, *self.parent.lineage] if self.parent else [self]
 
     @property
+    def smaller_parents(self) -> list["Trial"]:
+        """Those of its lineage that have fewer states, and have had only their first round."""
+        smaller = [t for t in self.lineage if t.plan.latent_dim < self.plan.latent_dim]
+        return [t for t in smaller if t.steps <= t.plan.first_steps and not t.plan.is_scaffold]
+
+    @property
     def generations_without_gain(self) -> int:
         costs = [trial.cost for trial in self.lineage]
         return costs.index(min(costs))
@@ -202,8 +208,12 @@ class SuccessiveHalving:
         others = [trial for trial in ranking if not trial.plan.is_scaffold]
         best = ranked([*scaffolds[: policy.scaffolds], *others[:places]])
         reach = min(self._threshold, policy.round_reach * best[0].error) if best else 0.0
-        going_on = [trial for trial in best if trial.plan.steps and not trial.stalled]
-        hopeful = [trial for trial in going_on if policy.exact < trial.error <= reach]
+        near = [trial for trial in best if trial.error <= reach]
+        if near and near[0].error < policy.fine:
+            # On clean data, spare states only make training faster. The parents may yet catch up.
+            near += [trial for trial in near[0].smaller_parents if trial not in near]
+        going_on = [trial for trial in near if trial.plan.steps and not trial.stalled]
+        hopeful = [trial for trial in going_on if trial.error > policy.exact]
         return self._affordable(hopeful, [each.length(trial.plan.steps) for trial in hopeful])
 
     def _job(self, trial: Trial, steps: int, earlier: KoopmanModel | None, **windows: Any) -> Job:
