@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import lran_lightning as lran
-from lran_lightning.analysis.evidence import weigh
+from lran_lightning.analysis.evidence import explained_shares, weigh
 from lran_lightning.analysis.free_runs import Judgement
 from lran_lightning.analysis.long_run import LongRun
 from lran_lightning.analysis.skill import Skill
@@ -257,3 +257,11 @@ def test_a_field_of_many_modes_gets_an_autoencoder_that_can_be_fine_tuned(monkey
     errors = [pooled_error(model.core, narrow.val, 100) for model in (untrained, trained)]
     assert errors[1] < 0.9 * errors[0]
     assert Nonlinear().training_parts(trained)["optimizer"].func is lran.SOAP
+
+
+def test_both_modes_of_a_saddle_count_although_two_delays_are_nearly_equal():
+    slow, fast = 0.98, 1.03
+    K = np.array([[0, -slow * fast], [1, slow + fast]])
+    x = 0.5 * slow ** np.arange(100) + 0.05 * fast ** np.arange(100)
+    shares = explained_shares(lran.Spectrum.of(K), np.c_[x[:-1], x[1:]], least=0.03)
+    assert (shares > 0).all()

@@ -14,6 +14,7 @@ WINDOWS = 512
 LARGE_SHARE = 0.02  # Such a mode shapes the forecasts, so it is listed even if it fits badly.
 UNEXPLAINED = 0.25  # Of an eigenfunction's variance, which its eigenvalue may fail to foretell.
 EVIDENT_GROWTH = 100.0  # A mode that grew this much within a record could not have stayed small.
+LEFT_OVER, ROUNDING = 0.05, 1e-12  # Of the squares that were left, and of all squares.
 
 
 def _linear_shares(phi: np.ndarray, modes: np.ndarray, paired: np.ndarray) -> np.ndarray:
@@ -25,8 +26,9 @@ def _linear_shares(phi: np.ndarray, modes: np.ndarray, paired: np.ndarray) -> np
 def explained_shares(spectrum: Spectrum, rows: np.ndarray, least: float) -> np.ndarray:
     """The share of the rows' squares that each mode explains beyond the stronger modes.
 
-    Modes are taken one by one, with their conjugates, while they explain the `least` share. The
-    others get 0. Unlike a split into modes, this is not upset by modes that are nearly parallel.
+    Modes are taken one by one, with their conjugates, while they explain the `least` share or
+    nearly all that is left. The others get 0. Unlike a split into modes, this is not upset by modes
+    that are nearly parallel.
     """
     shapes, total = np.linalg.pinv(spectrum._vectors), float((rows**2).sum()) or 1.0
     shares, taken, left = np.zeros(len(spectrum)), np.empty((0, rows.shape[1])), total
@@ -44,7 +46,9 @@ def explained_shares(spectrum: Spectrum, rows: np.ndarray, least: float) -> np.n
     while waiting:
         best = min(waiting, key=missed)
         share = (left - missed(best)) / total
-        if share < least and len(taken):
+        # Neighbouring delays are nearly equal, so a true mode can have a tiny share.
+        completes = left > ROUNDING * total and missed(best) < LEFT_OVER * left
+        if share < least and len(taken) and not completes:
             break
         count = 2 if spectrum._is_paired(best) else 1
         shares[best : best + count] = max(share, least)
