@@ -15,6 +15,7 @@ from tools import recorded
 from tools.runs import ROOT, chosen
 
 SHOWN_LINES = 15  # Of the output of a case that failed.
+NEEDS_PEER = "/above_do-mpc"  # Such a figure is measured only where that library is installed.
 
 
 @dataclass
@@ -69,7 +70,8 @@ def gap_in_guard(check: Check, notes: list[recorded.Note], seed: int) -> str:
     ]
     if not guarded:
         return f"No error of it is recorded for seed {seed}. Add --record."
-    if missing := set(guarded) - {each.name for each in notes}:
+    required = {name for name in guarded if not name.endswith(NEEDS_PEER)}
+    if missing := required - {each.name for each in notes}:
         return f"It did not measure {', '.join(sorted(missing))}."
     return ""
 
