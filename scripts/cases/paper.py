@@ -122,8 +122,6 @@ def single_runs(out: Path) -> None:
             if run.name in VARIANTS:
                 note_error(f"paper/variants/{run.name}/error", error(run), 0)
                 note_error(f"paper/variants/{run.name}/pooled_error", pooled[0], 0)
-                note(f"paper/variants/{run.name}/dmd_pooled_error", pooled[1], 0)
-                note(f"paper/variants/{run.name}/radius", 1 + beyond_one, 0)
     header = "Run", "Mean relative", "Pooled", "DMD, pooled", "Validation", "Radius - 1"
     table("Single runs", header, rows)
 
@@ -181,13 +179,10 @@ def long_forecasts(out: Path) -> None:
     truth, rows = system.solve(starts[:, 0], 161)[:, 1:], []
     for run in finished(out, "fast-duffing*-?") + finished(out, "duffing-stable"):
         model = lran.load(run)
-        name, seed = (run.name, 0) if run.name in VARIANTS else (run.name[:-2], seed_of(run))
-        for kind, every in ("linear", None), ("reencoded", model.reencode_every):
+        for every in (None, model.reencode_every):
             forecast = model.predict(starts, 160, reencode_every=every)
             pooled = float(((forecast - truth) ** 2).sum() / (truth**2).sum())
             right = (forecast[:, -1, 0] * truth[:, -1, 0] > 0).mean()
-            note(f"paper/long/{name}/{kind}/pooled_error", pooled, seed)
-            note(f"paper/long/{name}/{kind}/right_basin", right, seed)
             rows.append((run.name, every, pooled, f"{right:.2%}"))
     table(
         "Duffing over 160 steps", ("Run", "Re-encoded every", "Pooled error", "Right basin"), rows
