@@ -45,14 +45,15 @@ def explained_shares(spectrum: Spectrum, rows: np.ndarray, least: float) -> np.n
     waiting = spectrum.distinct.tolist()
     while waiting:
         best = min(waiting, key=missed)
-        share = (left - missed(best)) / total
+        remaining = missed(best)
+        share = (left - remaining) / total
         # Neighbouring delays are nearly equal, so a true mode can have a tiny share.
-        completes = left > ROUNDING * total and missed(best) < LEFT_OVER * left
+        completes = left > ROUNDING * total and remaining < LEFT_OVER * left
         if share < least and len(taken) and not completes:
             break
         count = 2 if spectrum._is_paired(best) else 1
         shares[best : best + count] = max(share, least)
-        taken, left = spanned(best), missed(best)
+        taken, left = spanned(best), remaining
         waiting.remove(best)
     return shares
 

@@ -204,10 +204,10 @@ class RegressionSearch:
         coordinates = self._coordinates(setting)
         states, targets = coordinates.pairs()
         basis = self._basis(setting, states)
-        regression = RidgeRegression(basis, states, targets)
+        regression, bounds = RidgeRegression(basis, states, targets), bounds_of(targets)
 
         def with_ridge(ridge: float) -> Regressed:
-            operator = operator_with(basis, regression.weights(ridge), bounds_of(targets))
+            operator = operator_with(basis, regression.weights(ridge), bounds)
             core = regression_core(data, coordinates, operator)
             return Regressed(setting, core, self.skill(core), ridge)
 
